@@ -1,0 +1,1 @@
+"""Problems to train on: tables, batched simulators and Gymnasium environments."""

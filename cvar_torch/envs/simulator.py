@@ -1,0 +1,60 @@
+"""The batched-simulator interface: tensors in, tensors out."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from gymnasium.spaces import Space
+from torch import Tensor
+
+
+class Transition(NamedTuple):
+    """One step of `n` episodes. `done` may be left out if all of them run to the horizon."""
+
+    state: Tensor
+    cost: Tensor
+    risk_cost: Tensor
+    done: Tensor | None = None
+
+
+class Simulator(ABC):
+    """Many episodes at once, one row of `state` each.
+
+    Keep everything that changes during an episode in `state`: finished rows are dropped from it.
+    Randomness arrives as `noise`, standard Gaussian and `[n, noise_size]`, which is what lets
+    importance sampling shift it. Draws from PyTorch's global generator are seeded too, but cannot
+    be shifted. Create tensors on `noise.device`.
+    """
+
+    observation_space: Space[Any]
+    """`Discrete`, observed as `[n]` integers, or `Box`, observed as `[n, *shape]`."""
+    action_space: Space[Any]
+    """`Discrete` (`[n]` integers), `MultiDiscrete` (`[n, k]`) or `Box` (`[n, *shape]`)."""
+    horizon: int
+    """Every episode ends after this many steps at the latest."""
+    noise_size: int = 0
+    risk_cap: float | None = None
+    """A value that C never exceeds. With one, the confidence bound holds at every sample size."""
+
+    @abstractmethod
+    def reset(self, noise: Tensor) -> Tensor:
+        """The first state of `len(noise)` episodes."""
+
+    @abstractmethod
+    def step(self, state: Tensor, action: Tensor, noise: Tensor, t: int) -> Transition:
+        """Take step `t`, counted from 0."""
+
+    def observe(self, state: Tensor, t: int) -> Tensor:
+        """What the policy sees before step `t`."""
+        return state
+
+    def action_mask(self, state: Tensor, t: int) -> Tensor | None:
+        """Which discrete actions are allowed, as `[n, actions]` booleans; None for all."""
+        return None
+
+    def held_out(self) -> "Simulator | None":
+        """The same problem on data that training never sees, to be reported separately."""
+        return None
+
+    def describe(self) -> list[str]:
+        """Lines for the user about what was read and what is assumed."""
+        return []
