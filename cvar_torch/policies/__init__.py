@@ -1,0 +1,10 @@
+"""Policies: a network of any architecture, wrapped with what it needs to act."""
+
+from cvar_torch.policies.gaussian import Gaussian
+from cvar_torch.policies.inputs import Inputs
+from cvar_torch.policies.mlp import MLP
+from cvar_torch.policies.policy import NetworkFactory, Policy
+from cvar_torch.policies.softmax import Softmax
+from cvar_torch.policies.spec import Levels, Spec
+
+__all__ = ["MLP", "Gaussian", "Inputs", "Levels", "NetworkFactory", "Policy", "Softmax", "Spec"]

@@ -1,0 +1,133 @@
+"""From a network's output to a distribution, and from a draw to the environment's action."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import Tensor, nn
+from torch.distributions import Categorical, Distribution, Independent, Normal
+
+from cvar_torch.errors import InputError
+from cvar_torch.policies.spec import Spec
+
+NEVER = -1e9
+"""The logit of a forbidden action. It is finite so that 0 * log 0 stays 0 under autograd."""
+
+
+class DiscreteActions(nn.Module):
+    """`Discrete` and `MultiDiscrete`: masked, independent categorical choices."""
+
+    start: Tensor
+    columns: Tensor
+
+    def __init__(self, spec: Spec) -> None:
+        super().__init__()
+        space: Any = spec.action_space
+        self.shape, self.width = tuple(space.shape), spec.actions
+        self.single = isinstance(space, spaces.Discrete)
+        self.register_buffer("start", torch.tensor(np.array(space.start)).long(), persistent=False)
+        # The parts of a MultiDiscrete are padded to one length from an extra, forbidden column.
+        sizes = torch.tensor(spec.choices)[:, None]
+        options = torch.arange(max(spec.choices))
+        columns = torch.where(options < sizes, sizes.cumsum(0) - sizes + options, self.width)
+        self.register_buffer("columns", columns, persistent=False)
+
+    def log_probabilities(
+        self, output: Distribution | Tensor, mask: Tensor | None, sharpness: Tensor | None
+    ) -> Tensor:
+        """`[n, actions]`, or `[n, parts, options]` for a `MultiDiscrete`.
+
+        An action less likely than `sharpness` times the likeliest is dropped.
+        """
+        logits = output.logits if isinstance(output, Categorical) else output
+        if not isinstance(logits, Tensor) or logits.ndim != 2 or logits.shape[1] != self.width:
+            got = list(logits.shape) if isinstance(logits, Tensor) else type(output).__name__
+            raise InputError(
+                f"The policy must return a Categorical or its logits, [n, {self.width}], not {got}."
+            )
+        if isinstance(output, Categorical):
+            logits = logits.clamp(min=NEVER)
+        if mask is not None:
+            logits = torch.where(mask, logits, NEVER)
+        if not self.single:
+            logits = nn.functional.pad(logits, (0, 1), value=NEVER)[:, self.columns]
+        if sharpness is not None:
+            least = logits.amax(-1, keepdim=True) + sharpness.log()
+            logits = torch.where(logits >= least, logits, NEVER)
+        return logits.log_softmax(-1)
+
+    def distribution(
+        self, output: Distribution | Tensor, mask: Tensor | None, sharpness: Tensor | None
+    ) -> Distribution:
+        """The distribution of a draw."""
+        return categorical(self.log_probabilities(output, mask, sharpness))
+
+    def decode(self, draw: Tensor) -> Tensor:
+        """The environment's action."""
+        return draw.reshape(-1, *self.shape) + self.start
+
+
+class BoxActions(nn.Module):
+    """`Box`: a draw has its bounds at -1 and 1, and is scaled and clipped to the real ones."""
+
+    low: Tensor
+    high: Tensor
+    centre: Tensor
+    radius: Tensor
+
+    def __init__(self, spec: Spec) -> None:
+        super().__init__()
+        space: Any = spec.action_space
+        self.shape, self.width = tuple(space.shape), spec.actions
+        self.whole = bool(np.issubdtype(space.dtype, np.integer))
+        low, high = (torch.tensor(end.ravel()).float() for end in (space.low, space.high))
+        bounded = low.isfinite() & high.isfinite()
+        centre = torch.where(bounded, low / 2 + high / 2, torch.zeros_like(low).clamp(low, high))
+        radius = torch.where(bounded, high / 2 - low / 2, 1.0)
+        for name, value in {"low": low, "high": high, "centre": centre, "radius": radius}.items():
+            self.register_buffer(name, value, persistent=False)
+
+    def distribution(
+        self, output: Distribution | Tensor, mask: Tensor | None, sharpness: Tensor | None
+    ) -> Distribution:
+        """The distribution of a draw. `sharpness` is the share of a Normal's spread to remove."""
+        if isinstance(output, Independent):
+            output = output.base_dist
+        if not isinstance(output, Distribution) or output.batch_shape[1:] != (self.width,):
+            raise InputError(
+                f"The policy must return a distribution of shape [n, {self.width}], like a Normal."
+            )
+        if sharpness is not None and isinstance(output, Normal):
+            output = Normal(output.loc, output.scale * (1 - sharpness), validate_args=False)
+        return Independent(output, 1, validate_args=False)
+
+    def decode(self, draw: Tensor) -> Tensor:
+        """The environment's action."""
+        action = torch.addcmul(self.centre, self.radius, draw).clamp(self.low, self.high)
+        return (action.round() if self.whole else action).reshape(-1, *self.shape)
+
+
+class _Normalised(Categorical):
+    """A Categorical over log-probabilities that already sum to 1, with a cheaper draw."""
+
+    def __init__(self, log_probabilities: Tensor) -> None:
+        self.logits = self._param = log_probabilities
+        self._num_events = log_probabilities.shape[-1]
+        Distribution.__init__(self, log_probabilities.shape[:-1], validate_args=False)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        cumulative = self.logits.detach().exp().cumsum(-1)
+        total = cumulative[..., -1:]
+        u = torch.rand(*sample_shape, *total.shape, dtype=total.dtype, device=total.device)
+        return (cumulative[..., :-1] <= u * total).sum(-1)
+
+    def entropy(self) -> Tensor:
+        entropy: Tensor = -(self.logits.exp() * self.logits).sum(-1)
+        return entropy
+
+
+def categorical(log_probabilities: Tensor) -> Distribution:
+    """One choice for `[n, actions]`; independent ones for `[n, parts, options]`."""
+    choices = _Normalised(log_probabilities)
+    return choices if log_probabilities.ndim == 2 else Independent(choices, 1, validate_args=False)

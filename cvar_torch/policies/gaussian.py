@@ -1,0 +1,55 @@
+"""A Gaussian MLP for `Box` actions."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from gymnasium.spaces import Box
+from torch import nn
+from torch.distributions import Normal
+
+from cvar_torch import checks
+from cvar_torch.errors import InputError
+from cvar_torch.policies.inputs import Inputs
+from cvar_torch.policies.mlp import Perceptron
+from cvar_torch.policies.spec import Spec
+
+REACH = 1.3
+"""A bounded mean can pass a bound, so the bound is taken surely, but not so far that it sticks."""
+
+SPREAD_RATE = 5.0
+"""The log standard deviation is one parameter, not a layer, so it takes larger steps."""
+
+
+class Gaussian(nn.Module):
+    """Normal(mean(inputs), std), in units where the bounds are -1 and 1.
+
+    `Policy` clips a draw to the bounds. The score is that of the draw, so it stays exact.
+    """
+
+    bounded: torch.Tensor
+
+    def __init__(
+        self,
+        spec: Spec,
+        hidden: Sequence[int] = (64, 64),
+        activation: str = "relu",
+        std: float = 0.6,
+    ) -> None:
+        super().__init__()
+        space = spec.action_space
+        if not isinstance(space, Box):
+            raise InputError("policy=gaussian needs Box actions. Use policy=mlp or policy=softmax.")
+        self.mean = Perceptron(spec, spec.actions, hidden, activation)
+        log_std = math.log(checks.number("policy.std", std, above=0))
+        self.spread = nn.Parameter(torch.full((spec.actions,), log_std / SPREAD_RATE))
+        bounded = torch.as_tensor(space.bounded_below & space.bounded_above).flatten()
+        self.register_buffer("bounded", bounded, persistent=False)
+
+    def forward(self, inputs: Inputs) -> Normal:
+        """The distribution of each dimension."""
+        mean = self.mean(inputs)
+        mean = torch.where(self.bounded, REACH * torch.tanh(mean / REACH), mean)
+        log_std = (SPREAD_RATE * self.spread).clamp(min=-7.0)
+        std = torch.where(self.bounded, log_std.clamp(max=0.0), log_std).exp()
+        return Normal(mean, std, validate_args=False)

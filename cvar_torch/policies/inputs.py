@@ -1,0 +1,73 @@
+"""A batch of decision points, in each of the encodings that a network may ask for."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from cvar_torch.envs.table import EDGE_TOLERANCE
+from cvar_torch.policies.spec import PHASES, Spec
+
+
+@dataclass
+class Inputs:
+    """`n` decision points. Every encoding is free of the problem's units and made on first use."""
+
+    spec: Spec
+    observation: Tensor
+    """`[n]` indices if observations are `Discrete`, else `[n, observation_size]`, normalised."""
+    spent: Tensor
+    step: Tensor
+    dtype: torch.dtype = torch.float32
+
+    def __len__(self) -> int:
+        return len(self.observation)
+
+    @cached_property
+    def level(self) -> Tensor:
+        """`[n]`: the level of `spent`; 0 if the policy is not budget-aware."""
+        top = self.spec.levels.size - 1 if self.spec.budget_aware else 0
+        return (self._position + EDGE_TOLERANCE).clamp(0, top).long()
+
+    @cached_property
+    def phase(self) -> Tensor:
+        """`[n]`: which of `PHASES` stretches of the time limit the step is in."""
+        return (self.step * (PHASES / (self.spec.horizon or 1))).long().clamp(max=PHASES - 1)
+
+    @cached_property
+    def context(self) -> Tensor:
+        """`[n, context_size]`: ramps from -1 to 1 over successive stretches of `spent`, and time.
+
+        Ramps let a small network switch sharply at one amount while treating neighbours alike.
+        """
+        spec, ramps = self.spec, self.spec.ramps
+        # A table's policy is constant within a level, so that its CSV file is exact.
+        position = self.level if spec.menu is not None else self._position
+        stretch = position.to(self.dtype)[:, None] * (2 * ramps / max(spec.levels.size - 1, 1))
+        starts = torch.arange(1, 2 * ramps + 1, 2, dtype=self.dtype, device=stretch.device)
+        context = (stretch - starts).clamp(-1, 1) * (2 / max(ramps, 4) ** 0.5)
+        if spec.horizon is None:
+            return context
+        time = (self.step.to(self.dtype) * (3.4 / spec.horizon) - 1.7).clamp(max=1.7)
+        return torch.cat([context, time[:, None]], dim=1)
+
+    @cached_property
+    def features(self) -> Tensor:
+        """`[n, features]`: the observation (one-hot if discrete) followed by the context."""
+        observation = self.observation
+        if self.spec.states is not None:
+            states = torch.arange(self.spec.states, device=observation.device)
+            observation = (observation[:, None] == states).to(self.dtype)
+        return torch.cat([observation, self.context], dim=1)
+
+    def with_spent(self) -> "Inputs":
+        """The same points with `spent` shown, as a critic needs it."""
+        if self.spec.budget_aware:
+            return self
+        return replace(self, spec=replace(self.spec, budget_aware=True))
+
+    @cached_property
+    def _position(self) -> Tensor:
+        levels = self.spec.levels
+        return (self.spent.double() - levels.low) / levels.width

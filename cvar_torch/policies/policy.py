@@ -1,0 +1,135 @@
+"""The policy that training returns: a network, its input encoding and its action decoding."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from cvar_torch.errors import InputError
+from cvar_torch.policies.actions import BoxActions, DiscreteActions
+from cvar_torch.policies.gaussian import Gaussian
+from cvar_torch.policies.inputs import Inputs
+from cvar_torch.policies.mlp import MLP
+from cvar_torch.policies.normaliser import Normaliser
+from cvar_torch.policies.softmax import Softmax
+from cvar_torch.policies.spec import Spec
+
+NetworkFactory = Callable[[Spec], nn.Module]
+"""Builds a module that maps `Inputs` to a distribution; logits stand for a Categorical."""
+
+
+def suitable_network(spec: Spec) -> NetworkFactory:
+    """The built-in architecture for a problem's spaces."""
+    if spec.continuous:
+        return Gaussian
+    return MLP if spec.states is None else Softmax
+
+
+class Policy(nn.Module):
+    """pi(action | observation, spent, step), whatever the network's architecture."""
+
+    sharpness: Tensor
+    """From 0 to 1: how much leftover exploration is removed. It is 0 throughout training."""
+
+    def __init__(self, spec: Spec, network: NetworkFactory | None = None) -> None:
+        super().__init__()
+        self.spec = spec
+        self.factory = network or suitable_network(spec)
+        self.network = self.factory(spec)
+        if not isinstance(self.network, nn.Module):
+            raise InputError(f"The policy must be an nn.Module, not {type(self.network).__name__}.")
+        self.normaliser = Normaliser(spec.observation_size) if spec.states is None else None
+        self.actions = BoxActions(spec) if spec.continuous else DiscreteActions(spec)
+        self.register_buffer("sharpness", torch.zeros(()))
+        self.eval()  # Dropout or batch statistics would make the score differ from the sampler's.
+
+    @property
+    def device(self) -> torch.device:
+        """Where the policy is."""
+        return self.sharpness.device
+
+    def inputs(self, observation: Tensor, spent: Tensor, step: Tensor) -> Inputs:
+        """Encode `[n]` indices counted from 0, or `[n, observation_size]` raw numbers."""
+        dtype = self.sharpness.dtype
+        if self.normaliser is not None:
+            observation = self.normaliser(observation).to(dtype)
+        return Inputs(self.spec, observation, spent, step, dtype)
+
+    def distribution(self, inputs: Inputs, mask: Tensor | None = None) -> Distribution:
+        """The distribution of a draw, which `actions.decode` turns into an action."""
+        return self.actions.distribution(self.network(inputs), mask, self._sharpness())
+
+    def log_probabilities(self, inputs: Inputs, mask: Tensor | None = None) -> Tensor:
+        """The log-probability of every discrete action."""
+        assert isinstance(self.actions, DiscreteActions)
+        return self.actions.log_probabilities(self.network(inputs), mask, self._sharpness())
+
+    def forward(
+        self, observation: Tensor, spent: Tensor, step: Tensor, mask: Tensor | None = None
+    ) -> Distribution:
+        """The distribution of a draw at each of `n` decision points."""
+        return self.distribution(self.inputs(observation, spent, step), mask)
+
+    @torch.no_grad()
+    def act(self, observation: Any, spent: float = 0.0, step: int = 0, mask: Any = None) -> Any:
+        """Draw an action for `env.step` from a raw observation.
+
+        `spent` is the episode's risk cost so far, `step` the number of steps taken and `mask` the
+        allowed actions. On a table, a state's name gives an action's name.
+        """
+        if not np.isfinite(spent):
+            raise InputError(f"spent must be a finite number, not {spent!r}.")
+        names = None
+        if self.spec.menu is not None:
+            if str(observation) not in self.spec.menu:
+                raise InputError(f"{observation!r} is not a state in which this policy decides.")
+            names = self.spec.menu[str(observation)]
+            observation = self._state_index[str(observation)]
+            mask = np.arange(self.spec.actions) < len(names)
+        distribution = self(
+            self._flatten(observation)[None],
+            torch.tensor([spent], dtype=torch.float64, device=self.device),
+            torch.tensor([step], device=self.device),
+            None if mask is None else self._mask(mask)[None],
+        )
+        action = self.actions.decode(distribution.sample())[0].cpu().numpy()
+        space = self.spec.action_space
+        if isinstance(space, spaces.Discrete):
+            return int(action) if names is None else names[int(action)]
+        action = action.astype(space.dtype)
+        return action.clip(space.low, space.high) if isinstance(space, spaces.Box) else action
+
+    def _sharpness(self) -> Tensor | None:
+        return self.sharpness if torch.compiler.is_exporting() or self.sharpness.item() else None
+
+    @cached_property
+    def _state_index(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.spec.menu or ())}
+
+    def _flatten(self, observation: Any) -> Tensor:
+        space = self.spec.observation_space
+        try:
+            if isinstance(space, spaces.Discrete):
+                index = int(observation) - int(space.start)
+                if index == observation - space.start and 0 <= index < space.n:
+                    return torch.tensor(index, device=self.device)
+            else:
+                flat = np.asarray(spaces.flatten(space, observation), dtype=np.float64)
+                if flat.shape == (self.spec.observation_size,) and np.isfinite(flat).all():
+                    return torch.tensor(flat, device=self.device)
+        except (TypeError, ValueError, KeyError, IndexError):
+            pass
+        raise InputError(f"The observation {observation!r} is not a finite member of {space}.")
+
+    def _mask(self, mask: Any) -> Tensor:
+        allowed = np.hstack(mask) != 0
+        if allowed.shape != (self.spec.actions,) or not allowed.any():
+            raise InputError(
+                f"mask must have {self.spec.actions} entries and allow an action, not {mask!r}."
+            )
+        return torch.tensor(allowed, device=self.device)

@@ -1,0 +1,110 @@
+"""What a network needs to know about its problem in order to be built."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+
+from cvar_torch.envs.table import EDGE_TOLERANCE, Floats
+from cvar_torch.errors import InputError
+
+PHASES = 8
+"""A tabular policy tells this many stretches of a time limit apart."""
+
+
+class Levels(NamedTuple):
+    """`size` evenly spaced levels of `spent`. The outer two hold everything beyond them."""
+
+    low: float = 0.0
+    width: float = 1.0
+    size: int = 1
+
+    @property
+    def edges(self) -> Floats:
+        """Where each level begins."""
+        return self.low + self.width * np.arange(self.size, dtype=np.float64)
+
+    @staticmethod
+    def covering(low: float, high: float, grid: float | None, most: int) -> "Levels":
+        """At most `most` levels from `low` to `high`, on multiples of `grid` if there is one."""
+        if high <= low or most < 2:
+            return Levels(low)
+        if grid is None:
+            return Levels(low, (high - low) / (most - 1), most)
+        steps = math.ceil((high - low) / grid - EDGE_TOLERANCE)
+        stride = max(math.ceil(steps / (most - 1)), 1)
+        return Levels(low, stride * grid, math.ceil(steps / stride) + 1)
+
+
+@dataclass(frozen=True)
+class Spec:
+    """The spaces of a problem, and how `spent` and the step count are shown to a policy."""
+
+    observation_space: spaces.Space[Any]
+    action_space: spaces.Space[Any]
+    levels: Levels = field(default_factory=Levels)
+    horizon: int | None = None
+    """The time limit. Without one, the policy does not see the step count."""
+    budget_aware: bool = True
+    menu: dict[str, list[str]] | None = None
+    """For a table: each deciding state's name, with the names of its actions."""
+
+    def __post_init__(self) -> None:
+        kinds = (spaces.Discrete, spaces.MultiDiscrete, spaces.Box)
+        if not isinstance(self.action_space, kinds):
+            raise InputError(
+                f"Actions must be Discrete, MultiDiscrete or Box, not {self.action_space}."
+            )
+        if not self.observation_space.is_np_flattenable:
+            raise InputError(
+                "Observations must be Discrete, Box, or a Tuple or Dict of those, "
+                f"not {self.observation_space}."
+            )
+
+    @cached_property
+    def states(self) -> int | None:
+        """The number of observations if they are `Discrete`."""
+        space = self.observation_space
+        return int(space.n) if isinstance(space, spaces.Discrete) else None
+
+    @cached_property
+    def observation_size(self) -> int:
+        """The length of a flattened observation, with discrete parts one-hot."""
+        return int(spaces.flatdim(self.observation_space))
+
+    @cached_property
+    def ramps(self) -> int:
+        """The number of features that encode `spent`."""
+        most = 8 if self.states is None else 32
+        return min(self.levels.size - 1, most) if self.budget_aware else 0
+
+    @property
+    def context_size(self) -> int:
+        """The width of `Inputs.context`."""
+        return self.ramps + (self.horizon is not None)
+
+    @property
+    def features(self) -> int:
+        """The width of `Inputs.features`."""
+        return self.observation_size + self.context_size
+
+    @property
+    def continuous(self) -> bool:
+        """Whether actions are a `Box`."""
+        return isinstance(self.action_space, spaces.Box)
+
+    @cached_property
+    def choices(self) -> tuple[int, ...]:
+        """The number of options in each discrete part of an action."""
+        space = self.action_space
+        if isinstance(space, spaces.MultiDiscrete):
+            return tuple(int(n) for n in space.nvec.flat)
+        return (int(space.n),) if isinstance(space, spaces.Discrete) else ()
+
+    @cached_property
+    def actions(self) -> int:
+        """A network's output width: the number of logits, or of a `Box`'s dimensions."""
+        return int(spaces.flatdim(self.action_space))
