@@ -1,0 +1,1 @@
+"""The mathematics of the limit: distributions, estimators, multipliers and bounds."""

@@ -1,0 +1,148 @@
+"""What a set of episodes says about G and C, in bounded memory."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvar_torch.envs.table import Floats
+
+MOST_VALUES = 1 << 16
+"""Past this many distinct values of C, neighbours are merged when samples are pooled."""
+
+TAIL_RESOLUTION = 5e-4
+"""A merged value holds at most this fraction of the mass that lies above it."""
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """The weighted empirical distribution of C, with the moments of G.
+
+    Tail probabilities are sums of likelihood ratios divided by `count`. They are not
+    self-normalised, since that would bring in the noisy weights of the body.
+    """
+
+    values: Floats
+    """The distinct values of C, ascending."""
+    weights: Floats
+    squared_weights: Floats
+    count: int
+    steps: int
+    capped: int
+    mean_cost: float
+    cost_variance: float
+    largest_cost: float
+    """The largest |G|."""
+
+    @staticmethod
+    def of(
+        cost: Floats,
+        risk_cost: Floats,
+        weight: Floats | None = None,
+        steps: int = 0,
+        capped: int = 0,
+    ) -> "Outcomes":
+        """Summarise at least one episode."""
+        if cost.ndim != 1 or cost.shape != risk_cost.shape or len(cost) == 0:
+            raise ValueError(f"G and C must be [n] alike, not {cost.shape} and {risk_cost.shape}")
+        if weight is None:
+            values, counts = np.unique(risk_cost, return_counts=True)
+            weights = squares = counts.astype(np.float64)
+            mean = float(cost.sum()) / len(cost)
+            deviation = cost - mean
+            variance = float(np.einsum("i,i", deviation, deviation)) / len(cost)
+        else:
+            values, index = np.unique(risk_cost, return_inverse=True)
+            weights, squares = np.bincount(index, weight), np.bincount(index, weight**2)
+            share = weight / weight.sum() if weight.any() else np.full(len(cost), 1 / len(cost))
+            mean = float((share * cost).sum())
+            variance = float((share * (cost - mean) ** 2).sum())
+        largest = max(float(cost.max()), -float(cost.min()))
+        return Outcomes(values, weights, squares, len(cost), steps, capped, mean, variance, largest)
+
+    @staticmethod
+    def pool(parts: Sequence["Outcomes"]) -> "Outcomes":
+        """The outcomes of all the parts' episodes together."""
+        if len(parts) == 1:
+            return parts[0]
+        values, index = np.unique(np.concatenate([p.values for p in parts]), return_inverse=True)
+        weights = np.bincount(index, np.concatenate([p.weights for p in parts]))
+        squares = np.bincount(index, np.concatenate([p.squared_weights for p in parts]))
+        if len(values) > MOST_VALUES:
+            values, weights, squares = _merge_neighbours(values, weights, squares)
+        masses = [part.mass for part in parts]
+        mean = float(np.average([p.mean_cost for p in parts], weights=masses))
+        spread = [p.cost_variance + (p.mean_cost - mean) ** 2 for p in parts]
+        return Outcomes(
+            values,
+            weights,
+            squares,
+            sum(part.count for part in parts),
+            sum(part.steps for part in parts),
+            sum(part.capped for part in parts),
+            mean,
+            float(np.average(spread, weights=masses)),
+            max(part.largest_cost for part in parts),
+        )
+
+    @cached_property
+    def mass(self) -> float:
+        """The sum of the weights."""
+        return max(float(self.weights.sum()), 1e-300)
+
+    @property
+    def effective_count(self) -> float:
+        """Kish's effective sample size."""
+        return self.mass**2 / max(float(self.squared_weights.sum()), 1e-300)
+
+    @cached_property
+    def mean_risk(self) -> float:
+        """E[C]."""
+        return float((self.weights * self.values).sum()) / self.mass
+
+    @cached_property
+    def risk_variance(self) -> float:
+        """The variance of C."""
+        return float((self.weights * (self.values - self.mean_risk) ** 2).sum()) / self.mass
+
+    def var(self, alpha: float) -> float:
+        """VaR: the least value that is exceeded with probability at most 1 - alpha."""
+        from_the_top = np.cumsum(self.weights[::-1])
+        above = np.searchsorted(from_the_top, (1 - alpha) * self.count * (1 + 1e-12), "right")
+        return float(self.values[max(len(self.values) - 1 - int(above), 0)])
+
+    def excess(self, xi: float) -> float:
+        """E(C - xi)+."""
+        tail = np.searchsorted(self.values, xi)
+        return float((self.weights[tail:] * (self.values[tail:] - xi)).sum()) / self.count
+
+    def excess_variance(self, xi: float) -> float:
+        """The variance of one episode's weighted (C - xi)+."""
+        squares = self.squared_weights * np.maximum(self.values - xi, 0) ** 2
+        return max(float(squares.sum()) / self.count - self.excess(xi) ** 2, 0.0)
+
+    def v(self, xi: float, alpha: float) -> float:
+        """E v(xi, C) = xi + E(C - xi)+ / (1 - alpha), which is never below CVaR."""
+        return xi + self.excess(xi) / (1 - alpha)
+
+    def cvar(self, alpha: float) -> float:
+        """CVaR: the minimum of E v, which VaR attains."""
+        return self.v(self.var(alpha), alpha)
+
+    def cvar_deviation(self, alpha: float) -> float:
+        """The standard error of `cvar`, times the square root of the number of episodes."""
+        return math.sqrt(self.excess_variance(self.var(alpha))) / (1 - alpha)
+
+
+def _merge_neighbours(
+    values: Floats, weights: Floats, squares: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Merge runs of values into their means, evenly in log tail probability."""
+    tail = np.maximum(np.cumsum(weights[::-1])[::-1] / weights.sum(), 1e-12)
+    first = np.flatnonzero(np.diff(np.floor(np.log(tail) / TAIL_RESOLUTION), prepend=np.inf))
+    last = np.append(first[1:], len(values)) - 1
+    merged = np.add.reduceat(weights, first)
+    means = np.add.reduceat(weights * values, first) / np.maximum(merged, 1e-300)
+    return np.clip(means, values[first], values[last]), merged, np.add.reduceat(squares, first)

@@ -1,0 +1,127 @@
+"""Step sizes: one PyTorch scheduler for each timescale, and the paper's conditions on them."""
+
+from collections.abc import Callable, Mapping
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import torch
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from cvar_torch import checks
+
+ScheduleFactory = Callable[[Optimizer], LRScheduler]
+
+
+class Decay(NamedTuple):
+    """The sequence `scale * (1 + n / delay) ** -power`, from n = 0."""
+
+    scale: float
+    power: float
+    delay: float
+
+    def at(self, n: int) -> float:
+        """The n-th term."""
+        return float(self.scale * (1 + n / self.delay) ** -self.power)
+
+    def but(
+        self, key: str, scale: float | None, power: float | None, delay: float | None
+    ) -> "Decay":
+        """This sequence with whichever of its settings the user gave under `key`."""
+        return Decay(
+            self.scale if scale is None else checks.number(f"{key}.scale", scale, least=0),
+            self.power if power is None else checks.number(f"{key}.power", power, least=0),
+            self.delay if delay is None else checks.number(f"{key}.delay", delay, above=0),
+        )
+
+
+class PowerSchedule(LRScheduler):
+    """step_n = scale * (1 + n / delay) ** -power. A setting left out is the algorithm's own."""
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        scale: float | None = None,
+        power: float | None = None,
+        delay: float | None = None,
+    ) -> None:
+        group = optimizer.param_groups[0]
+        default = Decay(*group.get("default_decay", (group["lr"], 1.0, 1.0)))
+        self.scale, self.power, self.delay = default.but(
+            group.get("timescale", "schedule"), scale, power, delay
+        )
+        super().__init__(optimizer)
+
+    def get_lr(self) -> list[float | torch.Tensor]:
+        """The current step size."""
+        step = Decay(self.scale, self.power, self.delay).at(self.last_epoch)
+        return [step] * len(self.optimizer.param_groups)
+
+
+class Timescale:
+    """A named step size that follows a scheduler.
+
+    PyTorch's schedulers act on an optimiser. The estimators and the multiplier have none, so
+    their timescales hold an empty one; any scheduler then works for any timescale.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        default: Decay,
+        schedule: ScheduleFactory | None = None,
+        optimizer: Optimizer | None = None,
+    ) -> None:
+        self.optimizer = optimizer or Optimizer([{"params": []}], {"lr": default.scale})
+        for group in self.optimizer.param_groups:
+            group.update(lr=default.scale, timescale=name, default_decay=tuple(default))
+        self.scheduler = (schedule or PowerSchedule)(self.optimizer)
+        # Silences the scheduler's warning that an empty optimiser was never stepped.
+        self.optimizer._opt_called = True  # type: ignore[attr-defined]
+
+    @property
+    def step_size(self) -> float:
+        """The size of the next step."""
+        return float(self.optimizer.param_groups[0]["lr"])
+
+
+def unmet_conditions(timescales: Mapping[str, Timescale]) -> list[str]:
+    """Which of the paper's conditions the schedules break, given from fastest to slowest.
+
+    Each must be square-summable but not summable, and vanish against the one before.
+    """
+    problems, powers = [], {}
+    for name, timescale in timescales.items():
+        schedule = timescale.scheduler
+        if not isinstance(schedule, PowerSchedule):
+            problems.append(f"{name} is a {type(schedule).__name__}, which cannot be checked")
+        elif schedule.scale == 0:
+            problems.append(f"{name} is zero, so what it steps is held fixed")
+        else:
+            powers[name] = schedule.power
+            if schedule.power <= 0.5:
+                problems.append(f"{name} is not square-summable: {name}.power must be above 0.5")
+            elif schedule.power > 1:
+                problems.append(f"{name} is summable: {name}.power must be at most 1")
+    for fast, slow in pairwise(powers):
+        if powers[slow] <= powers[fast]:
+            problems.append(
+                f"{slow} does not vanish against {fast}: {slow}.power ({powers[slow]:g}) "
+                f"must be above {fast}.power ({powers[fast]:g})"
+            )
+    return problems
+
+
+def save_timescales(timescales: Mapping[str, Timescale]) -> dict[str, Any]:
+    """The state of each schedule and of its optimiser."""
+    return {
+        name: [timescale.optimizer.state_dict(), timescale.scheduler.state_dict()]
+        for name, timescale in timescales.items()
+    }
+
+
+def restore_timescales(timescales: Mapping[str, Timescale], state: Mapping[str, Any]) -> None:
+    """Undo `save_timescales`."""
+    for name, timescale in timescales.items():
+        timescale.optimizer.load_state_dict(state[name][0])
+        timescale.scheduler.load_state_dict(state[name][1])
