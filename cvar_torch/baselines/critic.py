@@ -1,0 +1,154 @@
+"""Cost-to-go credit, with a learned value of both costs at every (state, spent)."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from cvar_torch import checks, ranks
+from cvar_torch.baselines.base import Baseline
+from cvar_torch.envs.table import Floats
+from cvar_torch.policies import Policy
+from cvar_torch.policies.mlp import Perceptron
+from cvar_torch.sampling.base import Credit, Episodes, Sampler
+from cvar_torch.sampling.step_trace import StepCredit, StepTrace
+from cvar_torch.sampling.table import TableCredit, TableSampler
+
+UPDATES = 4
+"""The network's gradient steps in each epoch."""
+MOST_ROWS = 2048
+"""The most steps that one of them learns from."""
+
+
+class Critic(Baseline):
+    """Generalised advantage estimation for both costs, undiscounted.
+
+    `decay` trades the noise of sampled costs (1, unbiased) against the errors of the values (0).
+    The values are running means on a table and an MLP elsewhere.
+    """
+
+    def __init__(
+        self, decay: float | None = None, hidden: Sequence[int] = (64, 64), step_size: float = 3e-3
+    ) -> None:
+        super().__init__()
+        self.given_decay = (
+            None if decay is None else checks.number("baseline.decay", decay, least=0, most=1)
+        )
+        if isinstance(hidden, str) or not isinstance(hidden, Sequence):
+            hidden = [hidden]
+        self.hidden = [checks.integer("each of baseline.hidden", width) for width in hidden]
+        self.step_size = checks.number("baseline.step_size", step_size, above=0)
+
+    def start(self, sampler: Sampler, policy: Policy) -> None:
+        """Build the values that suit the sampler."""
+        self.values: CellValues | NetworkValues
+        if isinstance(sampler, TableSampler):
+            self.values = CellValues(sampler.cells(policy).size)
+        else:
+            self.values = NetworkValues(policy, self.hidden, self.step_size)
+        self.decay = self.values.decay if self.given_decay is None else self.given_decay
+
+    def credit(self, episodes: Episodes, xi: float, penalty: Floats) -> Credit:
+        """See `Baseline.credit`."""
+        assert episodes.trace is not None
+        return episodes.trace.cost_to_go(self.values.at(episodes.trace), xi, self.decay, penalty)
+
+    def learn(self, credit: Credit, rate: float, seed: int, epochs: int = 1) -> None:
+        """See `Baseline.learn`."""
+        self.values.learn(credit, rate, seed, epochs)
+
+
+class CellValues(nn.Module):
+    """Each cell's mean costs to go, over visits that count for less as they age."""
+
+    values: Tensor
+    visits: Tensor
+    decay = 0.5
+
+    def __init__(self, cells: int) -> None:
+        super().__init__()
+        self.register_buffer("values", torch.zeros(cells, 2, dtype=torch.float64))
+        self.register_buffer("visits", torch.zeros(cells, dtype=torch.float64))
+
+    def at(self, trace: object) -> Floats:
+        """The values of all cells."""
+        return self.values.numpy()
+
+    def learn(self, credit: Credit, rate: float, seed: int, epochs: int) -> None:
+        """Move each visited cell by its mean advantage."""
+        assert isinstance(credit, TableCredit)
+        sums = ranks.total(np.einsum("cak->ck", credit.counts))
+        visits, values = self.visits.numpy(), self.values.numpy()
+        visits *= 1 - rate
+        visits += sums[:, 2]
+        values += sums[:, :2] / np.maximum(visits, 1e-300)[:, None]
+
+
+class NetworkValues(nn.Module):
+    """An MLP that predicts both costs to go in running standard units (PopArt)."""
+
+    centre: Tensor
+    spread: Tensor
+    decay = 0.8
+
+    def __init__(self, policy: Policy, hidden: Sequence[int], step_size: float) -> None:
+        super().__init__()
+        self.network = Perceptron(replace(policy.spec, budget_aware=True), 2, hidden, "relu")
+        self.register_buffer("centre", torch.zeros(2))
+        self.register_buffer("spread", torch.zeros(2))
+        self.to(policy.sharpness)
+        self.optimizer = torch.optim.Adam(self.network.parameters(), step_size, fused=True)
+
+    @torch.no_grad()
+    def at(self, trace: object) -> Floats:
+        """The values at a trace's rows."""
+        assert isinstance(trace, StepTrace)
+        standard = torch.cat([self.network(trace.inputs(r).with_spent()) for r in trace.blocks()])
+        self._values: Floats = (self.centre + self.spread * standard).double().cpu().numpy()
+        return self._values
+
+    def learn(self, credit: Credit, rate: float, seed: int, epochs: int) -> None:
+        """Regress on value + advantage."""
+        assert isinstance(credit, StepCredit)
+        trace = credit.trace
+        target = self._values + credit.advantage
+        self._rescale(target, credit.weight, rate)
+        standard = (trace.tensor(target) - self.centre) / self.spread.clamp(min=1e-30)
+        weight = trace.tensor(credit.weight)
+        size = min(max(len(trace) // UPDATES, 1), MOST_ROWS)
+        picks = np.random.default_rng(seed).integers(len(trace), size=(epochs * UPDATES, size))
+        for rows in torch.from_numpy(picks):
+            error = self.network(trace.inputs(rows).with_spent()) - standard[rows]
+            self.optimizer.zero_grad()
+            (error.square().sum(1) @ weight[rows] / size).backward()
+            ranks.add_up_gradients(self.network)
+            self.optimizer.step()
+
+    @torch.no_grad()
+    def _rescale(self, target: Floats, weight: Floats, rate: float) -> None:
+        """Follow the targets' mean and spread, and adjust the head so that no value changes."""
+        sums = ranks.total(np.concatenate([weight @ target, weight @ target**2, [weight.sum()]]))
+        mean, square = sums[:4].reshape(2, 2) / max(sums[4], 1e-300)
+        deviation = np.sqrt(np.maximum(square - mean**2, 1e-6 * square))
+        share = torch.where(self.spread > 0, rate, 1.0).to(self.spread)
+        centre = self.centre.lerp(self.centre.new_tensor(mean), share)
+        spread = self.spread.lerp(self.spread.new_tensor(deviation), share)
+        spread = spread.maximum(0.98 * self.spread)
+        known = (self.spread > 0) & (spread > 0)
+        head = self.network.head
+        head.weight *= torch.where(known, self.spread / spread, 1.0)[:, None]
+        moved = (self.spread * head.bias + self.centre - centre) / spread
+        head.bias.copy_(torch.where(known, moved, head.bias))
+        self.centre.copy_(centre)
+        self.spread.copy_(spread)
+
+    def get_extra_state(self) -> Any:
+        """The optimiser's state."""
+        return self.optimizer.state_dict()
+
+    def set_extra_state(self, state: Any) -> None:
+        """Restore the optimiser."""
+        self.optimizer.load_state_dict(state)

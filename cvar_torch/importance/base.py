@@ -1,0 +1,163 @@
+"""What the forms share: the defensive mixture, the warm-up and the fall-back."""
+
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+from torch import Tensor
+from torch.distributions import Distribution
+
+from cvar_torch import ranks
+from cvar_torch.envs.table import Floats, Indices
+from cvar_torch.policies import Inputs, Policy
+from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.risk.state import Scalar, Stateful
+from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
+from cvar_torch.sampling.kernels import Proposal
+from cvar_torch.schedules import Timescale, restore_timescales, save_timescales
+
+if TYPE_CHECKING:
+    from cvar_torch.sampling.steps import Rollout
+    from cvar_torch.sampling.table import TableBatch, TableSampler
+
+WARM_UP_LEVELS = (0.5, 0.8)
+"""A shift stands still while no episode reaches the tail, so its first steps aim lower."""
+FEWEST_TAIL_EPISODES = 20
+LEAST_GAIN = 1.25
+"""Below this estimated variance ratio, episodes are sampled plainly."""
+TRAINING_CYCLE, JUDGING_CYCLE = 3, 25
+"""One episode in this many is plain. Training needs more of them, for the gradient of E[G]."""
+
+
+class Draws:
+    """Draws a rollout's actions and noise, and keeps each proposal's log-ratio."""
+
+    def __init__(self, shift: "Shift", rollout: "Rollout") -> None:
+        place = np.arange(rollout.count) + rollout.first + rollout.batch_seed % shift.cycle
+        self.component = shift.pattern()[place % shift.cycle]
+        self.log_ratio = np.zeros((rollout.count, shift.proposals))
+
+    def action(self, episode: Indices, inputs: Inputs, distribution: Distribution) -> Tensor:
+        """A draw for each episode, given the policy's distribution."""
+        return distribution.sample()
+
+    def noise(self, episode: Indices, slot: int, noise: Tensor) -> Tensor:
+        """The noise to hand the simulator: slot 0 is for `reset`, and t + 1 for step t."""
+        return noise
+
+
+class Shift(Stateful):
+    """Proposals that favour the tail, mixed with plain episodes.
+
+    Episodes cycle through `pattern` from a random phase. Each is weighted by the true density
+    over the whole mixture's, so weights are exact, never clipped, and at most `cycle`.
+    """
+
+    form: ClassVar[str]
+    proposals: ClassVar[int] = 1
+    timescales: dict[str, Timescale]
+
+    updates = Scalar()
+    gain = Scalar(1.0)
+    """The estimated variance ratio for CVaR, plain over importance."""
+    threshold = Scalar()
+    """The value of C whose excess the shift was last aimed at."""
+    patience = Scalar(1.0)
+    """A table's proposal lapses after this many steps, so that cycles still end."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.cycle = TRAINING_CYCLE
+
+    @property
+    def in_use(self) -> "Shift | None":
+        """This shift while it helps, and None while sampling should be plain."""
+        return self if self.gain >= LEAST_GAIN else None
+
+    def pattern(self) -> Indices:
+        """Who draws each episode of a cycle: 0 for the true law, else a proposal's number."""
+        return np.minimum(np.arange(self.cycle), 1)
+
+    def log_weight(self, log_ratio: Floats) -> Floats:
+        """log(true density / mixture density), from `[episodes, proposals]` log-ratios."""
+        log_share = np.log(np.bincount(self.pattern()) / self.cycle)
+        log_mixture = np.full(len(log_ratio), log_share[0])
+        for proposal in range(self.proposals):
+            log_mixture = np.logaddexp(
+                log_mixture, log_share[proposal + 1] + log_ratio[:, proposal]
+            )
+        return -log_mixture
+
+    def proposal(self, sampler: "TableSampler", batch: "TableBatch") -> Proposal:
+        """The proposal for a table's compiled loop."""
+        raise NotImplementedError
+
+    def draws(self, rollout: "Rollout") -> Draws:
+        """The proposal for step-by-step sampling."""
+        raise NotImplementedError
+
+    def learn(self, episodes: Episodes, excess: Floats) -> None:
+        """Step the shift towards the least variance of the weighted `excess`."""
+        raise NotImplementedError
+
+    def shrink(self) -> None:
+        """Halve the shift."""
+        raise NotImplementedError
+
+    def adapt(
+        self, sampler: Sampler, policy: Policy, alpha: float, count: int, seed: int
+    ) -> Outcomes:
+        """Learn from up to `count` new episodes, judge the gain, and return their outcomes."""
+        episodes = next(iter(sampler.sample(policy, max(count, ranks.size()), seed, True, self)))
+        outcomes, weight = pool_ranks([episodes.outcomes]), episodes.weight
+        assert weight is not None
+        updates = int(self.updates)
+        level = min(WARM_UP_LEVELS[updates], alpha) if updates < len(WARM_UP_LEVELS) else alpha
+        threshold = _reachable(outcomes.var(level), episodes.risk_cost, outcomes)
+        excess = np.maximum(episodes.risk_cost - threshold, 0)
+        y = weight * excess
+        moments = [y.sum(), y @ excess, y @ y, weight @ episodes.length, weight.sum()]
+        mean, plain, shifted, length, mass = ranks.total(np.array(moments)) / outcomes.count
+        if mean > 0:
+            self.learn(episodes, excess)
+            gain = max(plain - mean**2, 0.0) / max(shifted - mean**2, 1e-6 * mean**2)
+            self.gain = float(np.sqrt(self.gain * np.clip(gain, 0.1, 1e6)))
+            if gain < 0.7:
+                self.shrink()
+        else:
+            self.gain = 1.0
+        self.threshold, self.updates = threshold, updates + 1
+        self.patience = 10 + 3 * length / max(mass, 1e-300)
+        for timescale in self.timescales.values():
+            timescale.scheduler.step()
+        return outcomes
+
+    def get_extra_state(self) -> Any:
+        """The schedules' state."""
+        return save_timescales(self.timescales)
+
+    def set_extra_state(self, state: Any) -> None:
+        """Restore the schedules."""
+        restore_timescales(self.timescales, state)
+
+
+def _reachable(var: float, risk_cost: Floats, outcomes: Outcomes) -> float:
+    """`var`, lowered if too few episodes exceed it to learn from."""
+    worst = np.sort(np.concatenate(ranks.gather(np.sort(risk_cost)[-FEWEST_TAIL_EPISODES:])))
+    enough = worst[-min(FEWEST_TAIL_EPISODES, len(worst))]
+    below = max(int(np.searchsorted(outcomes.values, enough)) - 1, 0)
+    return min(var, float(outcomes.values[below]))
+
+
+def tail_shares(log_terms: Floats) -> tuple[Floats, float]:
+    """exp(log_terms) as shares of their sum over all processes, and their effective number."""
+    terms = np.exp(log_terms - max(ranks.gather(float(log_terms.max()))))
+    total, squares = ranks.total(np.array([terms.sum(), terms @ terms]))
+    return terms / total, float(total**2 / squares)
+
+
+def variance_terms(episodes: Episodes, payoff: Floats, proposal: int) -> Floats:
+    """Each episode's log-contribution to the second moment of `payoff` under one proposal."""
+    assert episodes.log_weight is not None
+    assert episodes.log_ratio is not None
+    with np.errstate(divide="ignore"):
+        return episodes.log_weight - episodes.log_ratio[:, proposal] + 2 * np.log(payoff)

@@ -1,0 +1,86 @@
+"""The transition tilt, for tables."""
+
+import numpy as np
+
+from cvar_torch import ranks
+from cvar_torch.envs.table import Floats, Table
+from cvar_torch.importance.base import Shift, tail_shares, variance_terms
+from cvar_torch.risk.state import Scalar
+from cvar_torch.sampling import kernels
+from cvar_torch.sampling.base import Episodes
+from cvar_torch.sampling.table import TableBatch, TableSampler, TableTrace
+from cvar_torch.schedules import Decay, ScheduleFactory, Timescale
+
+STEEPEST = 300.0
+"""eta times the range of the risk costs stays below this, so that no row's probability is 0."""
+
+
+class TransitionTilt(Shift):
+    """q(action, row | state, spent) is proportional to pi(action) p(row) exp(eta c(row)).
+
+    The tilt lapses once `spent` has passed the threshold, or the episode has run long. eta takes
+    damped Newton steps on the logarithm of the second moment of the weighted excess.
+    """
+
+    form = "transition tilt"
+    eta = Scalar()
+
+    def __init__(self, schedule: ScheduleFactory | None = None) -> None:
+        super().__init__()
+        self.timescales = {"eta": Timescale("sampling.eta", Decay(0.7, 0.55, 20), schedule)}
+
+    def proposal(self, sampler: TableSampler, batch: TableBatch) -> kernels.Proposal:
+        """See `Shift.proposal`."""
+        table = self._table = sampler.table
+        exponent = self.eta * (table.risk_cost - table.risk_cost.max(initial=0))
+        self._rows = table.probability * np.exp(exponent)
+        moment = _by_cell(table, self._rows, batch, fill=1.0)
+        choices = batch.probabilities * moment
+        total = (choices.sum(1) / batch.probabilities.sum(1))[:, None]
+        self._choices = choices / choices.sum(1, keepdims=True)
+        # The pair's own normaliser cancels between the choice's ratio and the row's.
+        return kernels.Proposal(
+            kernels.cumulate(choices.ravel(), batch.cells.choice_start),
+            kernels.cumulate(self._rows, table.row_start),
+            np.repeat(-np.log(total), table.width),
+            exponent,
+            self.threshold,
+            int(self.patience),
+            self.cycle,
+        )
+
+    def learn(self, episodes: Episodes, excess: Floats) -> None:
+        """See `Shift.learn`."""
+        trace, table, c = episodes.trace, self._table, self._table.risk_cost
+        assert isinstance(trace, TableTrace)
+        share, _ = tail_shares(variance_terms(episodes, excess, 0))
+        counts = np.zeros(self._choices.size)
+        dynamics = trace.batch.cells.dynamics
+        seen = kernels.spread_in_force(
+            dynamics, trace.proposal, trace.path, episodes.length, share, counts
+        )
+        visits = counts.reshape(self._choices.shape).sum(1)
+        within = self._choices / _by_cell(table, self._rows, trace.batch, fill=1.0)
+        mean, square = (
+            (within * _by_cell(table, self._rows * power, trace.batch)).sum(1)
+            for power in (c, c**2)
+        )
+        sums = np.array([seen - visits @ mean, visits @ (square - mean**2)])
+        slope, curvature = ranks.total(sums)
+        span = float(np.ptp(np.append(c, 0.0)))
+        if curvature > 0 and span > 0:
+            # With rare large costs the curvature grows exponentially, so a long step overshoots.
+            step = np.clip(slope / curvature, -3 / span, 3 / span)
+            eta = self.eta + self.timescales["eta"].step_size * step
+            self.eta = float(np.clip(eta, 0, STEEPEST / span))
+
+    def shrink(self) -> None:
+        """See `Shift.shrink`."""
+        self.eta /= 2
+
+
+def _by_cell(table: Table, rows: Floats, batch: TableBatch, fill: float = 0.0) -> Floats:
+    """Sum a value over each pair's rows, laid out as `[cells, slots]`."""
+    sums = np.full((max(table.size, 1), table.width), fill)
+    sums[: table.size][table.mask] = np.bincount(table.row_pair, rows)
+    return np.repeat(sums, batch.cells.dynamics.levels, axis=0)
