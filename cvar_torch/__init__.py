@@ -1,1 +1,21 @@
 """Train policies with the least expected cost under a limit on the CVaR of a second cost."""
+
+from importlib import import_module
+from typing import Any
+
+# Imported on first use, so that reading a table or solving one does not load PyTorch.
+_HOMES = {
+    "Budget": "cvar_torch.training.budget",
+    "Simulator": "cvar_torch.envs.simulator",
+    "Transition": "cvar_torch.envs.simulator",
+    "evaluate_policy": "cvar_torch.api",
+    "train_policy": "cvar_torch.api",
+}
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'cvar_torch' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

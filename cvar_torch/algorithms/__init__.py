@@ -1,0 +1,21 @@
+"""The algorithms: each wires the same parts into one step."""
+
+from cvar_torch.algorithms.base import Algorithm, Step
+from cvar_torch.algorithms.mini_batch import MiniBatch
+from cvar_torch.algorithms.parts import Parts
+from cvar_torch.algorithms.ppo import PPO
+from cvar_torch.algorithms.stochastic_approximation import StochasticApproximation
+
+ALGORITHMS: dict[str, type[Algorithm]] = {
+    algorithm.name: algorithm for algorithm in (MiniBatch, StochasticApproximation, PPO)
+}
+
+__all__ = [
+    "ALGORITHMS",
+    "PPO",
+    "Algorithm",
+    "MiniBatch",
+    "Parts",
+    "Step",
+    "StochasticApproximation",
+]

@@ -1,0 +1,109 @@
+"""Training and evaluating as plain Python calls."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from cvar_torch import checks
+from cvar_torch.algorithms import ALGORITHMS, Algorithm
+from cvar_torch.envs.simulator import Simulator
+from cvar_torch.envs.table import Table
+from cvar_torch.errors import InputError
+from cvar_torch.importance import Importance
+from cvar_torch.policies import Policy
+from cvar_torch.risk.limits import RISKS, NoRisk
+from cvar_torch.sampling.base import Sampler
+from cvar_torch.sampling.simulator import SimulatorSampler
+from cvar_torch.sampling.table import TableSampler
+from cvar_torch.seeds import derive
+from cvar_torch.training.setup import check_fit
+from cvar_torch.training.trainer import Monitor, Result, Settings, Trainer
+from cvar_torch.training.verdict import Assessment, assess
+
+Environment = Table | Simulator | Sampler | Path | Callable[[], Any] | Any
+"""A table or its CSV file, a batched simulator, or a Gymnasium id, factory or `GymEnvironment`."""
+
+
+def make_sampler(env: Environment) -> Sampler:
+    """The sampler for any kind of environment. The caller closes it."""
+    if isinstance(env, Sampler):
+        return env
+    if isinstance(env, Path) or (isinstance(env, str) and env.lower().endswith(".csv")):
+        from cvar_torch.data.tables import read_table
+
+        env = read_table(env)
+    if isinstance(env, Table):
+        return TableSampler(env)
+    if isinstance(env, Simulator):
+        return SimulatorSampler(env)
+    from cvar_torch.sampling.gym import gym_sampler
+
+    return gym_sampler(env)
+
+
+def train_policy(
+    env: Environment,
+    alpha: float = 0.95,
+    limit: float | None = None,
+    *,
+    risk: str | None = None,
+    cap: float | None = None,
+    algorithm: str | Algorithm = "pg_cvar_mb",
+    sampling: str | Importance = "plain",
+    monitor: Monitor | None = None,
+    **settings: Any,
+) -> Result:
+    """Train the cheapest policy with CVaR_alpha(C) <= limit; alpha 0.95 means the worst 5%.
+
+    `risk` is `cvar`, `mean` or `none`, and is `none` if there is no limit. `cap` is a value that C
+    never exceeds. Other keywords are the fields of `Settings`.
+    """
+    kind = checks.choice("risk", risk or ("none" if limit is None else "cvar"), RISKS)
+    if not isinstance(algorithm, Algorithm):
+        algorithm = ALGORITHMS[checks.choice("algorithm", algorithm, ALGORITHMS)]()
+    if unknown := sorted(set(settings) - set(Settings.__dataclass_fields__)):
+        known = ", ".join(Settings.__dataclass_fields__)
+        raise InputError(f"Unknown setting {unknown[0]}. The settings are {known}.")
+    chosen = Settings(algorithm=algorithm, importance=_importance(sampling), **settings)
+    constraint = RISKS[kind](alpha, limit, cap)
+    with _sampling(env) as sampler:
+        return Trainer(sampler, constraint, chosen).run(monitor)
+
+
+def evaluate_policy(
+    policy: Policy,
+    env: Environment,
+    alpha: float = 0.95,
+    limit: float | None = None,
+    *,
+    episodes: int = 100_000,
+    seed: int = 0,
+    cap: float | None = None,
+    sampling: str | Importance = "plain",
+) -> Assessment:
+    """Estimate a policy's costs from fresh episodes, bound its CVaR and judge it against `limit`."""
+    risk, importance = NoRisk(alpha, limit, cap), _importance(sampling)
+    episodes = checks.integer("episodes", episodes, least=2)
+    seed = derive(checks.integer("seed", seed, least=0), "evaluate")
+    with _sampling(env) as sampler:
+        check_fit(policy, sampler)
+        shift = importance.build(sampler, policy) if importance else None
+        return assess(sampler, policy, risk, episodes, seed, shift)
+
+
+def _importance(sampling: str | Importance) -> Importance | None:
+    if isinstance(sampling, Importance):
+        return sampling
+    plain = checks.choice("sampling", sampling, ("plain", "importance")) == "plain"
+    return None if plain else Importance()
+
+
+@contextmanager
+def _sampling(env: Environment) -> Iterator[Sampler]:
+    sampler = make_sampler(env)
+    try:
+        yield sampler
+    finally:
+        if sampler is not env:
+            sampler.close()

@@ -1,0 +1,64 @@
+"""Averages over a block of iterations, by which progress is judged."""
+
+import math
+from dataclasses import dataclass
+
+from cvar_torch.algorithms import Algorithm, Step
+
+
+@dataclass
+class Block:
+    """Running means over a block's episodes."""
+
+    iterations: int = 0
+    episodes: int = 0
+    steps: int = 0
+    cost: float = 0.0
+    """E[G], with capped episodes charged their penalty."""
+    v: float = 0.0
+    """The limited quantity at the algorithm's xi."""
+    v_variance: float = 0.0
+    risk: float = 0.0
+    """The limited quantity at the best xi. Equals `v` where batches are single episodes."""
+    xi: float = 0.0
+    multiplier: float = 0.0
+    slack: float = 0.0
+    """The share of the block in which lambda was 0."""
+    saturated: float = 0.0
+    """The share of the block in which lambda was at its maximum."""
+
+    def add(self, step: Step, algorithm: Algorithm) -> None:
+        """Take in one iteration."""
+        outcomes, multiplier = step.outcomes, algorithm.multiplier.value
+        self.iterations += 1
+        self.episodes += outcomes.count
+        self.steps += outcomes.steps
+        share = outcomes.count / self.episodes
+        cost = outcomes.mean_cost
+        if outcomes.capped:
+            cost += float(algorithm.penalty()[0]) * outcomes.capped / outcomes.count
+        single = outcomes.count == 1
+        variance = (step.v - self.v) ** 2 * (1 - share) if single else step.v_variance
+        self.cost += share * (cost - self.cost)
+        self.v += share * (step.v - self.v)
+        self.v_variance += share * (variance - self.v_variance)
+        self.risk += share * ((step.v if single else algorithm.risk.measure(outcomes)) - self.risk)
+        self.xi += share * (algorithm.var.xi - self.xi)
+        self.multiplier += share * (multiplier - self.multiplier)
+        self.slack += share * ((multiplier == 0) - self.slack)
+        self.saturated += share * (algorithm.multiplier.saturated - self.saturated)
+
+    @property
+    def deviation(self) -> float:
+        """The standard deviation of one episode's v."""
+        return math.sqrt(self.v_variance)
+
+    @property
+    def error(self) -> float:
+        """The standard error of `v`."""
+        return self.deviation / math.sqrt(max(self.episodes, 1))
+
+    @property
+    def length(self) -> float:
+        """The mean length of an episode, at least 1."""
+        return max(self.steps / max(self.episodes, 1), 1.0)

@@ -1,0 +1,98 @@
+"""What a run may spend, and what it has spent."""
+
+import math
+import time
+from dataclasses import dataclass, field, replace
+
+from cvar_torch import checks, ranks
+from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.sampling.base import Pace
+
+JUDGING_SHARE = 0.3
+"""At most this share of a budget is kept back to select the policy and to judge it."""
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Limits on all the work of a run. With none given, they suit the environment's speed."""
+
+    episodes: int | None = None
+    steps: int | None = None
+    seconds: float | None = None
+    iterations: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("episodes", "steps", "iterations"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, checks.integer(f"budget.{name}", value))
+        if self.seconds is not None:
+            checks.number("budget.seconds", self.seconds, above=0)
+
+    def or_default(self, pace: Pace) -> "Budget":
+        """This budget, or the pace's if it sets no limit."""
+        if self != Budget():
+            return self
+        return replace(self, steps=pace.steps, seconds=pace.seconds, iterations=pace.iterations)
+
+
+@dataclass
+class Work:
+    """The running totals of a run, over all its processes."""
+
+    episodes: int = 0
+    steps: int = 0
+    capped: int = 0
+    iterations: int = 0
+    seconds: float = 0.0
+    _clock: float = field(default_factory=time.monotonic, repr=False, compare=False)
+
+    def add(self, outcomes: Outcomes) -> Outcomes:
+        """Count some episodes, and pass them on."""
+        self.episodes += outcomes.count
+        self.steps += outcomes.steps
+        self.capped += outcomes.capped
+        return outcomes
+
+    def tick(self, agree: bool = False) -> None:
+        """Bring `seconds` up to date. With `agree`, every process takes the first one's."""
+        now = time.monotonic()
+        self.seconds, self._clock = self.seconds + now - self._clock, now
+        if agree:
+            self.seconds = ranks.gather(self.seconds)[0]
+
+    def totals(self) -> dict[str, float]:
+        """The totals by name."""
+        return {name: value for name, value in vars(self).items() if name != "_clock"}
+
+    def episodes_left(self, budget: Budget, length: float) -> float:
+        """How many more episodes of a given length the budget allows, at the speed so far."""
+        left = math.inf
+        if budget.episodes is not None:
+            left = budget.episodes - self.episodes
+        if budget.steps is not None:
+            left = min(left, (budget.steps - self.steps) / length)
+        if budget.seconds is not None and self.seconds > 0:
+            left = min(left, (budget.seconds / self.seconds - 1) * self.steps / length)
+        return max(left, 0.0)
+
+
+def training_part(budget: Budget, pace: Pace, length: float) -> Budget:
+    """The budget less what is kept back for selection and the verdict."""
+
+    def less(total: int | None, wanted: float) -> int | None:
+        return None if total is None else max(int(total - min(JUDGING_SHARE * total, wanted)), 1)
+
+    wanted = 2 * pace.verdict_steps
+    seconds = None if budget.seconds is None else (1 - JUDGING_SHARE) * budget.seconds
+    return Budget(
+        less(budget.episodes, wanted / length),
+        less(budget.steps, wanted),
+        seconds,
+        budget.iterations,
+    )
+
+
+def share_used(work: Work, budget: Budget) -> float:
+    """How far the work has gone towards the nearest of the budget's limits, from 0 to 1."""
+    limits = vars(budget).items()
+    return max((getattr(work, name) / most for name, most in limits if most), default=0.0)

@@ -1,0 +1,229 @@
+"""The one loop that drives every algorithm."""
+
+import copy
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from cvar_torch import checks
+from cvar_torch.algorithms import Algorithm, MiniBatch, Parts, Step
+from cvar_torch.importance import Importance
+from cvar_torch.policies import NetworkFactory, Policy
+from cvar_torch.risk.limits import Risk
+from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.sampling.base import Sampler
+from cvar_torch.sampling.table import TableSampler
+from cvar_torch.seeds import derive
+from cvar_torch.training.budget import Budget, Work, share_used, training_part
+from cvar_torch.training.course import Course
+from cvar_torch.training.selection import Selector
+from cvar_torch.training.setup import first_policy
+from cvar_torch.training.verdict import Assessment, assess
+
+SHIFT_SHARE = 0.1
+"""The shift learns from about this many episodes for each one that trains the policy."""
+SHIFT_EPISODES = 400
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything about a run but its environment and its limit."""
+
+    algorithm: Algorithm = field(default_factory=MiniBatch)
+    network: NetworkFactory | None = None
+    budget_aware: bool = True
+    parts: Parts = field(default_factory=Parts)
+    importance: Importance | None = None
+    budget: Budget = field(default_factory=Budget)
+    select: bool = True
+    """Stop on convergence and choose among snapshots; else return the algorithm's own output."""
+    search: bool | None = None
+    """Try several windows of xi. Left as None, `pg_cvar_mb` does on tables."""
+    tolerance: float = 1e-3
+    """Training has converged once a block improves the Lagrangian by less than this share."""
+    warm_start: Policy | None = None
+    seed: int = 0
+    device: str = "cpu"
+
+    def __post_init__(self) -> None:
+        checks.flag("policy.budget_aware", self.budget_aware)
+        checks.flag("training.select", self.select)
+        checks.flag("training.search", self.search is not None and self.search)
+        checks.number("training.tolerance", self.tolerance, least=0)
+        object.__setattr__(self, "seed", checks.integer("seed", self.seed, least=0))
+
+
+@dataclass(frozen=True)
+class Result:
+    """A trained policy, and what fresh episodes say about it."""
+
+    policy: Policy
+    assessment: Assessment
+    binding: bool
+    """False if the limit played no part in the end, so that the policy is risk-neutral."""
+    converged: bool
+    """False if the budget ended training."""
+    multiplier: float
+    work: Work
+
+
+class Monitor:
+    """Watches a run. `Trainer.state_dict` may be taken in `step` and `pause`, not in `poll`."""
+
+    def step(self, trainer: "Trainer", step: Step) -> None:
+        """After every iteration."""
+
+    def pause(self, trainer: "Trainer") -> None:
+        """When training stops, before selection and the verdict."""
+
+    def poll(self, trainer: "Trainer") -> None:
+        """Between the samples of selection and the verdict."""
+
+
+class Trainer:
+    """Trains, selects and judges. A run restored by `load_state_dict` equals an unbroken one."""
+
+    def __init__(self, sampler: Sampler, risk: Risk, settings: Settings) -> None:
+        self.sampler, self.risk, self.settings = sampler, risk, settings
+        self.algorithm = algorithm = copy.deepcopy(settings.algorithm)
+        self.pace = algorithm.pace(sampler)
+        self.budget = settings.budget.or_default(self.pace)
+        self.work = Work()
+        policy, pilot = first_policy(
+            sampler,
+            settings.network,
+            settings.budget_aware,
+            settings.warm_start,
+            risk,
+            self.budget,
+            settings.seed,
+            torch.device(settings.device),
+            self.work,
+        )
+        shift = settings.importance.build(sampler, policy) if settings.importance else None
+        algorithm.start(sampler, policy, risk, settings.parts, pilot, settings.seed, shift)
+        search = settings.search
+        if search is None:
+            search = isinstance(sampler, TableSampler) and type(algorithm) is MiniBatch
+        self.course = Course(algorithm, pilot, settings.select, search, settings.tolerance)
+        self.shift_credit = float(3 * SHIFT_EPISODES)
+        self.stage = "training"
+
+    @property
+    def progress(self) -> float:
+        """The share of the training budget that is spent. Most runs converge well before 1."""
+        return share_used(self.work, self._training_budget())
+
+    def run(self, monitor: Monitor | None = None) -> Result:
+        """Train to the end."""
+        monitor = monitor or Monitor()
+        while True:
+            self.stage = "training"
+            while not self.course.finished and self.progress < 1:
+                monitor.step(self, self.iterate())
+            monitor.pause(self)
+            self.stage = "selecting"
+            policy, inside, verdict_episodes = self._select(monitor)
+            if inside or self.progress >= 1 or not self.course.go_on():
+                break
+        self.stage = "judging"
+        algorithm = self.algorithm
+        assessment = assess(
+            self.sampler,
+            policy,
+            self.risk,
+            verdict_episodes,
+            derive(self.settings.seed, "judge"),
+            copy.deepcopy(algorithm.shift),
+            lambda: monitor.poll(self),
+        )
+        self.work.episodes += assessment.episodes
+        self.work.steps += assessment.steps
+        self.work.capped += assessment.outcomes.capped
+        self.work.tick()
+        last = self.course.latest
+        binding = self.risk.kind != "none" and last.slack < 0.5
+        return Result(policy, assessment, binding, self.course.finished, last.multiplier, self.work)
+
+    def iterate(self) -> Step:
+        """One iteration of the algorithm, and whatever follows from it."""
+        algorithm, work = self.algorithm, self.work
+        self._follow_with_shift()
+        step = algorithm.step(work.episodes_left(self._training_budget(False), self._length) + 1)
+        work.add(step.outcomes)
+        work.iterations += 1
+        work.tick(agree=self.budget.seconds is not None)
+        self.shift_credit += SHIFT_SHARE * step.outcomes.count
+        self.course.advance(step, self.progress, self._verdict_episodes)
+        return step
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that the rest of the run depends on, as tensors and plain values."""
+        return {
+            "algorithm": self.algorithm.state_dict(),
+            "course": self.course.state_dict(),
+            "work": self.work.totals(),
+            "shift_credit": self.shift_credit,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go back to a saved point of a run with the same settings. The budget may differ."""
+        self.algorithm.load_state_dict(state["algorithm"])
+        self.course.load_state_dict(state["course"])
+        self.work = Work(**state["work"])
+        self.shift_credit = state["shift_credit"]
+
+    @property
+    def _length(self) -> float:
+        return self.algorithm.scales.length
+
+    def _training_budget(self, timed: bool = True) -> Budget:
+        budget = self.budget
+        if not timed and budget.seconds is not None:
+            budget = Budget(budget.episodes, budget.steps)
+        return training_part(budget, self.pace, self._length)
+
+    def _follow_with_shift(self) -> None:
+        """Spend what the shift is owed, once that is enough episodes to learn from."""
+        algorithm, shift = self.algorithm, self.algorithm.shift
+        if shift is None:
+            return
+        fewest = max(min(SHIFT_EPISODES, int(self.pace.batch_steps / self._length)), 25)
+        if self.shift_credit >= fewest and self.work.iterations % 4 == 0:
+            count = min(int(self.shift_credit), 10 * fewest)
+            seed = algorithm.batch_seed("shift")
+            self.work.add(shift.adapt(self.sampler, algorithm.policy, self.risk.alpha, count, seed))
+            self.shift_credit = 0.0
+
+    def _verdict_episodes(self) -> int:
+        """Enough episodes for a margin that costs next to nothing, as far as the budget allows."""
+        block, work = self.course.latest, self.work
+        length = block.length if block.episodes else self._length
+        most = self.pace.verdict_steps / max(length, 4.0)
+        left = work.episodes_left(self.budget, length)
+        training_left = work.episodes_left(self._training_budget(), length)
+        if not self.course.finished and math.isfinite(left):
+            left -= min(training_left, left)
+        wanted = max(self.course.wanted_episodes(), most / 100)
+        share = 0.48 if self.settings.select else 0.96
+        return max(int(min(wanted, most, share * left)), 2)
+
+    def _select(self, monitor: Monitor) -> tuple[Policy, bool, int]:
+        """The policy to return, whether it is safely inside, and the size of its verdict."""
+        algorithm, episodes = self.algorithm, self._verdict_episodes()
+        policy = algorithm.snapshot()
+        if not self.settings.select:
+            return policy, True, episodes
+
+        def count(outcomes: Outcomes) -> Outcomes:
+            monitor.poll(self)
+            return self.work.add(outcomes)
+
+        seed = derive(self.settings.seed, "select", self.work.iterations)
+        shift = algorithm.shift_in_use()
+        selector = Selector(self.sampler, policy, self.risk, episodes, episodes, seed, shift, count)
+        state, inside = selector.choose(self.course.candidates())
+        policy.load_state_dict(state)
+        return policy, inside, episodes

@@ -1,0 +1,177 @@
+"""The verdict on a policy, from episodes that neither trained nor picked it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+from cvar_torch import ranks
+from cvar_torch.errors import InputError
+from cvar_torch.importance import Shift
+from cvar_torch.importance.base import JUDGING_CYCLE
+from cvar_torch.policies import Policy
+from cvar_torch.risk.bounds import Excess, lower_bound, upper_bound
+from cvar_torch.risk.limits import Risk
+from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.sampling.base import Sampler, pool_ranks
+from cvar_torch.seeds import derive
+
+PILOT_SHARE = 0.05
+"""This share of the episodes picks the bound's xi, and learns the shift if there is one."""
+SHIFT_UPDATES = 8
+ROUNDING = 1e-9
+"""A sum of floats may pass the limit by this relative amount and still count as within it."""
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """What fresh episodes say about a policy."""
+
+    alpha: float
+    limit: float | None
+    expected_cost: float
+    expected_cost_error: float
+    """The standard error of `expected_cost`."""
+    mean_risk: float
+    var: float
+    cvar: float
+    cvar_upper: float | None
+    cvar_lower: float | None
+    bound: str | None
+    """`finite-sample` or `asymptotic`; None where there is no upper bound."""
+    verdict: str
+    """`met`, `not_met` or `undecided`."""
+    sampling: str
+    """`plain`, or the form of importance sampling that drew the episodes."""
+    outcomes: Outcomes
+    """The episodes behind the estimates. `outcomes.capped` of them reached the step cap."""
+    episodes: int
+    """All episodes that were run, the pilot's included."""
+    steps: int
+
+
+def within(value: float, limit: float) -> bool:
+    """Whether a value is at most the limit, up to rounding."""
+    return value <= limit + ROUNDING * abs(limit)
+
+
+class Bound:
+    """How the upper bound will be computed, settled on a pilot before its sample is drawn."""
+
+    def __init__(
+        self, pilot: Outcomes, alpha: float, count: int, cap: float | None, shift: Shift | None
+    ) -> None:
+        self.pilot, self.alpha, self.count = pilot, alpha, count
+        self.xi, self.cap = pilot.var(alpha), cap
+        self.weight_cap = 1.0 if shift is None else float(shift.cycle)
+        self.jump = max(self.xi - pilot.mean_risk, 0.0) / (1.0 if shift is None else shift.gain)
+        if cap is not None and shift is not None:
+            # The cap on a weighted excess is so large that it can undo all that the shift gained.
+            finite, self.cap = self.expected(), None
+            asymptotic, cvar = self.expected(), pilot.cvar(alpha)
+            if asymptotic is None or (finite or 0.0) - cvar <= 3 * (asymptotic - cvar):
+                self.cap = cap
+
+    def of(self, excess: Excess) -> float | None:
+        """The bound from a sample's sums."""
+        return upper_bound(excess, self.xi, self.alpha, self.cap, self.weight_cap, self.jump)
+
+    def expected(self) -> float | None:
+        """The bound if the sample turns out like the pilot."""
+        pilot, xi, n = self.pilot, self.xi, self.count
+        mean, tail = pilot.excess(xi), pilot.values > xi
+        squares = pilot.excess_variance(xi) + mean**2
+        weights = pilot.squared_weights[tail] / pilot.weights[tail].clip(1e-300)
+        largest = float((weights * (pilot.values[tail] - xi)).max(initial=0.0))
+        above = int(n * mean**2 / squares) if squares else 0
+        return self.of(Excess(n, n * mean, n * squares, largest, above))
+
+
+def assess(
+    sampler: Sampler,
+    policy: Policy,
+    risk: Risk,
+    episodes: int,
+    seed: int,
+    shift: Shift | None = None,
+    poll: Callable[[], None] = lambda: None,
+) -> Assessment:
+    """Estimate and bound a policy's costs from `episodes` in all. `poll` runs between chunks."""
+    alpha = risk.alpha
+    size = max(int(PILOT_SHARE * episodes), min(int(20 / (1 - alpha)), episodes // 5), ranks.size())
+    if shift is None:
+        pilots = [sampler.outcomes(policy, size, derive(seed, "pilot"))]
+    else:
+        shift.cycle = JUDGING_CYCLE
+        size = max(int(PILOT_SHARE * episodes), min(50 * SHIFT_UPDATES, episodes // 5))
+        pilots = [
+            shift.adapt(
+                sampler, policy, alpha, size // SHIFT_UPDATES, derive(seed, "pilot", update)
+            )
+            for update in range(SHIFT_UPDATES)
+        ]
+        shift = shift.in_use
+    count = max(episodes - sum(pilot.count for pilot in pilots), ranks.size())
+    if shift is not None and count > shift.cycle:
+        count -= count % shift.cycle
+    cap = known_cap(sampler, policy, risk.cap)
+    bound = Bound(Outcomes.pool(pilots[len(pilots) // 2 :]), alpha, count, cap, shift)
+
+    seen: list[Outcomes] = []
+    excess, lowest_spent = Excess(), 0.0
+    for chunk in sampler.sample(policy, count, derive(seed, "verdict"), shift=shift):
+        poll()
+        seen = [Outcomes.pool([*seen, chunk.outcomes])]
+        excess += Excess.of(chunk.risk_cost, bound.xi, chunk.weight)
+        lowest_spent = min(lowest_spent, chunk.lowest_spent)
+    outcomes, excess = pool_ranks(seen), reduce(add, ranks.gather(excess))
+    check_cap(sampler, outcomes, cap)
+
+    # What a capped episode would still have cost is unknown, so it rules out an upper bound.
+    upper = None if outcomes.capped else bound.of(excess)
+    lower = lower_bound(outcomes, alpha, weighted=shift is not None)
+    if outcomes.capped and min(ranks.gather(lowest_spent)) < 0:
+        lower = None
+    if risk.limit is None:
+        verdict = "undecided" if outcomes.capped else "met"
+    elif upper is not None and within(upper, risk.limit):
+        verdict = "met"
+    else:
+        verdict = "undecided" if lower is None or within(lower, risk.limit) else "not_met"
+    return Assessment(
+        alpha=alpha,
+        limit=risk.limit,
+        expected_cost=outcomes.mean_cost,
+        expected_cost_error=math.sqrt(outcomes.cost_variance / outcomes.effective_count),
+        mean_risk=outcomes.mean_risk,
+        var=outcomes.var(alpha),
+        cvar=outcomes.cvar(alpha),
+        cvar_upper=upper,
+        cvar_lower=lower,
+        bound=None if upper is None else "asymptotic" if bound.cap is None else "finite-sample",
+        verdict=verdict,
+        sampling="plain" if shift is None else shift.form,
+        outcomes=outcomes,
+        episodes=outcomes.count + sum(pilot.count for pilot in pilots),
+        steps=outcomes.steps + sum(pilot.steps for pilot in pilots),
+    )
+
+
+def known_cap(sampler: Sampler, policy: Policy, given: float | None) -> float | None:
+    """The tighter of the user's cap on C and the sampler's."""
+    return min((cap for cap in (given, sampler.risk_cap(policy)) if cap is not None), default=None)
+
+
+def check_cap(sampler: Sampler, outcomes: Outcomes, cap: float | None) -> None:
+    """Refuse a cap that a finished episode has broken, since a bound built on it is void."""
+    largest = float(outcomes.values[-1])
+    if (
+        cap is not None
+        and not outcomes.capped
+        and largest > cap + 1e-6 * max(abs(cap), abs(largest))
+    ):
+        raise InputError(
+            f"An episode of {sampler.name} had a risk cost of {largest:g}, above the stated cap of "
+            f"{cap:g}. Correct or remove risk.cap, or the simulator's risk_cap."
+        )
