@@ -92,6 +92,7 @@ class Algorithm(Stateful):
         self.sampler, self.policy, self.risk = sampler, policy, risk
         self.seed, self.shift = seed, shift
         self.normalise = checks.flag("normalise", parts.normalise)
+        self.floor = checks.number("training.floor", parts.floor, least=0)
         self.trained = [parameter for parameter in policy.parameters() if parameter.requires_grad]
         if not self.trained:
             raise InputError("The policy has no parameters to train.")
@@ -167,7 +168,8 @@ class Algorithm(Stateful):
         spread, scales = self.scales.cost_spread, self.scales
         unit = 1 / (episodes * (spread if self.normalise else 1.0))
         temperature = self.size_of("entropy") * spread / math.sqrt(scales.length)
-        return Objective(unit, unit * self.multiplier.value * self.risk.slope, unit * temperature)
+        risk = self.multiplier.value * self.risk.slope
+        return Objective(unit, unit * risk, unit * temperature, unit * temperature * self.floor)
 
     def penalty(self) -> Floats:
         """What a capped episode is charged on G and on C, so that stalling never pays."""

@@ -31,5 +31,7 @@ class Parts:
     """The step size of lambda."""
     entropy: ScheduleFactory | None = None
     """The temperature of the entropy bonus, relative to the spread of a step's cost."""
+    floor: float = 1.0
+    """The weight of the log-barrier on action probabilities, relative to the entropy bonus."""
     normalise: bool = True
     """Whether the loss is divided by the spread of G."""

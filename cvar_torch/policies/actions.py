@@ -131,3 +131,13 @@ def categorical(log_probabilities: Tensor) -> Distribution:
     """One choice for `[n, actions]`; independent ones for `[n, parts, options]`."""
     choices = _Normalised(log_probabilities)
     return choices if log_probabilities.ndim == 2 else Independent(choices, 1, validate_args=False)
+
+
+def barrier(distribution: Distribution) -> Tensor | None:
+    """`[n]`: the mean log-probability of the allowed actions; None for continuous ones."""
+    base = distribution.base_dist if isinstance(distribution, Independent) else distribution
+    if not isinstance(base, Categorical):
+        return None
+    allowed = base.logits.detach() > NEVER / 2
+    logarithms: Tensor = base.logits * (allowed / allowed.sum(-1, keepdim=True))
+    return logarithms.flatten(1).sum(1)

@@ -19,11 +19,16 @@ if TYPE_CHECKING:
 
 
 class Objective(NamedTuple):
-    """The loss is `cost * G + risk * max(C, xi) - entropy * H`, summed over episodes."""
+    """The loss is `cost * G + risk * max(C, xi) - entropy * H - barrier * B`, over episodes.
+
+    H is the policy's entropy at each step, and B its mean log-probability of the allowed actions.
+    The gradient of H vanishes as a softmax saturates; that of B does not, so it acts as a floor.
+    """
 
     cost: float
     risk: float
     entropy: float
+    barrier: float = 0.0
 
 
 class Credit(ABC):

@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 
 from cvar_torch.envs.table import Floats, Indices
 from cvar_torch.policies import Inputs, Policy
+from cvar_torch.policies.actions import barrier
 from cvar_torch.sampling import kernels
 from cvar_torch.sampling.base import Credit, Episodes, Objective, Trace
 
@@ -103,10 +104,9 @@ class StepCredit(Credit):
         total = 0.0
         for rows in trace.blocks():
             distribution = trace.distribution(rows)
-            entropy = distribution.entropy() @ weight[rows]
-            score = distribution.log_prob(trace.draw[rows]) @ advantage[rows]
-            (score - objective.entropy * entropy).backward()
-            total += entropy.item()
+            bonus, entropy = _bonus(distribution, objective, weight[rows])
+            (distribution.log_prob(trace.draw[rows]) @ advantage[rows] - bonus).backward()
+            total += entropy
         return total / max(float(self.weight.sum()), 1e-300)
 
     def clipped(
@@ -129,7 +129,18 @@ class StepCredit(Credit):
                     )
                     gain = advantage[rows]
                     loss = torch.maximum(ratio * gain, ratio.clamp(1 - clip, 1 + clip) * gain).sum()
-                    entropy = distribution.entropy() @ weight[rows]
-                    (loss - objective.entropy * entropy).backward()
-                    total += entropy.item()
+                    bonus, entropy = _bonus(distribution, objective, weight[rows])
+                    (loss - bonus).backward()
+                    total += entropy
                 yield total * minibatches / max(float(self.weight.sum()), 1e-300)
+
+
+def _bonus(
+    distribution: Distribution, objective: Objective, weight: Tensor
+) -> tuple[Tensor, float]:
+    """The exploration terms of the loss, and the entropy, as weighted sums over some steps."""
+    entropy = distribution.entropy() @ weight
+    bonus = objective.entropy * entropy
+    if objective.barrier and (logarithms := barrier(distribution)) is not None:
+        bonus = bonus + objective.barrier * (logarithms @ weight)
+    return bonus, entropy.item()

@@ -42,6 +42,8 @@ class Cells:
         spent = torch.as_tensor(levels.edges, device=device).repeat(max(table.size, 1))
         self.inputs: Inputs = policy.inputs(state, spent, torch.zeros_like(state))
         self.mask = None if table.mask.all() else torch.as_tensor(table.mask, device=device)[state]
+        allowed = np.repeat(table.mask, levels.size, axis=0) if table.size else np.ones((1, 1))
+        self.uniform = allowed / allowed.sum(1, keepdims=True)
         self.choice_start = np.arange(self.size + 1) * table.width
         self.dynamics = kernels.Dynamics(
             table.pair_start,
@@ -118,6 +120,7 @@ class TableCredit(Credit):
         weighted = visits[:, None] * p_log_p
         weights = objective.cost * self.counts[:, :, 0] + objective.risk * self.counts[:, :, 1]
         weights += objective.entropy * weighted
+        weights -= (objective.barrier * visits)[:, None] * self.trace.batch.cells.uniform
         return weights, -float(weighted.sum()) / max(float(visits.sum()), 1e-300)
 
 
