@@ -10,11 +10,12 @@ import torch.distributed as dist
 from cvar_torch.envs.table import Floats
 
 T = TypeVar("T")
+_AVAILABLE = dist.is_available()
 
 
 def size() -> int:
     """The number of processes that train together."""
-    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+    return dist.get_world_size() if _AVAILABLE and dist.is_initialized() else 1
 
 
 def rank() -> int:

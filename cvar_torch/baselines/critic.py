@@ -13,6 +13,7 @@ from cvar_torch.baselines.base import Baseline
 from cvar_torch.envs.table import Floats
 from cvar_torch.policies import Policy
 from cvar_torch.policies.mlp import Perceptron
+from cvar_torch.sampling import kernels
 from cvar_torch.sampling.base import Credit, Episodes, Sampler
 from cvar_torch.sampling.step_trace import StepCredit, StepTrace
 from cvar_torch.sampling.table import TableCredit, TableSampler
@@ -80,11 +81,8 @@ class CellValues(nn.Module):
     def learn(self, credit: Credit, rate: float, seed: int, epochs: int) -> None:
         """Move each visited cell by its mean advantage."""
         assert isinstance(credit, TableCredit)
-        sums = ranks.total(np.einsum("cak->ck", credit.counts))
-        visits, values = self.visits.numpy(), self.values.numpy()
-        visits *= 1 - rate
-        visits += sums[:, 2]
-        values += sums[:, :2] / np.maximum(visits, 1e-300)[:, None]
+        counts = ranks.total(credit.counts)
+        kernels.update_means(counts, 1 - rate, self.visits.numpy(), self.values.numpy())
 
 
 class NetworkValues(nn.Module):

@@ -55,7 +55,8 @@ class DiscreteActions(nn.Module):
         if sharpness is not None:
             least = logits.amax(-1, keepdim=True) + sharpness.log()
             logits = torch.where(logits >= least, logits, NEVER)
-        return logits.log_softmax(-1)
+        # PyTorch's softmax is several times slower along a short last dimension than along a first.
+        return logits.transpose(0, -1).log_softmax(0).transpose(0, -1)
 
     def distribution(
         self, output: Distribution | Tensor, mask: Tensor | None, sharpness: Tensor | None
@@ -117,10 +118,11 @@ class _Normalised(Categorical):
         Distribution.__init__(self, log_probabilities.shape[:-1], validate_args=False)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        cumulative = self.logits.detach().exp().cumsum(-1)
-        total = cumulative[..., -1:]
-        u = torch.rand(*sample_shape, *total.shape, dtype=total.dtype, device=total.device)
-        return (cumulative[..., :-1] <= u * total).sum(-1)
+        if sample_shape:
+            return super().sample(sample_shape)
+        cumulative = self.logits.detach().movedim(-1, 0).exp().cumsum(0)
+        total = cumulative[-1]
+        return (cumulative[:-1] <= torch.rand_like(total) * total).sum(0)
 
     def entropy(self) -> Tensor:
         entropy: Tensor = -(self.logits.exp() * self.logits).sum(-1)

@@ -1,6 +1,6 @@
 """A batch of decision points, in each of the encodings that a network may ask for."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -20,6 +20,8 @@ class Inputs:
     spent: Tensor
     step: Tensor
     dtype: torch.dtype = torch.float32
+    memo: dict[object, Tensor] = field(default_factory=dict, init=False)
+    """For a network's own fixed encodings. A table's inputs are made once and reused."""
 
     def __len__(self) -> int:
         return len(self.observation)

@@ -35,14 +35,20 @@ class Softmax(nn.Module):
         self.levels = spec.levels.size if spec.budget_aware and spec.levels.size > 1 else 0
         self.bands = -(-self.levels // BAND) if self.levels > 2 * BAND else 0
         self.phases = PHASES if spec.horizon is not None else 0
-        terms = 1 + self.levels + self.bands + self.phases
-        self.terms = nn.Parameter(torch.zeros(spec.states, terms, spec.actions))
+        self.layout = (self.levels, self.bands, self.phases)
+        self.terms = nn.Parameter(torch.zeros(spec.states * (1 + sum(self.layout)), spec.actions))
 
     def forward(self, inputs: Inputs) -> Tensor:
         """The logits."""
         if not self.tabular:
             return nn.functional.linear(inputs.features, self.weight, self.bias)
-        shared = inputs.observation * self.terms.shape[1]
+        if (entries := inputs.memo.get(self.layout)) is None:
+            entries = inputs.memo[self.layout] = self._entries(inputs)
+        return self.terms.view(-1).index_select(0, entries.view(-1)).view(entries.shape).sum(0)
+
+    def _entries(self, inputs: Inputs) -> Tensor:
+        """Which entries of `terms` add up to each logit, as `[kinds of term, n, actions]`."""
+        shared = inputs.observation * (1 + sum(self.layout))
         rows = [shared]
         if self.levels:
             rows.append(shared + 1 + inputs.level)
@@ -50,5 +56,5 @@ class Softmax(nn.Module):
             rows.append(shared + (1 + self.levels) + inputs.level // BAND)
         if self.phases:
             rows.append(shared + (1 + self.levels + self.bands) + inputs.phase)
-        terms = self.terms.flatten(0, 1).index_select(0, torch.cat(rows))
-        return terms.view(len(rows), -1, terms.shape[-1]).sum(0)
+        actions = self.terms.shape[1]
+        return torch.stack(rows)[:, :, None] * actions + torch.arange(actions, device=shared.device)

@@ -41,11 +41,9 @@ class RecursiveVaR(VaREstimator):
 
     def propose(self, outcomes: Outcomes, alpha: float, step_size: float, unit: float) -> float:
         """One Robbins-Monro step."""
-        xi = self.xi
-        tail = float(outcomes.weights[outcomes.values >= xi].sum()) / outcomes.count
         if self.scaled:
             step_size *= (1 - alpha) * unit
-        return xi - step_size * (1 - tail / (1 - alpha))
+        return self.xi - step_size * (1 - outcomes.share_from(self.xi) / (1 - alpha))
 
 
 class BatchVaR(VaREstimator):

@@ -47,6 +47,10 @@ class Outcomes:
         """Summarise at least one episode."""
         if cost.ndim != 1 or cost.shape != risk_cost.shape or len(cost) == 0:
             raise ValueError(f"G and C must be [n] alike, not {cost.shape} and {risk_cost.shape}")
+        if len(cost) == 1:
+            values, weights = risk_cost.copy(), np.ones(1) if weight is None else weight.copy()
+            only = float(cost[0])
+            return Outcomes(values, weights, weights**2, 1, steps, capped, only, 0.0, abs(only))
         if weight is None:
             values, counts = np.unique(risk_cost, return_counts=True)
             weights = squares = counts.astype(np.float64)
@@ -113,13 +117,23 @@ class Outcomes:
         above = np.searchsorted(from_the_top, (1 - alpha) * self.count * (1 + 1e-12), "right")
         return float(self.values[max(len(self.values) - 1 - int(above), 0)])
 
+    def share_from(self, xi: float) -> float:
+        """P(C >= xi)."""
+        if self.count == 1:
+            return float(self.weights[0]) if self.values[0] >= xi else 0.0
+        return float(self.weights[np.searchsorted(self.values, xi) :].sum()) / self.count
+
     def excess(self, xi: float) -> float:
         """E(C - xi)+."""
+        if self.count == 1:
+            return float(self.weights[0]) * max(float(self.values[0]) - xi, 0.0)
         tail = np.searchsorted(self.values, xi)
         return float((self.weights[tail:] * (self.values[tail:] - xi)).sum()) / self.count
 
     def excess_variance(self, xi: float) -> float:
         """The variance of one episode's weighted (C - xi)+."""
+        if self.count == 1:
+            return 0.0
         squares = self.squared_weights * np.maximum(self.values - xi, 0) ** 2
         return max(float(squares.sum()) / self.count - self.excess(xi) ** 2, 0.0)
 

@@ -1,35 +1,51 @@
 """Scalar state in a module's buffers."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import nn
 
 
-class Scalar:
-    """A float attribute that lives in a buffer, so `state_dict` saves it."""
+class _Scalar(float):
+    """Marks a class attribute as state, and is its initial value."""
 
-    def __init__(self, initial: float = 0.0) -> None:
-        self.initial = initial
 
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.buffer = f"{name}_"
-
-    def __get__(self, module: Any, owner: type | None = None) -> float:
-        value: float = module._buffers[self.buffer].item()
-        return value
-
-    def __set__(self, module: Any, value: float) -> None:
-        module._buffers[self.buffer].fill_(value)
+def Scalar(initial: float = 0.0) -> float:
+    """Declare a float attribute of a `Stateful` that `state_dict` saves."""
+    return _Scalar(initial)
 
 
 class Stateful(nn.Module):
-    """A module that has a buffer for each `Scalar` of its class."""
+    """A module with a buffer `name_` for each `Scalar` attribute `name` of its class.
+
+    The attributes are plain floats, since a step of PG-CVaR-SA touches dozens and a tensor costs
+    a microsecond each time. They are copied to the buffers on saving, and back on loading.
+    """
+
+    _scalars: ClassVar[dict[str, float]] = {}
+
+    def __init_subclass__(cls) -> None:
+        own = {name: float(x) for name, x in vars(cls).items() if isinstance(x, _Scalar)}
+        cls._scalars = cls._scalars | own
 
     def __init__(self) -> None:
         super().__init__()
-        for owner in reversed(type(self).__mro__):
-            for field in vars(owner).values():
-                if isinstance(field, Scalar):
-                    initial = torch.tensor(field.initial, dtype=torch.float64)
-                    self.register_buffer(field.buffer, initial)
+        for name, initial in self._scalars.items():
+            self.register_buffer(f"{name}_", torch.tensor(initial, dtype=torch.float64))
+            setattr(self, name, initial)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._scalars:
+            self.__dict__[name] = float(value)
+        else:
+            super().__setattr__(name, value)
+
+    def _save_to_state_dict(self, *arguments: Any, **options: Any) -> None:
+        for name in self._scalars:
+            self.get_buffer(f"{name}_").fill_(getattr(self, name))
+        super()._save_to_state_dict(*arguments, **options)
+
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        super()._load_from_state_dict(*arguments, **options)
+        for name in self._scalars:
+            setattr(self, name, self.get_buffer(f"{name}_").item())

@@ -224,6 +224,48 @@ def table_advantages(
 
 
 @compiled
+def surrogate_weights(
+    counts: Floats, log_p: Floats, p: Floats, uniform: Floats, objective: Floats
+) -> tuple[Floats, float]:
+    """The weight of each log-probability in the surrogate loss, and the mean entropy.
+
+    The entropy's gradient is that of -sum(p log p * log p) with the product held fixed.
+    """
+    cost, risk, temperature, barrier = objective
+    weights = np.zeros(p.shape)
+    entropy, total = 0.0, 1e-300
+    for cell in range(len(p)):
+        visits = 0.0
+        for slot in range(p.shape[1]):
+            visits += counts[cell, slot, 2]
+        total += visits
+        for slot in range(p.shape[1] if visits else 0):
+            p_log_p = p[cell, slot] * log_p[cell, slot]
+            entropy -= visits * p_log_p
+            weights[cell, slot] = (
+                cost * counts[cell, slot, 0]
+                + risk * counts[cell, slot, 1]
+                + visits * (temperature * p_log_p - barrier * uniform[cell, slot])
+            )
+    return weights, entropy / total
+
+
+@compiled
+def update_means(counts: Floats, keep: float, visits: Floats, values: Floats) -> None:
+    """Move each cell's two `values` by its mean advantage, old `visits` counting for `keep`."""
+    for cell in range(len(visits)):
+        cost, risk, new = 0.0, 0.0, 0.0
+        for slot in range(counts.shape[1]):
+            cost += counts[cell, slot, 0]
+            risk += counts[cell, slot, 1]
+            new += counts[cell, slot, 2]
+        visits[cell] = keep * visits[cell] + new if visits[cell] > 1e-100 else new
+        if new > 0:
+            values[cell, 0] += cost / visits[cell]
+            values[cell, 1] += risk / visits[cell]
+
+
+@compiled
 def step_advantages(
     episode: Indices,
     cost: Floats,

@@ -1,5 +1,6 @@
 """Sampling a table: one policy evaluation, a compiled loop, one autograd pass."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -73,9 +74,21 @@ class TableBatch:
     policy: Policy
     cells: Cells
     log_probabilities: Tensor
+    logarithms: Floats
     probabilities: Floats
     pending: Floats | None = None
     """The weights on `log_probabilities` from the chunks so far."""
+
+    @staticmethod
+    def of(policy: Policy, cells: Cells, with_graph: bool) -> "TableBatch":
+        """The policy at every cell."""
+        with torch.set_grad_enabled(with_graph):
+            log_probabilities = policy.log_probabilities(cells.inputs, cells.mask)
+        logarithms = np.array(log_probabilities.numpy(force=True), np.float64, order="C")
+        probabilities = np.exp(logarithms)
+        if not math.isfinite(probabilities.sum()):
+            raise NumericalError("The policy's action probabilities are NaN.")
+        return TableBatch(policy, cells, log_probabilities, logarithms, probabilities)
 
 
 @dataclass
@@ -88,7 +101,7 @@ class TableCredit(Credit):
     def backward(self, objective: Objective) -> float:
         """Gather the weights on the log-probabilities; the batch's last chunk runs autograd."""
         batch = self.trace.batch
-        weights, entropy = self.weights(objective, batch.log_probabilities)
+        weights, entropy = self._weights(objective, batch)
         batch.pending = weights if batch.pending is None else batch.pending + weights
         if self.trace.last:
             descend(batch.log_probabilities, batch.pending)
@@ -99,29 +112,23 @@ class TableCredit(Credit):
     ) -> Iterator[float]:
         """See `Credit.clipped`. The visits to a choice are clipped as one, on every update."""
         batch = self.trace.batch
-        old = batch.log_probabilities.detach()
         advantage = self.counts[:, :, :2] @ np.array(objective[:2])
         for _ in range(epochs * minibatches):
-            new = batch.policy.log_probabilities(batch.cells.inputs, batch.cells.mask)
-            ratio = (new.detach() - old).clamp(max=20).exp().cpu().numpy()
+            new = TableBatch.of(batch.policy, batch.cells, with_graph=True)
+            ratio = np.exp(np.minimum(new.logarithms - batch.logarithms, 20))
             free = np.where(advantage > 0, ratio > 1 - clip, ratio < 1 + clip)
-            weights, entropy = self.weights(objective._replace(cost=0.0, risk=0.0), new)
-            descend(new, weights + advantage * ratio * free)
+            weights, entropy = self._weights(objective._replace(cost=0.0, risk=0.0), new)
+            descend(new.log_probabilities, weights + advantage * ratio * free)
             yield entropy
 
-    def weights(self, objective: Objective, log_probabilities: Tensor) -> tuple[Floats, float]:
-        """The weight of each log-probability in the surrogate loss, and the mean entropy.
-
-        The entropy's gradient is that of -sum(p log p * log p) with the product held fixed.
-        """
-        log_p = log_probabilities.detach().cpu().numpy()
-        p_log_p = np.exp(log_p) * log_p
-        visits = self.counts[:, :, 2] @ np.ones(log_p.shape[1])
-        weighted = visits[:, None] * p_log_p
-        weights = objective.cost * self.counts[:, :, 0] + objective.risk * self.counts[:, :, 1]
-        weights += objective.entropy * weighted
-        weights -= (objective.barrier * visits)[:, None] * self.trace.batch.cells.uniform
-        return weights, -float(weighted.sum()) / max(float(visits.sum()), 1e-300)
+    def _weights(self, objective: Objective, batch: TableBatch) -> tuple[Floats, float]:
+        return kernels.surrogate_weights(
+            self.counts,
+            batch.logarithms,
+            batch.probabilities,
+            batch.cells.uniform,
+            np.array(objective),
+        )
 
 
 def descend(log_probabilities: Tensor, weights: Floats) -> None:
@@ -203,13 +210,7 @@ class TableSampler(Sampler):
 
     def evaluate(self, policy: Policy, with_graph: bool = False) -> TableBatch:
         """The policy at every cell."""
-        cells = self.cells(policy)
-        with torch.set_grad_enabled(with_graph):
-            log_probabilities = policy.log_probabilities(cells.inputs, cells.mask)
-        probabilities = np.exp(log_probabilities.detach().cpu().numpy(), dtype=np.float64)
-        if not np.isfinite(probabilities.sum()):
-            raise NumericalError("The policy's action probabilities are NaN.")
-        return TableBatch(policy, cells, log_probabilities, probabilities)
+        return TableBatch.of(policy, self.cells(policy), with_graph)
 
     def sample(
         self,

@@ -64,14 +64,14 @@ class Work:
         """The totals by name."""
         return {name: value for name, value in vars(self).items() if name != "_clock"}
 
-    def episodes_left(self, budget: Budget, length: float) -> float:
+    def episodes_left(self, budget: Budget, length: float, timed: bool = True) -> float:
         """How many more episodes of a given length the budget allows, at the speed so far."""
         left = math.inf
         if budget.episodes is not None:
             left = budget.episodes - self.episodes
         if budget.steps is not None:
             left = min(left, (budget.steps - self.steps) / length)
-        if budget.seconds is not None and self.seconds > 0:
+        if timed and budget.seconds is not None and self.seconds > 0:
             left = min(left, (budget.seconds / self.seconds - 1) * self.steps / length)
         return max(left, 0.0)
 

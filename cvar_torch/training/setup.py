@@ -55,7 +55,7 @@ def first_policy(
     count = max(min(FIRST_EPISODES, (budget.episodes or FIRST_EPISODES * 4) // 4), ranks.size())
     first = work.add(sampler.outcomes(scout, count, derive(seed, "first")))
     length = max(first.steps / first.count, 1.0)
-    room = PILOT_SHARE * Work().episodes_left(replace(budget, seconds=None), length)
+    room = PILOT_SHARE * Work().episodes_left(budget, length, timed=False)
     count = max(int(min(2 * sampler.pace.batch_steps / length, room)), count)
     episodes = next(iter(sampler.sample(scout, count, derive(seed, "pilot"), trace=True)))
     pilot = Outcomes.pool([first, work.add(pool_ranks([episodes.outcomes]))])

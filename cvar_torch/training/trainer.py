@@ -108,13 +108,15 @@ class Trainer:
         if search is None:
             search = isinstance(sampler, TableSampler) and type(algorithm) is MiniBatch
         self.course = Course(algorithm, pilot, settings.select, search, settings.tolerance)
+        length = max(pilot.steps / pilot.count, 1.0)
+        self.training_budget = training_part(self.budget, self.pace, length)
         self.shift_credit = float(3 * SHIFT_EPISODES)
         self.stage = "training"
 
     @property
     def progress(self) -> float:
         """The share of the training budget that is spent. Most runs converge well before 1."""
-        return share_used(self.work, self._training_budget())
+        return share_used(self.work, self.training_budget)
 
     def run(self, monitor: Monitor | None = None) -> Result:
         """Train to the end."""
@@ -151,7 +153,7 @@ class Trainer:
         """One iteration of the algorithm, and whatever follows from it."""
         algorithm, work = self.algorithm, self.work
         self._follow_with_shift()
-        step = algorithm.step(work.episodes_left(self._training_budget(False), self._length) + 1)
+        step = algorithm.step(work.episodes_left(self.training_budget, self._length, False) + 1)
         work.add(step.outcomes)
         work.iterations += 1
         work.tick(agree=self.budget.seconds is not None)
@@ -179,12 +181,6 @@ class Trainer:
     def _length(self) -> float:
         return self.algorithm.scales.length
 
-    def _training_budget(self, timed: bool = True) -> Budget:
-        budget = self.budget
-        if not timed and budget.seconds is not None:
-            budget = Budget(budget.episodes, budget.steps)
-        return training_part(budget, self.pace, self._length)
-
     def _follow_with_shift(self) -> None:
         """Spend what the shift is owed, once that is enough episodes to learn from."""
         algorithm, shift = self.algorithm, self.algorithm.shift
@@ -203,7 +199,7 @@ class Trainer:
         length = block.length if block.episodes else self._length
         most = self.pace.verdict_steps / max(length, 4.0)
         left = work.episodes_left(self.budget, length)
-        training_left = work.episodes_left(self._training_budget(), length)
+        training_left = work.episodes_left(self.training_budget, length)
         if not self.course.finished and math.isfinite(left):
             left -= min(training_left, left)
         wanted = max(self.course.wanted_episodes(), most / 100)
