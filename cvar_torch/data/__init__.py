@@ -1,0 +1,1 @@
+"""Reading users' files: tables, policies and dated series. Nothing here imports PyTorch."""
