@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -31,6 +32,8 @@ from cvar_torch.schedules import (
 )
 from cvar_torch.seeds import derive, seeded
 
+LEAN, LEAN_TEMPERATURE = 0.7, 0.03
+"""A leaning xi tracks a tail up to this much thinner, while the temperature is above this."""
 NORMALISER_ROWS = 2048
 
 
@@ -59,8 +62,13 @@ class Algorithm(Stateful):
     """Convergence is not declared before this, while the entropy bonus is still large."""
     memory: ClassVar[float]
     """The share of the running means that one iteration replaces."""
+    betas: ClassVar[tuple[float, float]] = (0.7, 0.99)
+    """Adam's. The second must span many tail episodes, or their gradients are scaled away."""
     var_estimator: ClassVar[type[VaREstimator]] = BatchVaR
     cvar_estimator: ClassVar[type[CVaREstimator]] = BatchCVaR
+
+    lean = False
+    """Whether xi leans towards the limit, as it should when it is not searched for."""
 
     iterations = Scalar()
     aim = Scalar()
@@ -110,6 +118,7 @@ class Algorithm(Stateful):
             self.multiplier.value = 0.0
         self.var.xi, self.cvar.psi = pilot.var(risk.alpha), risk.measure(pilot)
 
+        adam = partial(torch.optim.Adam, betas=self.betas, fused=True)
         self.optimizer = (parts.optimizer or adam)(self.trained)
         decays = self.decays(sampler)
         scale = decays["gamma"].scale * getattr(policy.network, "step_scale", 1.0)
@@ -149,8 +158,17 @@ class Algorithm(Stateful):
         return -math.inf if self.risk.kind == "mean" else self.var.xi
 
     def step_var(self, outcomes: Outcomes) -> None:
-        """The xi update."""
-        self.var.step(outcomes, self.risk.alpha, self.size_of("zeta1"), self.scales.risk_spread)
+        """The xi update.
+
+        With `lean`, a policy that is inside the limit is tracked at the higher level at which it
+        would be on it. Otherwise every overshoot of lambda drags xi down, where it tends to stay.
+        """
+        alpha, xi, limit = self.risk.alpha, self.var.xi, self.risk.enforced
+        if self.lean and self.multiplier.value > 0 and xi < limit:
+            fullness = min(max((self.cvar.psi - xi) / (limit - xi), 0.25), 1.0)
+            early = self.size_of("entropy") / (self.size_of("entropy") + LEAN_TEMPERATURE)
+            alpha = 1 - (1 - alpha) * fullness * (1 - LEAN * early)
+        self.var.step(outcomes, alpha, self.size_of("zeta1"), self.scales.risk_spread)
 
     def step_cvar(self, outcomes: Outcomes) -> tuple[float, float]:
         """The psi update. Returns the mean and variance of v over the episodes."""
@@ -230,8 +248,3 @@ class Algorithm(Stateful):
     def set_extra_state(self, state: Any) -> None:
         """Restore the optimiser and the schedules."""
         restore_timescales(self.timescales, copy.deepcopy(state))
-
-
-def adam(parameters: Any) -> torch.optim.Adam:
-    """The default optimiser. Its short memory lets it follow lambda."""
-    return torch.optim.Adam(parameters, betas=(0.7, 0.99), fused=True)

@@ -16,7 +16,8 @@ class StochasticApproximation(Algorithm):
     name = "pg_cvar_sa"
     block = 4000
     fewest_iterations = 60_000
-    memory = 0.002
+    memory = 0.0005
+    betas = (0.9, 0.9999)
     var_estimator = RecursiveVaR
     cvar_estimator = RecursiveCVaR
 
@@ -34,13 +35,13 @@ class StochasticApproximation(Algorithm):
             "zeta1": Decay(0.05, 0.55, 2000),
             "zeta2": Decay(0.003, 0.6, 10_000),
             "gamma": Decay(0.0005, 0.7, 20_000),
-            "beta": Decay(0.0005, 0.8, 20_000),
-            "entropy": Decay(0.3, 1.0, 10_000),
+            "beta": Decay(0.0008, 0.8, 20_000),
+            "entropy": Decay(0.2, 1.5, 12_000),
         }
 
     def pace(self, sampler: Sampler) -> Pace:
         """See `Algorithm.pace`."""
-        return sampler.pace._replace(iterations=120_000)
+        return sampler.pace._replace(iterations=100_000)
 
     def step(self, most_episodes: float = math.inf) -> Step:
         """One episode, and one update of each estimate."""

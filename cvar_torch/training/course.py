@@ -62,6 +62,7 @@ class Course:
         if select and self.cvar:
             # Only xi <= K can meet the limit, and above K the gradient of CVaR may vanish.
             algorithm.var.high = self.limit
+            algorithm.lean = not search
 
     @property
     def finished(self) -> bool:
@@ -205,10 +206,10 @@ class Course:
         stuck = (
             block.saturated > 0.5 and previous.episodes and block.risk > previous.risk - block.error
         )
-        if block.risk + 1.2 * margin <= self.limit or stuck or now.steered >= MOST_STEERING:
+        if block.risk + margin <= self.limit or stuck or now.steered >= MOST_STEERING:
             now.phase = "finished"
         else:
-            self._aim(max(1.5 * now.offset, 2.5 * margin + max(block.risk - self.limit, 0.0)))
+            self._aim(max(1.4 * now.offset, 1.6 * margin + max(block.risk - self.limit, 0.0)))
 
     def _aim(self, offset: float) -> None:
         if math.isfinite(self.limit):

@@ -19,9 +19,11 @@ from cvar_torch.training.verdict import Bound, known_cap, within
 
 State = dict[str, torch.Tensor]
 
-SAFETY = 2.4
+SAFETY = 2.3
 """The margin, in standard errors of the selection and the verdict together."""
-SCREENING_SHARE = 0.35
+SCREENING_SHARES = (0.17, 0.18)
+"""The shares of the episodes that go to all candidates, and then to the finalists."""
+FINALISTS = 4
 ROUNDS = (1, 1, 2, 2, 4, 6)
 """The relative sizes of the samples along the line between two snapshots."""
 
@@ -30,13 +32,30 @@ class Point(NamedTuple):
     """A policy's sampled costs."""
 
     state: State
-    cost: float
+    outcomes: Outcomes
     risk: float
-    assured: float
-    """What the verdict's upper bound will hardly exceed."""
     error: float
-    count: int
-    capped: bool
+    """The standard error of `risk`."""
+    margin: float
+    """How far inside the limit `risk` must be for the verdict to find it so."""
+
+    @property
+    def cost(self) -> float:
+        """E[G]."""
+        return self.outcomes.mean_cost
+
+    def inside(self, limit: float, errors: float) -> bool:
+        """Whether the policy has its margin, with this many standard errors to spare."""
+        return within(self.risk + self.margin + errors * self.error, limit)
+
+
+class Choice(NamedTuple):
+    """The policy to return."""
+
+    state: State
+    inside: bool
+    outcomes: Outcomes
+    """Episodes of this policy or one very near it."""
 
 
 def blend(inside: State, outside: State, share: float) -> State:
@@ -49,13 +68,12 @@ def blend(inside: State, outside: State, share: float) -> State:
 
 @dataclass
 class Selector:
-    """Spends `episodes` to pick a policy that a verdict on `verdict_episodes` will find inside."""
+    """Spends `episodes` to pick a policy that a verdict on as many more will find inside."""
 
     sampler: Sampler
     policy: Policy
     risk: Risk
     episodes: int
-    verdict_episodes: int
     seed: int
     shift: Shift | None
     count: Callable[[Outcomes], Outcomes]
@@ -63,99 +81,106 @@ class Selector:
 
     def __post_init__(self) -> None:
         self.policy = copy.deepcopy(self.policy, {id(self.policy.spec): self.policy.spec})
+        self.limit = self.risk.enforced
+        self.unit = (1 - sum(SCREENING_SHARES)) * self.episodes / sum(ROUNDS)
 
-    def choose(self, candidates: Sequence[State]) -> tuple[State, bool]:
-        """The policy to return, and whether it is safely inside. Likely candidates come first."""
-        limit, screening = self.risk.enforced, int(SCREENING_SHARE * self.episodes)
-        fewest = 10 * self.risk.slope if self.risk.kind == "cvar" else 30
-        candidates = candidates[: max(int(screening / fewest), 2)]
-        seed = derive(self.seed, "screen")  # The same for all, so that differences are not noise.
-        size = screening // len(candidates)
-        points = [self.measure(state, size, seed, size) for state in candidates]
-        points = [point for point in points if not point.capped] or points
-        inside = [point for point in points if within(point.assured, limit)]
-        hopeful = [point for point in points if point.assured - 3 * point.error <= limit]
-        # The limit on a screened point is judged again on the line, with more episodes.
-        safest = min(points, key=lambda point: (point.risk, point.cost))
-        pairs = [
-            (a, b)
-            for a in inside or ([safest] if hopeful else [])
-            for b in points
-            if b.cost <= a.cost and (b is a or not within(b.assured, limit))
+    def choose(self, candidates: Sequence[State]) -> Choice:
+        """Screen the candidates, of which the likeliest come first, and search between two."""
+        first, second = (share * self.episodes for share in SCREENING_SHARES)
+        fewest = 5 * self.risk.slope if self.risk.kind == "cvar" else 20
+        candidates = candidates[: max(int(first / fewest), 3)]
+        # One seed for all candidates, so that their differences are not noise.
+        points = [self._measure(state, first / len(candidates), "screen") for state in candidates]
+        points = [point for point in points if not point.outcomes.capped] or points
+        ranked = [point for pair in self._pairs(points, 0.0) for point in pair]
+        ranked[3:3] = [a for a, _ in self._pairs(points, 2.0)[:1]]
+        ranked += sorted(points, key=lambda point: point.risk)
+        finalists = list({id(point): point for point in ranked}.values())[:FINALISTS]
+        points = [
+            self._measure(point.state, second / len(finalists), "final", point.outcomes)
+            for point in finalists
         ]
+        points = [point for point in points if not point.outcomes.capped] or points
+        safest = min(points, key=lambda point: (point.risk, point.cost))
+        pairs = self._pairs(points, 1.5) or self._pairs(points, 0.0)
         if not pairs:
-            return safest.state, False
-        a, b = min(pairs, key=lambda pair: self._promise(*pair))
-        if a is b and within(a.assured, limit):
-            return a.state, True
-        return self._along(a, b)
+            return Choice(safest.state, False, safest.outcomes)
+        a, b = pairs[0]
+        return Choice(a.state, True, a.outcomes) if a is b else self._along(a, b)
 
-    def measure(self, state: State, count: int, seed: int, evidence: int) -> Point:
-        """Sample a policy. The margin allows for the error of an estimate from `evidence` episodes."""
+    def _measure(
+        self, state: State, count: float, label: str, earlier: Outcomes | None = None
+    ) -> Point:
         self.policy.load_state_dict(state)
-        count = max(count, ranks.size())
-        outcomes = self.count(self.sampler.outcomes(self.policy, count, seed, self.shift))
+        size, seed = max(int(count), ranks.size()), derive(self.seed, label)
+        outcomes = self.count(self.sampler.outcomes(self.policy, size, seed, self.shift))
+        if earlier is not None:
+            outcomes = Outcomes.pool([earlier, outcomes])
         risk, deviation = self.risk.measure(outcomes), self.risk.deviation(outcomes)
-        verdict_error = deviation / math.sqrt(self.verdict_episodes)
+        verdict_error = deviation / math.sqrt(self.episodes)
         upper, cap = None, None
         if self.risk.kind == "cvar":
             cap = known_cap(self.sampler, self.policy, self.risk.cap)
-            bound = Bound(outcomes, self.risk.alpha, self.verdict_episodes, cap, self.shift)
-            upper = bound.expected()
-        upper = risk + 2 * verdict_error if upper is None else upper
-        assured = upper + SAFETY * math.hypot(verdict_error, deviation / math.sqrt(evidence or 1))
-        assured = assured if cap is None else min(assured, cap)
-        error = deviation / math.sqrt(count)
-        return Point(state, outcomes.mean_cost, risk, assured, error, count, outcomes.capped > 0)
+            upper = Bound(outcomes, self.risk.alpha, self.episodes, cap, self.shift).expected()
+        margin = 2 * verdict_error if upper is None else upper - risk
+        own_error = deviation / math.sqrt(self.unit * sum(ROUNDS[-3:]))
+        margin += SAFETY * math.hypot(verdict_error, own_error)
+        if cap is not None and within(cap, self.limit):
+            return Point(state, outcomes, min(risk, cap), 0.0, 0.0)
+        return Point(state, outcomes, risk, deviation / math.sqrt(outcomes.count), margin)
+
+    def _pairs(self, points: list[Point], errors: float) -> list[tuple[Point, Point]]:
+        """Each point that is inside, alone and with each cheaper one that may not be; best first."""
+        inside = [point for point in points if point.inside(self.limit, errors)]
+        pairs = [(a, a) for a in inside] + [
+            (a, b)
+            for a in inside
+            for b in points
+            if b.cost < a.cost and b.risk > a.risk and not b.inside(self.limit, errors)
+        ]
+        return sorted(pairs, key=lambda pair: self._promise(*pair))
 
     def _promise(self, a: Point, b: Point) -> float:
         """The cost where the line from `a` to `b` meets the limit. A long line is trusted less."""
-        if b.assured <= a.assured:
+        if a is b:
             return a.cost
-        share = min(max((self.risk.enforced - a.assured) / (b.assured - a.assured), 0.0), 1.0)
+        share = min(max((self.limit - a.risk - a.margin) / (b.risk - a.risk), 0.0), 1.0)
         return a.cost + share * (b.cost - a.cost) * (1 - 0.3 * (1 - share))
 
-    def _along(self, a: Point, b: Point) -> tuple[State, bool]:
+    def _along(self, a: Point, b: Point) -> Choice:
         """Find where the line from `a` to `b` crosses the limit, by false position with noise.
 
         A sample that is clearly on one side moves that end. The others are pooled.
         """
-        limit, unit = self.risk.enforced, (1 - SCREENING_SHARE) * self.episodes / sum(ROUNDS)
-        evidence = int(unit * sum(ROUNDS[-3:]))
-        ends = [(0.0, a.risk), (1.0, b.risk)]
-        near: list[tuple[float, float, int]] = []
-        margin = a.assured - a.risk - SAFETY * a.error / 2
-        share, settled = 0.0, within(a.assured, limit)
+        ends = [(0.0, a), (1.0, b)]
+        near: list[tuple[float, Point]] = []
         for index, size in enumerate(ROUNDS):
-            share = _crossing(ends, near, limit - margin)
-            seed = derive(self.seed, "line", index)
-            point = self.measure(blend(a.state, b.state, share), int(unit * size), seed, evidence)
-            margin = point.assured - point.risk
-            if point.capped or abs(point.assured - limit) > 3 * point.error:
-                outside = point.capped or not within(point.assured, limit)
-                ends[outside] = (share, max(point.risk, limit) if point.capped else point.risk)
-                near = [sample for sample in near if ends[0][0] <= sample[0] <= ends[1][0]]
-                settled |= not outside
+            share = self._crossing(ends, near)
+            point = self._measure(blend(a.state, b.state, share), self.unit * size, f"line {index}")
+            if point.outcomes.capped or not point.inside(self.limit, -3):
+                ends[1] = (share, point)
+            elif point.inside(self.limit, 3):
+                ends[0] = (share, point)
             else:
-                near.append((share, point.risk, point.count))
-                settled |= within(point.assured, limit + point.error)
-        share = _crossing(ends, near, limit - margin) if near else ends[0][0]
-        return blend(a.state, b.state, share), settled or share > 0
+                near.append((share, point))
+            near = [sample for sample in near if ends[0][0] <= sample[0] <= ends[1][0]]
+        if not near:
+            return Choice(ends[0][1].state, True, ends[0][1].outcomes)
+        outcomes = Outcomes.pool([point.outcomes for _, point in near])
+        return Choice(blend(a.state, b.state, self._crossing(ends, near)), True, outcomes)
 
-
-def _crossing(
-    ends: list[tuple[float, float]], near: list[tuple[float, float, int]], target: float
-) -> float:
-    """The share at which the risk reaches `target`, from the bracket and the samples near it."""
-    (low, low_risk), (high, high_risk) = ends
-    if high <= low or high_risk <= low_risk:
-        return low
-    slope = (high_risk - low_risk) / (high - low)
-    if not near:
-        # Keeps clear of the ends, where false position stalls on a curved line.
-        guess = (target - low_risk) / (high_risk - low_risk)
-        return low + (high - low) * min(max(guess, 0.15), 0.85)
-    total = sum(count for _, _, count in near)
-    share = sum(share * count for share, _, count in near) / total
-    risk = sum(risk * count for _, risk, count in near) / total
-    return min(max(share + (target - risk) / slope, low), high)
+    def _crossing(self, ends: list[tuple[float, Point]], near: list[tuple[float, Point]]) -> float:
+        """The share at which the margin runs out, from the bracket and the samples near it."""
+        (low, a), (high, b) = ends
+        rise = max(b.risk - a.risk, a.error, b.error, 1e-300)
+        if not near:
+            # Keeps clear of the ends, where false position stalls on a curved line.
+            guess = (self.limit - a.risk - a.margin) / rise
+            return low + (high - low) * min(max(guess, 0.15), 0.85)
+        counts = [point.outcomes.count for _, point in near]
+        centre = sum(n * share for n, (share, _) in zip(counts, near, strict=True)) / sum(counts)
+        level = sum(n * (p.risk + p.margin) for n, (_, p) in zip(counts, near, strict=True))
+        room = self.limit - level / sum(counts)
+        # The line may be far steeper here than across the bracket, so go outwards only a little.
+        step = room * (high - low) / rise
+        return min(max(centre + min(step, max(step / 2, 0.0)), low), high)

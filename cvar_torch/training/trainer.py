@@ -18,7 +18,7 @@ from cvar_torch.sampling.table import TableSampler
 from cvar_torch.seeds import derive
 from cvar_torch.training.budget import Budget, Work, share_used, training_part
 from cvar_torch.training.course import Course
-from cvar_torch.training.selection import Selector
+from cvar_torch.training.selection import Choice, Selector
 from cvar_torch.training.setup import first_policy
 from cvar_torch.training.verdict import Assessment, assess
 
@@ -127,8 +127,8 @@ class Trainer:
                 monitor.step(self, self.iterate())
             monitor.pause(self)
             self.stage = "selecting"
-            policy, inside, verdict_episodes = self._select(monitor)
-            if inside or self.progress >= 1 or not self.course.go_on():
+            policy, choice, verdict_episodes = self._select(monitor)
+            if choice is None or choice.inside or self.progress >= 1 or not self.course.go_on():
                 break
         self.stage = "judging"
         algorithm = self.algorithm
@@ -140,6 +140,7 @@ class Trainer:
             derive(self.settings.seed, "judge"),
             copy.deepcopy(algorithm.shift),
             lambda: monitor.poll(self),
+            None if choice is None else choice.outcomes,
         )
         self.work.episodes += assessment.episodes
         self.work.steps += assessment.steps
@@ -206,12 +207,12 @@ class Trainer:
         share = 0.48 if self.settings.select else 0.96
         return max(int(min(wanted, most, share * left)), 2)
 
-    def _select(self, monitor: Monitor) -> tuple[Policy, bool, int]:
-        """The policy to return, whether it is safely inside, and the size of its verdict."""
+    def _select(self, monitor: Monitor) -> tuple[Policy, Choice | None, int]:
+        """The policy to return, how it was chosen, and the size of its verdict."""
         algorithm, episodes = self.algorithm, self._verdict_episodes()
         policy = algorithm.snapshot()
         if not self.settings.select:
-            return policy, True, episodes
+            return policy, None, episodes
 
         def count(outcomes: Outcomes) -> Outcomes:
             monitor.poll(self)
@@ -219,7 +220,7 @@ class Trainer:
 
         seed = derive(self.settings.seed, "select", self.work.iterations)
         shift = algorithm.shift_in_use()
-        selector = Selector(self.sampler, policy, self.risk, episodes, episodes, seed, shift, count)
-        state, inside = selector.choose(self.course.candidates())
-        policy.load_state_dict(state)
-        return policy, inside, episodes
+        selector = Selector(self.sampler, policy, self.risk, episodes, seed, shift, count)
+        choice = selector.choose(self.course.candidates())
+        policy.load_state_dict(choice.state)
+        return policy, choice, episodes

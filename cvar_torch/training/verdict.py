@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 
 from cvar_torch import ranks
 from cvar_torch.errors import InputError
 from cvar_torch.importance import Shift
-from cvar_torch.importance.base import JUDGING_CYCLE
 from cvar_torch.policies import Policy
-from cvar_torch.risk.bounds import Excess, lower_bound, upper_bound
+from cvar_torch.risk.bounds import Excess, best_bet, lower_bound, upper_bound
 from cvar_torch.risk.limits import Risk
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler, pool_ranks
@@ -20,6 +19,8 @@ from cvar_torch.seeds import derive
 PILOT_SHARE = 0.05
 """This share of the episodes picks the bound's xi, and learns the shift if there is one."""
 SHIFT_UPDATES = 8
+FEWEST_SHIFTED = 500
+"""With fewer episodes than this there are too few to learn a shift from."""
 ROUNDING = 1e-9
 """A sum of floats may pass the limit by this relative amount and still count as within it."""
 
@@ -63,9 +64,11 @@ class Bound:
         self, pilot: Outcomes, alpha: float, count: int, cap: float | None, shift: Shift | None
     ) -> None:
         self.pilot, self.alpha, self.count = pilot, alpha, count
-        self.xi, self.cap = pilot.var(alpha), cap
+        self.xi, self.cap, self.ceiling = pilot.var(alpha), cap, math.inf if cap is None else cap
         self.weight_cap = 1.0 if shift is None else float(shift.cycle)
         self.jump = max(self.xi - pilot.mean_risk, 0.0) / (1.0 if shift is None else shift.gain)
+        reach = 0.0 if cap is None else self.weight_cap * (cap - self.xi)
+        self.bet = best_bet(count, pilot.excess_variance(self.xi), reach)
         if cap is not None and shift is not None:
             # The cap on a weighted excess is so large that it can undo all that the shift gained.
             finite, self.cap = self.expected(), None
@@ -75,7 +78,9 @@ class Bound:
 
     def of(self, excess: Excess) -> float | None:
         """The bound from a sample's sums."""
-        return upper_bound(excess, self.xi, self.alpha, self.cap, self.weight_cap, self.jump)
+        settled = self.xi, self.alpha, self.cap, self.weight_cap, self.jump, self.bet
+        upper = upper_bound(excess, *settled)
+        return None if upper is None else min(upper, self.ceiling)
 
     def expected(self) -> float | None:
         """The bound if the sample turns out like the pilot."""
@@ -96,27 +101,29 @@ def assess(
     seed: int,
     shift: Shift | None = None,
     poll: Callable[[], None] = lambda: None,
+    earlier: Outcomes | None = None,
 ) -> Assessment:
-    """Estimate and bound a policy's costs from `episodes` in all. `poll` runs between chunks."""
+    """Estimate and bound a policy's costs from `episodes` in all. `poll` runs between chunks.
+
+    `earlier` episodes of much the same policy help the pilot to place the bound's xi.
+    """
     alpha = risk.alpha
-    size = max(int(PILOT_SHARE * episodes), min(int(20 / (1 - alpha)), episodes // 5), ranks.size())
-    if shift is None:
-        pilots = [sampler.outcomes(policy, size, derive(seed, "pilot"))]
+    plain = shift is None or episodes < FEWEST_SHIFTED
+    if shift is None or plain:
+        size = max(PILOT_SHARE * episodes, min(20 / (1 - alpha), episodes // 5), ranks.size())
+        pilots = [sampler.outcomes(policy, int(size), derive(seed, "pilot"))]
+        pilot, shift = pilots[0], None
     else:
-        shift.cycle = JUDGING_CYCLE
-        size = max(int(PILOT_SHARE * episodes), min(50 * SHIFT_UPDATES, episodes // 5))
-        pilots = [
-            shift.adapt(
-                sampler, policy, alpha, size // SHIFT_UPDATES, derive(seed, "pilot", update)
-            )
-            for update in range(SHIFT_UPDATES)
-        ]
-        shift = shift.in_use
-    count = max(episodes - sum(pilot.count for pilot in pilots), ranks.size())
-    if shift is not None and count > shift.cycle:
-        count -= count % shift.cycle
+        pilots = _learn_shift(shift, sampler, policy, alpha, episodes, seed, poll)
+        pilot = Outcomes.pool(pilots[len(pilots) // 2 :])
+        shift = shift.settle(pilot)
+    count = max(episodes - sum(part.count for part in pilots), ranks.size())
+    if shift is not None:
+        count -= count % shift.cycle  # Whole cycles, so that the mixture's shares are exact.
     cap = known_cap(sampler, policy, risk.cap)
-    bound = Bound(Outcomes.pool(pilots[len(pilots) // 2 :]), alpha, count, cap, shift)
+    if earlier is not None and shift is None:
+        pilot = Outcomes.pool([pilot, earlier])
+    bound = Bound(pilot, alpha, count, cap, shift)
 
     seen: list[Outcomes] = []
     excess, lowest_spent = Excess(), 0.0
@@ -126,7 +133,9 @@ def assess(
         excess += Excess.of(chunk.risk_cost, bound.xi, chunk.weight)
         lowest_spent = min(lowest_spent, chunk.lowest_spent)
     outcomes, excess = pool_ranks(seen), reduce(add, ranks.gather(excess))
-    check_cap(sampler, outcomes, cap)
+    everything = Outcomes.pool([*pilots, outcomes])
+    check_cap(sampler, everything, cap)
+    outcomes = everything if plain else replace(outcomes, capped=everything.capped)
 
     # What a capped episode would still have cost is unknown, so it rules out an upper bound.
     upper = None if outcomes.capped else bound.of(excess)
@@ -153,9 +162,27 @@ def assess(
         verdict=verdict,
         sampling="plain" if shift is None else shift.form,
         outcomes=outcomes,
-        episodes=outcomes.count + sum(pilot.count for pilot in pilots),
-        steps=outcomes.steps + sum(pilot.steps for pilot in pilots),
+        episodes=everything.count,
+        steps=everything.steps,
     )
+
+
+def _learn_shift(
+    shift: Shift,
+    sampler: Sampler,
+    policy: Policy,
+    alpha: float,
+    episodes: int,
+    seed: int,
+    poll: Callable[[], None],
+) -> list[Outcomes]:
+    """Spend the pilot on updates of the shift, and return the outcomes of each."""
+    size = int(max(PILOT_SHARE * episodes, min(50 * SHIFT_UPDATES, episodes // 5)) / SHIFT_UPDATES)
+    pilots = []
+    for update in range(SHIFT_UPDATES):
+        poll()
+        pilots.append(shift.adapt(sampler, policy, alpha, size, derive(seed, "pilot", update)))
+    return pilots
 
 
 def known_cap(sampler: Sampler, policy: Policy, given: float | None) -> float | None:
