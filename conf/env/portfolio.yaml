@@ -1,0 +1,19 @@
+# @package _global_
+# Rebalance among assets and cash, with a limit on the CVaR of the loss.
+# With no risk.limit, the limit is worked out from the model or the training data.
+env:
+  _target_: cvar_torch.envs.portfolio.Portfolio
+  path: null         # a CSV of prices or returns, one column an asset; null for the built-in market
+  horizon: 12        # steps in an episode
+  wealth: 100.0      # starting wealth; at 100, costs and the limit read as percent
+  fee: 0.001         # the cost of a trade, as a share of its size
+  cash_rate: 0.0     # the return on cash in one step
+  column: null       # a column or a list; null takes all, or the closes of a file of quotes
+  unit: null         # price, percent or fraction; needed only if the file does not show it
+  period: null       # rows in a step; null takes a month's, given two years of dates, or else 1
+  block: 3           # consecutive steps of history in one bootstrap block
+  holdout: 0.2       # the share of a dated file, at its end, that training never sees
+  date_column: null  # the column of dates; null takes the first
+  dayfirst: null     # true if 01/02/2024 is 1 February; needed only if the file does not show it
+  encoding: null     # such as cp1251; needed only if it cannot be detected
+  decimal: null      # point or comma; needed only if the file does not show it

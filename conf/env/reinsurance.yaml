@@ -1,0 +1,17 @@
+# @package _global_
+# Choose each period's retention, with a limit on the CVaR of retained losses.
+# With no risk.limit, the limit is worked out from the model or the training data.
+env:
+  _target_: cvar_torch.envs.reinsurance.Reinsurance
+  path: null         # a CSV of claims; null for the built-in Pareto claims
+  horizon: 12        # periods in an episode
+  loading: 0.5       # the premium is (1 + loading) times the expected ceded claims
+  tail_index: 2.5    # of the built-in claims; smaller is heavier
+  column: null       # the column of claims; needed only if there are several
+  period: null       # row, day, week, month, quarter or year; null takes month, or row if undated
+  block: 3           # consecutive periods of history in one bootstrap block
+  holdout: 0.2       # the share of a dated file, at its end, that training never sees
+  date_column: null  # the column of dates; null takes the first
+  dayfirst: null     # true if 01/02/2024 is 1 February; needed only if the file does not show it
+  encoding: null     # such as cp1251; needed only if it cannot be detected
+  decimal: null      # point or comma; needed only if the file does not show it

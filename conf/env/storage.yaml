@@ -1,0 +1,17 @@
+# @package _global_
+# Trade hourly power with a battery, with a limit on the CVaR of the loss.
+# With no risk.limit, the limit is worked out from the model or the training data.
+env:
+  _target_: cvar_torch.envs.storage.Storage
+  path: null         # a CSV of prices per MWh, hourly or finer; null for the built-in prices
+  horizon: 24        # hours in an episode
+  capacity: 4.0      # MWh
+  power: 1.0         # MW, into or out of the cells
+  efficiency: 0.9    # the share of energy that survives a round trip
+  wear: 0.0          # the cost of each MWh discharged
+  column: null       # the column of prices; needed only if there are several
+  holdout: 0.2       # the share of a dated file, at its end, that training never sees
+  date_column: null  # the column of dates; null takes the first
+  dayfirst: null     # true if 01/02/2024 is 1 February; needed only if the file does not show it
+  encoding: null     # such as cp1251; needed only if it cannot be detected
+  decimal: null      # point or comma; needed only if the file does not show it

@@ -1,0 +1,200 @@
+"""From a file's series to what each application samples: an earlier part and a later part."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from cvar_torch import checks
+from cvar_torch.data.dates import Dates
+from cvar_torch.data.series import MISSING_CODES, Series, date_range, read_series
+from cvar_torch.data.sheet import key
+from cvar_torch.envs.table import Floats
+from cvar_torch.errors import InputError
+
+UNITS = ("price", "percent", "fraction")
+PERIODS = ("row", "day", "week", "month", "quarter", "year")
+FEWEST_SAMPLES = 5
+"""A part of a file is sampled only if it offers this many different draws."""
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Samples as `[sample, ...]`. `later` shares no row of the file with `earlier`."""
+
+    earlier: Floats
+    later: Floats | None
+    report: list[str]
+    names: list[str]
+    rows_per_step: int = 1
+
+
+def read_returns(
+    path: str | Path, column: Any, unit: str | None, period: int | None, holdout: float, **form: Any
+) -> History:
+    """Each asset's return over every run of `period` rows, as `[sample, asset]`."""
+    series = read_series(path, column, choose=_assets, missing=(*MISSING_CODES, -99.99), **form)
+    values, dates = series.values, series.dates
+    if dates is not None:
+        for row in np.flatnonzero(dates[1:] == dates[:-1])[:1]:
+            series.fail(
+                row + 1,
+                f"the date is on line {series.lines[row]} too. "
+                "Give one row a date and one column an asset.",
+            )
+    unit = unit or _unit(series)
+    if unit == "price":
+        for row in np.flatnonzero((values <= 0).any(axis=1))[:1]:
+            series.fail(row, "a price is not positive. For returns, say env.unit=percent.")
+        returns, dates = values[1:] / values[:-1] - 1, None if dates is None else dates[1:]
+    else:
+        returns = values / np.where(series.percent, 1, 100 if unit == "percent" else 1)
+        for row in np.flatnonzero((returns < -1).any(axis=1))[:1]:
+            series.fail(row, f"a return is below -100% with env.unit={unit}.")
+    rows = period or _rows_in_a_month(dates)
+    growth = np.log(np.maximum(1 + returns, 1e-9))
+
+    def compound(part: slice) -> Floats:
+        running = np.cumsum(np.vstack([np.zeros(len(series.names)), growth[part]]), axis=0)
+        result: Floats = np.expm1(np.minimum(running[rows:] - running[:-rows], 100))
+        if result.max(initial=0) > 100:
+            raise InputError(
+                f"{series.file}, read with env.unit={unit}, has an asset gain more than 10,000% "
+                "in one step. Check env.unit and env.column."
+            )
+        return result
+
+    read_as = "prices" if unit == "price" else f"returns (env.unit={unit})"
+    note = f"Values are {read_as}. A step spans {rows} row{'s' * (rows > 1)} (env.period)."
+    return _split(series, dates, len(returns), holdout, compound, note, "Lower env.period", rows)
+
+
+def read_hourly_prices(
+    path: str | Path, column: Any, hours: int, holdout: float, **form: Any
+) -> History:
+    """Every run of `hours` hours with no gap, as rows of its first hour of the day, then prices."""
+    series = read_series(path, column, **form)
+    prices, dates = series.values[:, 0], None
+    clock, note = np.arange(len(prices)), "Each row is taken as an hour, from midnight."
+    if series.dates is not None:
+        dates, hour = np.unique(series.dates.astype("datetime64[h]"), return_inverse=True)
+        prices, clock = np.bincount(hour, prices) / np.bincount(hour), dates.astype(np.int64)
+        gaps = int((np.diff(clock) > 1).sum())
+        note = f"{len(clock):,} hours, each the mean of its rows. Gaps, never crossed: {gaps:,}."
+
+    def runs(part: slice) -> Floats:
+        if len(clock[part]) < hours:
+            return np.empty((0, hours + 1))
+        times, windows = (sliding_window_view(x[part], hours) for x in (clock, prices))
+        return np.column_stack([times[:, 0] % 24, windows])[times[:, -1] - times[:, 0] < hours]
+
+    advice = f"An episode needs {hours} hourly prices in a row; lower env.horizon"
+    return _split(series, dates, len(prices), holdout, runs, note, advice)
+
+
+def read_claims(
+    path: str | Path, column: Any, period: str | None, holdout: float, **form: Any
+) -> History:
+    """The total of the claims in each period, as `[sample]`."""
+    series = read_series(path, column, **form)
+    totals, dates = series.values[:, 0], series.dates
+    for row in np.flatnonzero(totals < 0)[:1]:
+        series.fail(row, f"the claim {totals[row]:g} is negative. Give claims net of recoveries.")
+    period = period or ("row" if dates is None else _claims_period(dates))
+    if period != "row":
+        if dates is None:
+            raise InputError(f"env.period={period} needs dates, and {series.file} has none.")
+        code = {"day": "D", "week": "7D", "month": "M", "quarter": "3M", "year": "Y"}[period]
+        starts = dates.astype(f"datetime64[{code}]")
+        totals = np.bincount((starts - starts[0]).astype(np.int64), totals)
+        dates = starts[0] + np.arange(len(totals))
+    note = f"A step is the total of one {period} (env.period), of which there are {len(totals):,}."
+    advice = "Try env.period=week or env.period=row"
+    history = _split(series, dates, len(totals), holdout, totals.__getitem__, note, advice)
+    if not history.earlier.any():
+        raise InputError(f"Every claim in the training part of {series.file} is 0.")
+    return history
+
+
+def _split(
+    series: Series,
+    dates: Dates | None,
+    count: int,
+    holdout: float,
+    samples: Callable[[slice], Floats],
+    note: str,
+    advice: str,
+    rows_per_step: int = 1,
+) -> History:
+    """Cut the rows in two first, and only then make samples of each part."""
+    holdout = checks.number("env.holdout", holdout, least=0, below=1)
+    cut = count if dates is None else count - round(holdout * count)
+    earlier, later = samples(slice(0, cut)), samples(slice(cut, count))
+    if len(earlier) < FEWEST_SAMPLES:
+        raise InputError(
+            f"{series.file} gives {len(earlier)} samples to train on, and {FEWEST_SAMPLES} is the "
+            f"least. {advice}, or give a longer file."
+        )
+    if dates is not None and len(later) >= FEWEST_SAMPLES:
+        parts = f"Training on {date_range(dates[:cut])}; holding out {date_range(dates[cut:])}."
+    else:
+        why = (
+            "there are no dates" if dates is None else f"env.holdout={holdout:g} leaves too little"
+        )
+        earlier, later, parts = samples(slice(0, count)), None, f"Nothing is held out: {why}."
+    return History(earlier, later, [*series.report, note, parts], series.names, rows_per_step)
+
+
+def _assets(names: list[str]) -> list[str]:
+    """The closing prices of a file of quotes; otherwise every column but volumes."""
+    if any(re.match("open|high|low", key(name)) for name in names):
+        for close in ("adj(usted)?close", "close|last|price"):
+            if closes := [name for name in names if re.match(close, key(name))]:
+                return closes
+    return [name for name in names if not re.search("volume|^vol$", key(name))]
+
+
+def _unit(series: Series) -> str:
+    """The unit, where the values allow only one."""
+    values = series.values
+    if len(values) < 2:
+        raise InputError(f"{series.file} has only one row of values.")
+    if all(signs or "%" in name for signs, name in zip(series.percent, series.names, strict=True)):
+        return "percent"
+    positive = (values > 0).all(axis=0)
+    if positive.all() and not any(series.percent) and not re.search("return", key(series.names)):
+        # Prices wander. Gross returns are positive too, but keep coming back to 1.
+        moves = np.abs(np.diff(np.log(values), axis=0))
+        gross = (np.abs(values.mean(axis=0) - 1) < 0.05) & (
+            moves.std(axis=0) > values.std(axis=0) / 2
+        )
+        if not gross.any() and (np.median(moves, axis=0) < 0.25).all():
+            return "price"
+    elif not positive.any() and -100 <= values.min() < -1:
+        return "percent"
+    raise InputError(
+        f"Does {series.file} hold prices or returns, and is a return of 1% written 1 or 0.01? "
+        f"Its values run from {values.min():g} to {values.max():g}. Say env.unit=price, "
+        "env.unit=percent or env.unit=fraction, and env.column=... if the columns differ."
+    )
+
+
+def _days_apart(dates: Dates) -> Floats:
+    return np.diff(np.unique(dates)) / np.timedelta64(1, "D")
+
+
+def _rows_in_a_month(dates: Dates | None) -> int:
+    """A month's rows, or 1 for a file of less than two years."""
+    if dates is None or (days := _days_apart(dates).sum()) < 730:
+        return 1
+    return max(round(30.44 * (len(dates) - 1) / days), 1)
+
+
+def _claims_period(dates: Dates) -> str:
+    """A month, unless the file already holds one total a quarter or a year."""
+    closest = _days_apart(dates).min(initial=np.inf)
+    return "year" if 360 <= closest < 370 else "quarter" if 88 <= closest < 95 else "month"

@@ -1,0 +1,96 @@
+"""Files whose columns have fixed names: tables and policies."""
+
+import re
+from collections.abc import Iterator, Sequence
+from difflib import get_close_matches
+
+from cvar_torch.data.numbers import is_number
+from cvar_torch.data.sheet import DELIMITERS, Row, Sheet, key, some
+from cvar_torch.errors import InputError
+
+
+def read_records(
+    sheet: Sheet, names: Sequence[str], numbers: Sequence[str], optional: Sequence[str] = ()
+) -> dict[str, int]:
+    """Fill `sheet`, and give the position of each column that it has.
+
+    `names` are the columns of text, the first of which holds states.
+    """
+    wanted = {key(column): column for column in (*names, *numbers, *optional)}
+    top = _find_header(sheet, wanted)
+    found: dict[str, int] = {}
+    for position, cell in enumerate(sheet.header):
+        if (column := wanted.get(_bare(cell))) and found.setdefault(column, position) != position:
+            sheet.fail(top, f"two columns are named {column}.")
+    others = [cell for cell in sheet.header if cell and _bare(cell) not in wanted]
+    for column in (column for column in wanted.values() if column not in found):
+        if column not in optional:
+            sheet.fail(
+                top,
+                f"there is no column {column}. The header has {some(sheet.header, 12)}; "
+                f"it needs {', '.join((*names, *numbers))}.",
+            )
+        for cell in others:
+            if get_close_matches(_bare(cell), [key(column), *column.split("_")], cutoff=0.75):
+                sheet.fail(top, f"is {cell!r} meant to be {column}? Rename it or remove it.")
+    if others:
+        sheet.notes.append(f"Columns not used: {some(others)}.")
+
+    asides: list[Row] = []
+    texts = [found[column] for column in names]
+    sheet.fill(_data_rows(sheet, top, texts, found[numbers[0]], asides))
+    states = set(sheet.columns[texts[0]]) if asides else set()
+    for line, cells in asides:
+        if cells[texts[0] : texts[0] + 1] and cells[texts[0]] in states:
+            sheet.fail(line, f"the row has {len(cells)} of the header's {len(sheet.header)} cells.")
+        sheet.skip("of text", line)
+    for column in names:
+        if "" in (cells := sheet.columns[found[column]]):
+            sheet.fail(sheet.lines[cells.index("")], f"{column} is empty.")
+    return found
+
+
+def _bare(cell: str) -> str:
+    """A header cell's key, without a unit in brackets."""
+    return key(re.sub(r"(?<=.)[(\[][^()\[\]]*[)\]]$", "", cell))
+
+
+def _find_header(sheet: Sheet, wanted: dict[str, str]) -> int:
+    """Take the delimiter and the row that show the most wanted columns, and give its line."""
+    most, top = -1, 0
+    for delimiter in (*reversed(DELIMITERS), " "):
+        for line, cells in sheet.head(delimiter):
+            if (count := len(wanted.keys() & map(_bare, cells))) > most:
+                most, top, sheet.delimiter, sheet.header = count, line, delimiter, cells
+            if most == len(wanted):
+                return top
+    if most < 0:
+        raise InputError(f"{sheet.name} is empty.")
+    return top
+
+
+def _data_rows(
+    sheet: Sheet, top: int, texts: list[int], number: int, asides: list[Row]
+) -> Iterator[Row]:
+    """The rows below the header. Titles, comments, totals and footers go to `asides`."""
+    needed, unfinished = max(*texts, number) + 1, None
+    for line, cells in sheet.rows(sheet.delimiter):
+        if line <= top or cells == sheet.header:
+            if line != top:
+                sheet.skip("above the header" if line < top else "repeating the header", line)
+            continue
+        whole = len(cells) >= needed and all(map(cells.__getitem__, texts))
+        if not whole or cells[0].startswith("#"):
+            padded = cells + [""] * needed
+            named, numeric = sum(bool(padded[i]) for i in texts), is_number(padded[number])
+            if named <= 1 or (cells[0].startswith("#") and not numeric):
+                asides.append((line, cells))
+                continue
+            if not numeric:
+                # Several words may be a footer, but not if data follow.
+                unfinished = unfinished or line
+                asides.append((line, cells))
+                continue
+        if unfinished:
+            sheet.fail(unfinished, f"the row lacks some of {some(sheet.header, 12)}.")
+        yield line, cells

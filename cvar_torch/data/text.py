@@ -1,0 +1,83 @@
+"""From a file's bytes to its text."""
+
+import codecs
+import re
+from os import PathLike
+from pathlib import Path
+
+from cvar_torch.errors import InputError, TooLargeError
+
+MOST_BYTES = 500_000_000
+MOST_LINES = 5_000_000
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1", b"%PDF")
+# In Windows-1252 text, accented letters come singly or in pairs, beside a few common signs.
+_NOT_WESTERN = re.compile(
+    rb"[\xc0-\xff]{3}|[^\x00-\x7f\xc0-\xff\x80\x91-\x94\x96\x97\xa0\xa3\xa5\xa7\xa9\xb0\xb2\xb5]"
+)
+
+
+def read_utf8(path: str | Path, encoding: str | None = None) -> tuple[bytes, list[str]]:
+    """A text file as UTF-8 with plain line ends, and a note if its encoding was inferred."""
+    raw, notes = _read_bytes(path), []
+    name = Path(path).name
+    if raw.startswith(_PACKED):
+        raise InputError(f"{name} is a workbook, an archive or another binary file. Give a CSV.")
+    codec = str(encoding) if encoding is not None else _marked_encoding(raw)
+    try:
+        data = raw.decode(codec or "utf-8").encode()
+    except LookupError:
+        raise InputError(f"env.encoding={encoding} is not a known text encoding.") from None
+    except UnicodeError as error:
+        at = getattr(error, "start", 0)
+        if codec or _NOT_WESTERN.search(raw) or re.search(rb"\xc3[\x80-\xbf]", raw):
+            line = raw.count(b"\n", 0, at) + 1
+            raise InputError(
+                f"{name}, line {line}: the text is not {codec or 'UTF-8'}. Name its encoding, "
+                "such as env.encoding=cp1252, cp1251, mac_roman or shift_jis."
+            ) from None
+        data = raw.decode("cp1252").encode()
+        sample = raw[max(at - 10, 0) : at + 10].decode("cp1252")
+        notes.append(f"Not UTF-8, so read as Windows-1252 ({sample!r}); env.encoding=... sets it.")
+    data = data.replace(codecs.BOM_UTF8, b"").rstrip(b"\x1a\x00")
+    data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if b"\x00" in data:
+        raise InputError(f"{name} is not text. If it is, name its encoding: env.encoding=utf-16.")
+    if data.count(b"\n") > MOST_LINES + 1:
+        raise TooLargeError(f"{name} has more than {MOST_LINES:,} lines, which is the limit.")
+    return data, notes
+
+
+def _read_bytes(path: str | Path) -> bytes:
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"env.path must name a CSV file, not {path!r}.")
+    try:
+        file = Path(path).expanduser()
+        if file.stat().st_size <= MOST_BYTES:
+            with file.open("rb") as stream:
+                # A pipe reports no size, so the read has a bound too.
+                if len(raw := stream.read(MOST_BYTES + 1)) <= MOST_BYTES:
+                    return raw
+    except FileNotFoundError:
+        raise InputError(f"There is no file {path} (looked for {file.absolute()}).") from None
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
+    raise TooLargeError(f"{file.name} is larger than {MOST_BYTES // 10**6} MB, which is the limit.")
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    """The encoding that a byte-order mark shows, or the zero bytes of unmarked UTF-16."""
+    for mark, codec in _MARKS:
+        if raw.startswith(mark):
+            return codec
+    even, odd = raw[0:2000:2].count(0), raw[1:2000:2].count(0)
+    if max(even, odd) > len(raw[:2000]) / 4 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
