@@ -1,0 +1,65 @@
+"""Writing a policy's export folder."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+from cvar_torch.errors import InputError
+from cvar_torch.exporting import programs
+from cvar_torch.exporting.manifest import describe
+from cvar_torch.exporting.standalone import Standalone
+from cvar_torch.policies import Policy
+
+PROGRAM, ONNX, MANIFEST = "policy.pt2", "policy.onnx", "policy.json"
+NO_EXTRA = 'ONNX needs the onnx extra: run pip install ".[onnx]" in the checkout.'
+
+
+@dataclass(frozen=True)
+class Exported:
+    """The files of an export."""
+
+    program: Path
+    manifest: Path
+    onnx: Path | None
+    why_no_onnx: str | None = None
+
+
+def export_policy(policy: Policy, folder: str | Path, onnx: bool | None = None) -> Exported:
+    """Write `policy.pt2`, `policy.json` and `policy.onnx`, each checked against the policy first.
+
+    With `onnx` left as None, the ONNX file is written if the extra is installed and the network
+    converts. True makes either failure an error, and False skips it.
+    """
+    if onnx and not programs.has_onnx():
+        raise InputError(NO_EXTRA)
+    folder, module = Path(folder), Standalone(policy)
+    program = programs.trace(module)
+    contents, files = {PROGRAM: programs.as_pt2(module, program)}, {"torch": PROGRAM}
+    why_no_onnx = NO_EXTRA if onnx is None and not programs.has_onnx() else None
+    if onnx is not False and why_no_onnx is None:
+        try:
+            contents[ONNX], files["onnx"] = programs.as_onnx(module, program), ONNX
+        except programs.ExportError as error:
+            if onnx:
+                raise
+            why_no_onnx = str(error)
+    contents[MANIFEST] = json.dumps(describe(module, files), indent=2, allow_nan=False).encode()
+
+    folder.mkdir(parents=True, exist_ok=True)
+    if ONNX not in contents and _lists_onnx(folder / MANIFEST):
+        (folder / ONNX).unlink(missing_ok=True)  # It would pass for the new policy.
+    for name, data in contents.items():
+        (folder / name).write_bytes(data)
+    return Exported(
+        folder / PROGRAM,
+        folder / MANIFEST,
+        folder / ONNX if ONNX in contents else None,
+        why_no_onnx,
+    )
+
+
+def _lists_onnx(manifest: Path) -> bool:
+    try:
+        return "onnx" in json.loads(manifest.read_bytes())["files"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
