@@ -1,5 +1,6 @@
 """What the forms share: the defensive mixture, the warm-up and the fall-back."""
 
+import math
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -22,10 +23,15 @@ if TYPE_CHECKING:
 WARM_UP_LEVELS = (0.5, 0.8)
 """A shift stands still while no episode reaches the tail, so its first steps aim lower."""
 FEWEST_TAIL_EPISODES = 20
+FEWEST_EFFECTIVE = 4
+"""Weights have degenerated if the tail's episodes count for fewer than this."""
 LEAST_GAIN = 1.25
 """Below this estimated variance ratio, episodes are sampled plainly."""
-TRAINING_CYCLE, JUDGING_CYCLE = 3, 25
-"""One episode in this many is plain. Training needs more of them, for the gradient of E[G]."""
+HARMFUL_GAIN = 0.7
+"""Below this one, the shift is halved."""
+LARGE_GAIN = 8.0
+CAUTIOUS_CYCLE, BOLD_CYCLE = 3, 25
+"""One episode in this many is plain. Only a verdict is bold, and only after a large gain."""
 
 
 class Draws:
@@ -66,7 +72,8 @@ class Shift(Stateful):
 
     def __init__(self) -> None:
         super().__init__()
-        self.cycle = TRAINING_CYCLE
+        self.cycle = CAUTIOUS_CYCLE
+        self._log_shares: dict[int, Floats] = {}
 
     @property
     def in_use(self) -> "Shift | None":
@@ -79,7 +86,9 @@ class Shift(Stateful):
 
     def log_weight(self, log_ratio: Floats) -> Floats:
         """log(true density / mixture density), from `[episodes, proposals]` log-ratios."""
-        log_share = np.log(np.bincount(self.pattern()) / self.cycle)
+        if self.cycle not in self._log_shares:
+            self._log_shares[self.cycle] = np.log(np.bincount(self.pattern()) / self.cycle)
+        log_share = self._log_shares[self.cycle]
         log_mixture = np.full(len(log_ratio), log_share[0])
         for proposal in range(self.proposals):
             log_mixture = np.logaddexp(
@@ -103,6 +112,9 @@ class Shift(Stateful):
         """Halve the shift."""
         raise NotImplementedError
 
+    def explore(self) -> None:
+        """Look further afield, after episodes that all had the same C."""
+
     def adapt(
         self, sampler: Sampler, policy: Policy, alpha: float, count: int, seed: int
     ) -> Outcomes:
@@ -114,22 +126,35 @@ class Shift(Stateful):
         level = min(WARM_UP_LEVELS[updates], alpha) if updates < len(WARM_UP_LEVELS) else alpha
         threshold = _reachable(outcomes.var(level), episodes.risk_cost, outcomes)
         excess = np.maximum(episodes.risk_cost - threshold, 0)
-        y = weight * excess
-        moments = [y.sum(), y @ excess, y @ y, weight @ episodes.length, weight.sum()]
-        mean, plain, shifted, length, mass = ranks.total(np.array(moments)) / outcomes.count
-        if mean > 0:
+        length, above = ranks.total(np.array([weight @ episodes.length, np.count_nonzero(excess)]))
+        if above:
             self.learn(episodes, excess)
-            gain = max(plain - mean**2, 0.0) / max(shifted - mean**2, 1e-6 * mean**2)
+            degenerate = effective_above(outcomes, threshold) < min(FEWEST_EFFECTIVE, above / 5)
+            gain = 0.0 if degenerate else variance_ratio(outcomes, threshold)
             self.gain = float(np.sqrt(self.gain * np.clip(gain, 0.1, 1e6)))
-            if gain < 0.7:
+            if gain < HARMFUL_GAIN:
                 self.shrink()
         else:
             self.gain = 1.0
+            self.explore()
         self.threshold, self.updates = threshold, updates + 1
-        self.patience = 10 + 3 * length / max(mass, 1e-300)
+        self.patience = 10 + 3 * length / outcomes.mass
         for timescale in self.timescales.values():
             timescale.scheduler.step()
         return outcomes
+
+    def settle(self, pilot: Outcomes) -> "Shift | None":
+        """Fix the mixture for a verdict, from the pooled outcomes of the latest updates.
+
+        A small gain counts only if it stands clear of the noise in its own estimate.
+        """
+        effective = effective_above(pilot, self.threshold)
+        if effective < FEWEST_EFFECTIVE or self.in_use is None:
+            return None
+        self.gain = variance_ratio(pilot, self.threshold)
+        assured = self.gain * math.exp(-2 / math.sqrt(effective))
+        self.cycle = BOLD_CYCLE if assured >= LARGE_GAIN else CAUTIOUS_CYCLE
+        return self if assured >= LEAST_GAIN else None
 
     def get_extra_state(self) -> Any:
         """The schedules' state."""
@@ -138,6 +163,21 @@ class Shift(Stateful):
     def set_extra_state(self, state: Any) -> None:
         """Restore the schedules."""
         restore_timescales(self.timescales, state)
+
+
+def effective_above(outcomes: Outcomes, xi: float) -> float:
+    """Kish's effective number of the episodes whose C exceeds `xi`."""
+    tail = outcomes.values > xi
+    squares = float(outcomes.squared_weights[tail].sum())
+    return float(outcomes.weights[tail].sum()) ** 2 / squares if squares else 0.0
+
+
+def variance_ratio(outcomes: Outcomes, xi: float) -> float:
+    """The variance of (C - xi)+ over that of its weighted estimate, from weighted episodes."""
+    mean = outcomes.excess(xi)
+    squares = float(outcomes.weights @ np.maximum(outcomes.values - xi, 0) ** 2) / outcomes.count
+    shifted = max(outcomes.excess_variance(xi), 1e-6 * mean**2)
+    return max(squares - mean**2, 0.0) / shifted if shifted else 1.0
 
 
 def _reachable(var: float, risk_cost: Floats, outcomes: Outcomes) -> float:

@@ -39,8 +39,8 @@ class NoiseShift(Shift):
     ) -> None:
         super().__init__()
         self.timescales = {
-            "eta": Timescale("sampling.eta", Decay(0.9, 0.55, 10), eta),
-            "mu": Timescale("sampling.mu", Decay(0.9, 0.6, 10), mu),
+            "eta": Timescale("sampling.eta", Decay(0.7, 0.55, 10), eta),
+            "mu": Timescale("sampling.mu", Decay(0.7, 0.6, 10), mu),
         }
         for name in self.timescales:
             self.register_buffer(name, torch.zeros(horizon + 1, noise_size, dtype=torch.float64))

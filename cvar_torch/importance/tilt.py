@@ -14,6 +14,11 @@ from cvar_torch.schedules import Decay, ScheduleFactory, Timescale
 STEEPEST = 300.0
 """eta times the range of the risk costs stays below this, so that no row's probability is 0."""
 
+LONGEST_STEP = 3.0
+"""In the same unit. Rare large costs make the curvature grow fast, so Newton overshoots."""
+FURTHEST_SEARCH = 15.0
+"""In the same unit: how far eta rises in search of an outcome that no episode has shown."""
+
 
 class TransitionTilt(Shift):
     """q(action, row | state, spent) is proportional to pi(action) p(row) exp(eta c(row)).
@@ -67,12 +72,20 @@ class TransitionTilt(Shift):
         )
         sums = np.array([seen - visits @ mean, visits @ (square - mean**2)])
         slope, curvature = ranks.total(sums)
-        span = float(np.ptp(np.append(c, 0.0)))
+        span = self._span
         if curvature > 0 and span > 0:
-            # With rare large costs the curvature grows exponentially, so a long step overshoots.
-            step = np.clip(slope / curvature, -3 / span, 3 / span)
+            step = np.clip(slope / curvature, -LONGEST_STEP / span, LONGEST_STEP / span)
             eta = self.eta + self.timescales["eta"].step_size * step
             self.eta = float(np.clip(eta, 0, STEEPEST / span))
+
+    def explore(self) -> None:
+        """Tilt harder, since the table may hold a cost too rare to have been drawn."""
+        if self._span > 0 and self.eta * self._span < FURTHEST_SEARCH:
+            self.eta += LONGEST_STEP / self._span
+
+    @property
+    def _span(self) -> float:
+        return float(np.ptp(np.append(self._table.risk_cost, 0.0)))
 
     def shrink(self) -> None:
         """See `Shift.shrink`."""

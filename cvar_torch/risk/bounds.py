@@ -14,6 +14,8 @@ from cvar_torch.envs.table import Floats
 from cvar_torch.risk.outcomes import Outcomes
 
 ERROR_RATE = 0.05
+STAKE = 0.75
+"""The share of the betting bound's wealth that follows the bet chosen beforehand."""
 FEWEST_TAIL_EPISODES = 30
 """No asymptotic bound rests on fewer effective episodes above xi than this..."""
 FEWEST_EXPECTED_TAIL_EPISODES = 200
@@ -50,27 +52,40 @@ class Excess:
         )
 
 
-def betting_bound(excess: Excess, cap: float, error_rate: float = ERROR_RATE) -> float:
+def best_bet(count: int, variance: float, cap: float, error_rate: float = ERROR_RATE) -> float:
+    """The bet that makes `betting_bound` tightest, if Y turns out to have this variance."""
+    bets = special.expit(np.linspace(-14, 3, 69))
+    spread = count * variance / cap**2 if cap > 0 else 0.0
+    width = (-math.log(error_rate) - (np.log1p(-bets) + bets) * spread) / bets
+    return float(bets[width.argmin()])
+
+
+def betting_bound(
+    excess: Excess, cap: float, bet: float = 0.5, error_rate: float = ERROR_RATE
+) -> float:
     """An upper bound on the mean of Y in [0, cap] that holds at every sample size.
 
     If the mean is m, the wealth prod(1 + b (m - Y) / (cap - m)) of a bet b in [0, 1) has
     expectation at most 1, so Markov's inequality rejects every m under which it passes
     1 / error_rate. Fan's inequality, log(1 + b x) >= b x + (log(1 - b) + b) x^2 for x >= -1,
-    bounds the wealth from below through two moments. Wealth is averaged over a ladder of bets.
+    bounds the wealth from below through two moments. Most of the stake is on `bet`, which must be
+    chosen without the sample, and the rest on a ladder of bets in case that one is far off.
     The draws need only be independent, so fixed shares of several proposals are covered.
     """
     n, mean = excess.count, excess.total / excess.count
     if mean >= cap:
         return max(cap, 0.0)
     spread = max(excess.squares - n * mean**2, 0.0)
-    bets = 0.9 * 0.5 ** np.arange(1 + math.ceil(math.log2(n) / 2))
+    ladder = 0.9 * 0.5 ** np.arange(1 + math.ceil(math.log2(n) / 2))
+    bets = np.append(ladder, bet)
+    log_stakes = np.log(np.append(np.full(len(ladder), (1 - STAKE) / len(ladder)), STAKE))
 
     def surplus(m: float) -> float:
         linear = n * (m - mean) / (cap - m)
         quadratic = (spread + n * (m - mean) ** 2) / (cap - m) ** 2
         # The true wealth grows with m, so rejecting one mean rejects every larger one.
         wealth = bets * linear + (np.log1p(-bets) + bets) * quadratic
-        return float(special.logsumexp(wealth)) - math.log(len(bets) / error_rate)
+        return float(np.logaddexp.reduce(wealth + log_stakes)) + math.log(error_rate)
 
     below = mean
     for share in np.geomspace(1e-9, 0.999, 64):
@@ -103,18 +118,19 @@ def upper_bound(
     cap: float | None = None,
     weight_cap: float = 1.0,
     jump: float = 0.0,
+    bet: float = 0.5,
 ) -> float | None:
     """A 95% upper bound on CVaR: finite-sample if C <= `cap`, else asymptotic or None.
 
     `weight_cap` bounds the weights of episodes above xi.
     """
     if cap is not None:
-        mean = betting_bound(excess, weight_cap * (cap - xi))
+        mean = betting_bound(excess, weight_cap * (cap - xi), bet)
         return min(xi + mean / (1 - alpha), cap)
     effective = excess.total**2 / excess.squares if excess.squares else 0.0
     enough = (
         excess.above >= FEWEST_TAIL_EPISODES and effective >= FEWEST_TAIL_EPISODES / 3
-    ) or excess.count * (1 - alpha) >= FEWEST_EXPECTED_TAIL_EPISODES
+    ) or excess.count / weight_cap * (1 - alpha) >= FEWEST_EXPECTED_TAIL_EPISODES
     return xi + gamma_bound(excess, jump) / (1 - alpha) if enough else None
 
 
