@@ -6,6 +6,7 @@ from typing import Any
 # Imported on first use, so that reading a table or solving one does not load PyTorch.
 _HOMES = {
     "Budget": "cvar_torch.training.budget",
+    "GymEnvironment": "cvar_torch.envs.gym",
     "Simulator": "cvar_torch.envs.simulator",
     "Transition": "cvar_torch.envs.simulator",
     "evaluate_policy": "cvar_torch.api",

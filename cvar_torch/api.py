@@ -1,5 +1,6 @@
 """Training and evaluating as plain Python calls."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -67,7 +68,7 @@ def train_policy(
         raise InputError(f"Unknown setting {unknown[0]}. The settings are {known}.")
     chosen = Settings(algorithm=algorithm, importance=_importance(sampling), **settings)
     constraint = RISKS[kind](alpha, limit, cap)
-    with _sampling(env) as sampler:
+    with _sampling(env, limit) as sampler:
         return Trainer(sampler, constraint, chosen).run(monitor)
 
 
@@ -86,7 +87,7 @@ def evaluate_policy(
     risk, importance = NoRisk(alpha, limit, cap), _importance(sampling)
     episodes = checks.integer("episodes", episodes, least=2)
     seed = derive(checks.integer("seed", seed, least=0), "evaluate")
-    with _sampling(env) as sampler:
+    with _sampling(env, limit) as sampler:
         check_fit(policy, sampler)
         shift = importance.build(sampler, policy) if importance else None
         return assess(sampler, policy, risk, episodes, seed, shift)
@@ -100,9 +101,11 @@ def _importance(sampling: str | Importance) -> Importance | None:
 
 
 @contextmanager
-def _sampling(env: Environment) -> Iterator[Sampler]:
+def _sampling(env: Environment, limit: float | None) -> Iterator[Sampler]:
     sampler = make_sampler(env)
     try:
+        for note in sampler.prepare(limited=limit is not None):
+            warnings.warn(note, stacklevel=4)
         yield sampler
     finally:
         if sampler is not env:

@@ -128,6 +128,10 @@ class Sampler(ABC):
         A chunk's arrays and trace may be overwritten once the next chunk is asked for.
         """
 
+    def prepare(self, limited: bool) -> list[str]:
+        """Called before any sampling, with whether C has a limit. Returns notes for the user."""
+        return []
+
     def risk_cap(self, policy: Policy) -> float | None:
         """A value that C never exceeds under `policy`, if one is known."""
         return None

@@ -1,0 +1,11 @@
+# A Gymnasium environment. G is minus the reward. Give id or factory.
+_target_: cvar_torch.envs.gym.GymEnvironment
+id: null         # a registered id, or module:id
+factory: null    # module:name of a function or class that returns an environment
+kwargs: {}       # its keyword arguments, as in +env.kwargs.is_slippery=true
+cost: null       # a key of info, negated_reward, third_value or module:function; null: info["cost"]
+vector: sync     # sync, subprocess, or native for the environment's own vector version
+copies: null     # the most copies that run at once; null: 16 to 128, or 2048 if native
+workers: null    # the processes of subprocess; null: one for each core
+horizon: null    # a time limit that the environment does not state
+max_steps: null  # episodes are capped here; null: 10000 if there is no time limit

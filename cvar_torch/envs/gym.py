@@ -1,0 +1,144 @@
+"""The description of a Gymnasium environment: how to make it, and where its risk cost is."""
+
+import os
+import pkgutil
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import gymnasium
+
+from cvar_torch import checks
+from cvar_torch.errors import InputError
+
+DEFAULT_KEY = "cost"
+NEGATED_REWARD = "negated_reward"
+THIRD_VALUE = "third_value"
+
+Cost = str | Callable[[Any, Any, Any, Any, Any], Any] | None
+"""A key of `info`, one of the two names above, or a function of
+`(observation, action, reward, next_observation, info)`."""
+
+
+@dataclass(frozen=True)
+class GymEnvironment:
+    """A Gymnasium environment, by its id or its factory. G is minus the reward."""
+
+    id: str | None = None
+    """A registered id, or `module:id` to import the module that registers it."""
+    factory: Any = None
+    """A function or class that returns an environment, or its name as `module:name`."""
+    kwargs: Mapping[str, Any] = field(default_factory=dict)
+    cost: Cost = None
+    """What adds to C. Left as None: the third of six values, or else `info["cost"]`."""
+    vector: str = "sync"
+    """`sync`, `subprocess`, or `native` for the environment's own vector version."""
+    copies: int | None = None
+    """The most copies that run at once, over all workers."""
+    workers: int | None = None
+    """The processes of `subprocess`. Left as None, one for each core."""
+    horizon: int | None = None
+    """A time limit that belongs to the problem: it ends an episode, and the policy sees time."""
+    max_steps: int | None = None
+    """A safety stop: an episode that reaches it counts as capped."""
+
+    def __post_init__(self) -> None:
+        if (self.id is None) == (self.factory is None):
+            raise InputError(
+                "Give exactly one of env.id, as in env.id=CartPole-v1 or "
+                "env.id=my_module:MyEnv-v0, and env.factory, as in env.factory=my_module:MyEnv."
+            )
+        if self.id is not None and not isinstance(self.id, str):
+            raise InputError(f"env.id must be text like CartPole-v1, not {self.id!r}.")
+        if not isinstance(self.kwargs, Mapping):
+            raise InputError(f"env.kwargs must map names to values, not {self.kwargs!r}.")
+        if not (self.cost is None or isinstance(self.cost, str) or callable(self.cost)):
+            raise InputError(
+                f"env.cost must be a key of info, {NEGATED_REWARD}, {THIRD_VALUE} or a function "
+                f"as module:name, not {self.cost!r}."
+            )
+        checks.choice("env.vector", self.vector, ("sync", "subprocess", "native"))
+        if self.workers is not None and self.vector != "subprocess":
+            raise InputError("env.workers needs env.vector=subprocess.")
+        for name in ("copies", "workers", "horizon", "max_steps"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, checks.integer(f"env.{name}", value))
+        object.__setattr__(self, "kwargs", _plain(self.kwargs))
+
+    @property
+    def name(self) -> str:
+        """What messages call the environment."""
+        source = self.id or getattr(self.factory, "func", self.factory)
+        return source if isinstance(source, str) else name_of(source)
+
+    def maker(self) -> Callable[..., Any]:
+        """A function that makes one copy, in any process. A native one takes `num_envs`."""
+        if self.id is None:
+            return partial(_function("env.factory", self.factory), **self.kwargs)
+        spec = _registered(self.id)
+        if self.vector != "native":
+            return partial(gymnasium.make, spec, **{"disable_env_checker": True, **self.kwargs})
+        if spec.vector_entry_point is None:
+            raise InputError(
+                f"{self.id} has no native vector version. Use env.vector=sync or subprocess."
+            )
+        return partial(
+            gymnasium.make_vec, spec, vectorization_mode="vector_entry_point", **self.kwargs
+        )
+
+    def cost_rule(self) -> Cost:
+        """`cost`, with a function's name replaced by the function."""
+        named = isinstance(self.cost, str) and ":" in self.cost
+        return _function("env.cost", self.cost) if named else self.cost
+
+
+def name_of(source: Any) -> str:
+    """The name of an environment, a class or a function."""
+    source = getattr(source, "unwrapped", source) if not isinstance(source, type) else source
+    registered = getattr(getattr(source, "spec", None), "id", None)
+    return str(registered or getattr(source, "__name__", type(source).__name__))
+
+
+def _registered(identifier: str) -> gymnasium.envs.registration.EnvSpec:
+    module, _, name = identifier.rpartition(":")
+    if module:
+        _find("env.id", f"{module}:")
+    versions = [spec for key, spec in gymnasium.registry.items() if key.rpartition("-v")[0] == name]
+    if versions and name not in gymnasium.registry:
+        return max(versions, key=lambda spec: spec.version or 0)
+    try:
+        return gymnasium.spec(name)
+    except gymnasium.error.Error as error:
+        hint = "" if module else " If a module registers it, write env.id=module:id."
+        raise InputError(f"env.id={identifier} is not registered: {error}{hint}") from None
+
+
+def _function(key: str, value: Any) -> Callable[..., Any]:
+    found = _find(key, value) if isinstance(value, str) else value
+    if not callable(found):
+        raise InputError(f"{key} must be a function or class, as module:name, not {value!r}.")
+    function: Callable[..., Any] = found
+    return function
+
+
+def _find(key: str, name: str) -> Any:
+    """Import `module:name`, looking in the current folder too."""
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        return pkgutil.resolve_name(name)
+    except Exception as error:
+        raise InputError(
+            f"{key}: cannot import {name.rstrip(':')}: {type(error).__name__}: {error}"
+        ) from error
+
+
+def _plain(value: Any) -> Any:
+    """Dicts and lists in place of a configuration library's containers."""
+    if isinstance(value, Mapping) and not isinstance(value, dict | gymnasium.Space):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, Sequence) and type(value).__module__.startswith("omegaconf"):
+        return [_plain(item) for item in value]
+    return value
