@@ -13,7 +13,7 @@ from cvar_torch import checks
 from cvar_torch.data.tables import read_table
 from cvar_torch.envs.table import Table
 from cvar_torch.envs.table_builder import build_table
-from cvar_torch.exact import solve
+from cvar_torch.exact import frontier, solve
 
 Row = tuple[str, str, str, float, float, float]
 
@@ -47,7 +47,7 @@ def listed() -> list[Problem]:
 
 
 def generate(kind: str, seed: int) -> Problem:
-    """A new problem. Draws are repeated until the limit has room to bind and costs something."""
+    """A new problem. The limit is tightened, or the table redrawn, until meeting it costs 3%."""
     checks.choice("kind", kind, KINDS)
     rng, name = np.random.default_rng([seed, KINDS.index(kind)]), f"{kind}_{seed}"
     while True:
@@ -57,10 +57,11 @@ def generate(kind: str, seed: int) -> Problem:
         room = free.risk_neutral_cvar - free.least_cvar
         if room <= 0.1 * max(abs(free.risk_neutral_cvar), abs(free.least_cvar)):
             continue
-        digits = 2 - math.floor(math.log10(room))
-        limit = round(free.least_cvar + rng.uniform(0.2, 0.7) * room, digits)
-        if solve(table, alpha, limit).expected_cost > 1.02 * free.expected_cost > 0:
-            return Problem(name, table, alpha, limit)
+        digits, share = 3 - math.floor(math.log10(room)), rng.uniform(0.2, 0.7)
+        limits = [round(free.least_cvar + room * share / 2**i, digits) for i in range(4)]
+        for limit, best in zip(limits, frontier(table, alpha, limits), strict=True):
+            if best.expected_cost > 1.03 * free.expected_cost:
+                return Problem(name, table, alpha, limit)
 
 
 def _in_other_units(rows: list[Row], rng: Generator) -> list[Row]:

@@ -49,7 +49,7 @@ def way_out(table: Table) -> tuple[Mask, Indices]:
         doomed = table.row_pair[np.isinf(steps[target])]
         if table.start < table.size and np.isinf(steps[table.start]):
             raise NeverEndsError(
-                f"No policy is certain to reach a terminal state from {table.states[table.start]!r}."
+                f"No policy is sure to reach a terminal state from {table.states[table.start]!r}."
             )
         if not safe[doomed].any():
             return safe, slot
