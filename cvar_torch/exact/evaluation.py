@@ -93,7 +93,7 @@ def _laws(
     if table.start >= table.size:
         yield _Law(1, np.zeros(1, dtype=np.int64), np.ones(1), 0.0, 0.0, 0.0, 0.0)
         return
-    pairs = graph.reachable(table, (policy.probability > 0).any(axis=1)[table.mask])
+    pairs = graph.reachable(table, policy.probability.max(axis=1)[table.mask] > 0)
     dip = graph.deepest_dip(table, pairs, grid.units)
     edge = _last_change(policy)
     if edge is not None:
@@ -122,7 +122,7 @@ def _laws(
 def _choice_visits(lattice: Lattice, policy: TablePolicy, step: float) -> Floats:
     """How often an episode takes each choice, on average."""
     node = lattice.choice_node
-    level = policy.level(lattice.count * step)
+    level = policy.level(lattice.count.astype(np.float64) * step)
     weight = policy.probability[lattice.state[node], level[node], lattice.choice_slot]
     mix = lattice.gather(weight)
     moves = mix @ lattice.moves
