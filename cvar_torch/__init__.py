@@ -10,6 +10,8 @@ _HOMES = {
     "Simulator": "cvar_torch.envs.simulator",
     "Transition": "cvar_torch.envs.simulator",
     "evaluate_policy": "cvar_torch.api",
+    "load_policy": "cvar_torch.storage.policy_file",
+    "save_policy": "cvar_torch.storage.policy_file",
     "train_policy": "cvar_torch.api",
 }
 

@@ -1,0 +1,2 @@
+# PG-CVaR-SA: one episode a step, on four timescales.
+_target_: cvar_torch.algorithms.StochasticApproximation

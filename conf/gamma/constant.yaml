@@ -1,0 +1,3 @@
+# The step size of theta, held constant.
+defaults: [power, _self_]
+power: 0

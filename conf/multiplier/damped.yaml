@@ -1,0 +1,6 @@
+# PI control of log lambda. Its values are relative to the spread of G over that of C.
+_target_: cvar_torch.risk.multipliers.DampedMultiplier
+proportional: null  # The gain on the latest violation.
+initial: null  # The first value.
+minimum: null  # The value that counts as zero.
+maximum: null  # The largest value.

@@ -1,0 +1,5 @@
+# CVaR_alpha(C) <= limit.
+kind: cvar
+alpha: 0.95  # The confidence level: 0.95 means the worst 5%.
+limit: null  # The limit K. A built-in problem has a default.
+cap: null  # A value that C never exceeds, which makes the bound hold at every sample size.

@@ -1,0 +1,5 @@
+# E[C] <= limit, as in ordinary safe RL. The verdict is still about CVaR.
+kind: mean
+alpha: 0.95  # The confidence level: 0.95 means the worst 5%.
+limit: null  # The limit on E[C]. A built-in problem has a default.
+cap: null  # A value that C never exceeds, which makes the bound hold at every sample size.

@@ -1,0 +1,15 @@
+# Solve a table exactly, and evaluate a policy on it exactly.
+defaults:
+  - command
+  - _self_
+  - risk: cvar
+  - env: routing
+  - override hydra/job_logging: none
+
+run: null  # A run to evaluate. Its table, alpha and limit are used unless others are given.
+policy: null  # A policy.csv or policy.pt to evaluate on the table.
+step: null  # Round risk costs down and up to multiples of this, which brackets the answer.
+
+hydra:
+  job:
+    name: solve

@@ -1,0 +1,52 @@
+# Train the cheapest policy whose CVaR stays within a limit. A null setting is left to the library.
+defaults:
+  - command
+  - _self_
+  - risk: cvar
+  - env: routing
+  - algorithm: pg_cvar_mb
+  - policy: auto
+  - sampling: plain
+  - var: auto
+  - cvar: auto
+  - multiplier: damped
+  - baseline: critic
+  - optimizer: auto
+  - zeta1: power
+  - zeta2: power
+  - gamma: power
+  - beta: power
+  - entropy: power
+  - experiment: null
+  - override hydra/job_logging: none
+
+seed: 0  # The same seed gives the same result.
+device: cpu  # Where the policy and a batched simulator run.
+threads: 1  # PyTorch's threads in each process.
+warm_start: null  # A run's folder, or a policy.pt, whose policy training starts from.
+resume: null  # A run's folder to carry on.
+
+budget:  # Limits on all the work. With none set, they suit the environment's speed.
+  episodes: null  # The most episodes, those that select and judge the policy included.
+  steps: null  # The most steps of the environment, likewise.
+  seconds: null  # The most wall-clock time. A run that it ends cannot be repeated exactly.
+  iterations: null  # The most iterations of the algorithm.
+
+training:
+  select: null  # Stop on convergence and choose among snapshots; false returns the last output.
+  search: null  # Try several windows of xi.
+  tolerance: null  # Converged once a block improves the Lagrangian by less than this share.
+  floor: null  # The weight of the barrier on action probabilities, relative to the entropy bonus.
+  normalise: null  # Divide the loss by the spread of G.
+
+checkpoint:
+  seconds: 30  # The time between checkpoints.
+  keep: 2  # How many of the newest are kept.
+
+distributed:  # Used when RANK and WORLD_SIZE are set, as they are by torchrun.
+  init_method: env://  # How the ranks meet. file:///PATH needs no port.
+  timeout: 1800  # The seconds that a rank waits for the others.
+
+hydra:
+  job:
+    name: train

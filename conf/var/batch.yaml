@@ -1,0 +1,2 @@
+# xi is the batch's weighted alpha-quantile.
+_target_: cvar_torch.risk.estimators.BatchVaR

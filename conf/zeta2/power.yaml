@@ -1,0 +1,6 @@
+# The step size of psi: scale * (1 + n / delay) ** -power.
+_target_: cvar_torch.schedules.PowerSchedule
+_partial_: true
+scale: null  # The first value.
+power: null  # How fast it falls.
+delay: null  # The iterations before it begins to.

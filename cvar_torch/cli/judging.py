@@ -1,0 +1,56 @@
+"""What is reported beside a verdict: exact values on a table, and a simulator's held-out data."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import asdict
+from typing import Any
+
+from cvar_torch.api import make_sampler
+from cvar_torch.envs.table import Table, TablePolicy
+from cvar_torch.errors import CvarTorchError
+from cvar_torch.policies import Policy
+from cvar_torch.risk.limits import NoRisk, Risk
+from cvar_torch.seeds import derive
+from cvar_torch.storage.results import describe_assessment
+from cvar_torch.training.verdict import assess
+
+HELD_OUT_EPISODES = 100_000
+
+
+def exact_figures(table: Table, policy: TablePolicy, risk: Risk) -> dict[str, Any]:
+    """The policy's exact values and the optimum of its problem, or why they were `skipped`."""
+    from cvar_torch import exact
+
+    limit = None if risk.kind == "none" else risk.limit
+    try:
+        if not exact.is_quick(table, risk.alpha, risk.limit):
+            return {"skipped": "the table is too large to solve in a few seconds"}
+        figures = asdict(exact.evaluate(table, policy, risk.alpha))
+        if risk.kind == "cvar":
+            best = exact.solve(table, risk.alpha, limit)
+            feasible, optimum, least = best.feasible, best.expected_cost, best.least_cvar
+        else:
+            mean = exact.solve_mean(table, limit)
+            feasible, optimum, least = mean.feasible, mean.expected_cost, mean.least_mean_risk
+    except CvarTorchError as error:
+        return {"skipped": str(error).rstrip(".")}
+    gap = (figures["expected_cost"] - optimum) / abs(optimum) if feasible and optimum else None
+    return figures | {
+        "feasible": feasible,
+        "optimum": optimum if feasible else None,
+        "gap": gap,
+        "least_risk": least,
+    }
+
+
+def held_out_figures(
+    env: Any, policy: Policy, risk: Risk, episodes: int, seed: int, poll: Callable[[], None]
+) -> dict[str, Any] | None:
+    """The policy's figures on the data that a simulator kept from training, if it kept any."""
+    later = env.held_out() if hasattr(env, "held_out") else None
+    if later is None:
+        return None
+    count, judged = min(episodes, HELD_OUT_EPISODES), NoRisk(risk.alpha, risk.limit)
+    with closing(make_sampler(later)) as sampler:
+        found = assess(sampler, policy, judged, count, derive(seed, "held out"), poll=poll)
+    return describe_assessment(found)

@@ -1,0 +1,52 @@
+"""Accepts what users mean where Hydra alone would ask for a `+` or one more group."""
+
+import re
+from collections.abc import Sequence
+
+OVERRIDE = re.compile(r"(?P<prefix>\+{0,2})(?P<key>[A-Za-z_][\w./]*)=(?P<value>.*)", re.DOTALL)
+
+IMPLIED_ENV = {"env._target_": "custom", "env.id": "gym", "env.factory": "gym", "env.path": "table"}
+FILE_KEYS = ("env.path", "run", "resume", "warm_start", "policy", "hydra.run.dir")
+
+
+def rewrite(arguments: Sequence[str], command: str, sweep: bool = False) -> list[str]:
+    """The arguments as Hydra needs them.
+
+    Keys that Hydra cannot know are forced in with `++`: those of a user's `_target_`, and those
+    of a saved run. They are checked later, against the target's signature or the run's config.
+    """
+    matches = [OVERRIDE.fullmatch(argument) for argument in arguments]
+    keys = [match["key"] for match in matches if match]
+    open_prefixes = [key.removesuffix("_target_") for key in keys if key.endswith("._target_")]
+    open_prefixes.append("env." if command == "evaluate" else "env.kwargs.")
+    resuming = command == "train" and "resume" in keys
+
+    rewritten = list(arguments)
+    for index, match in enumerate(matches):
+        if match is None:
+            continue
+        prefix, key, value = match.groups()
+        if key == "experiment":
+            prefix = ""
+        elif key.startswith(tuple(open_prefixes)) or (
+            resuming and "." in key and not key.startswith(("hydra.", "hydra/"))
+        ):
+            prefix = "++"
+        if key in FILE_KEYS and _needs_quotes(value, sweep):
+            value = "'" + value.replace("'", "\\'") + "'"
+        rewritten[index] = f"{prefix}{key}={value}"
+
+    if command in ("train", "solve") and "env" not in keys and not resuming:
+        for key in [key for key in IMPLIED_ENV if key in keys][:1]:
+            first = next(index for index, match in enumerate(matches) if match)
+            rewritten.insert(first, f"env={IMPLIED_ENV[key]}")
+    return rewritten
+
+
+def _needs_quotes(value: str, sweep: bool) -> bool:
+    """Whether a path has characters that Hydra's grammar refuses, such as accents or brackets."""
+    if value.startswith(("'", '"')) or "${" in value or "\\" in value:
+        return False
+    if sweep and re.search(r",|^\w+\(", value):
+        return False
+    return re.fullmatch(r"[A-Za-z0-9_/:.+@$%*?| -]*", value) is None

@@ -1,0 +1,21 @@
+"""Solve a table exactly, and evaluate a policy on it: `python -m cvar_torch.solve`."""
+
+from collections.abc import Sequence
+
+from cvar_torch.cli.entry import Config, run_command
+
+
+def _job(config: Config) -> None:
+    # Imported late, so that --help and a mistyped key are answered at once.
+    from cvar_torch.cli.solving import solve
+
+    solve(config)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command on these arguments, or on the command line's."""
+    run_command(_job, "solve", arguments)
+
+
+if __name__ == "__main__":
+    main()

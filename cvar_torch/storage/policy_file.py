@@ -1,0 +1,69 @@
+"""Saving and loading a policy. Loading imports neither Hydra nor Numba."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from cvar_torch.errors import InputError
+from cvar_torch.policies import NetworkFactory, Policy
+from cvar_torch.storage import archive
+from cvar_torch.storage.factories import build_factory, describe_factory
+from cvar_torch.storage.files import write_bytes
+from cvar_torch.storage.run_folder import POLICY, RunFolder
+from cvar_torch.storage.specs import build_spec, describe_spec
+
+
+def save_policy(policy: Policy, path: str | Path) -> Path:
+    """Write a policy to a file, or to `policy.pt` in an existing folder. Returns the file."""
+    file = Path(path).expanduser()
+    file = file / POLICY if file.is_dir() else file
+    write_bytes(file, archive.pack("policy", describe_policy(policy)))
+    return file
+
+
+def load_policy(run: str | Path, network: NetworkFactory | None = None) -> Policy:
+    """The policy of a run's folder, or of a file from `save_policy`, on the CPU.
+
+    The file names the network's class, which is imported. Give `network` if it cannot be, as for
+    a class that was defined in a notebook.
+    """
+    return build_policy(read_policy_record(run), network)
+
+
+def read_policy_record(run: str | Path) -> dict[str, Any]:
+    """What a run's `policy.pt`, or such a file itself, holds."""
+    path = Path(run).expanduser()
+    if not path.is_file():
+        path = RunFolder(path).require(POLICY)
+    return archive.read("policy", path)
+
+
+def describe_policy(policy: Policy) -> dict[str, Any]:
+    """A policy as tensors and plain values."""
+    return {
+        "spec": describe_spec(policy.spec),
+        "network": describe_factory(policy.factory),
+        "state": policy.state_dict(),
+    }
+
+
+def build_policy(record: dict[str, Any], network: NetworkFactory | None = None) -> Policy:
+    """Undo `describe_policy`."""
+    if network is None:
+        if record["network"] is None:
+            raise InputError(
+                "This policy's network cannot be rebuilt from its name and arguments. "
+                "Pass its class or factory, as in load_policy(path, network=MyNetwork)."
+            )
+        network = build_factory(record["network"])
+    with torch.random.fork_rng(devices=[]):  # Loading leaves the caller's random stream alone.
+        policy = Policy(build_spec(record["spec"]), network)
+    if record["state"]["sharpness"].dtype != policy.sharpness.dtype:
+        policy.to(record["state"]["sharpness"].dtype)
+    try:
+        policy.load_state_dict(record["state"])
+    except RuntimeError as error:
+        name, detail = type(policy.network).__name__, str(error).splitlines()[-1].strip()
+        raise InputError(f"The saved weights do not fit the network {name}: {detail}") from None
+    return policy
