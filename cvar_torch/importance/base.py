@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 from cvar_torch import ranks
 from cvar_torch.envs.table import Floats, Indices
 from cvar_torch.policies import Inputs, Policy
+from cvar_torch.risk.bounds import effective_above
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.risk.state import Scalar, Stateful
 from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
@@ -163,13 +164,6 @@ class Shift(Stateful):
     def set_extra_state(self, state: Any) -> None:
         """Restore the schedules."""
         restore_timescales(self.timescales, state)
-
-
-def effective_above(outcomes: Outcomes, xi: float) -> float:
-    """Kish's effective number of the episodes whose C exceeds `xi`."""
-    tail = outcomes.values > xi
-    squares = float(outcomes.squared_weights[tail].sum())
-    return float(outcomes.weights[tail].sum()) ** 2 / squares if squares else 0.0
 
 
 def variance_ratio(outcomes: Outcomes, xi: float) -> float:

@@ -14,6 +14,8 @@ from cvar_torch.envs.table import Floats
 from cvar_torch.risk.outcomes import Outcomes
 
 ERROR_RATE = 0.05
+NOMINAL_RATE = 0.025
+"""The error rate that asymptotic bounds are built for. On skewed tails the true one is higher."""
 STAKE = 0.75
 """The share of the betting bound's wealth that follows the bet chosen beforehand."""
 FEWEST_TAIL_EPISODES = 30
@@ -30,7 +32,6 @@ class Excess:
     total: float = 0.0
     squares: float = 0.0
     largest: float = 0.0
-    above: int = 0
 
     @staticmethod
     def of(risk_cost: Floats, xi: float, weight: Floats | None = None) -> "Excess":
@@ -40,7 +41,16 @@ class Excess:
         if weight is not None:
             y *= weight[tail]
         largest = float(y.max(initial=0.0))
-        return Excess(len(risk_cost), float(y.sum()), float((y * y).sum()), largest, len(y))
+        return Excess(len(risk_cost), float(y.sum()), float((y * y).sum()), largest)
+
+    @staticmethod
+    def like(outcomes: Outcomes, xi: float, count: int) -> "Excess":
+        """The sums for `count` episodes that are distributed as `outcomes`."""
+        mean, tail = outcomes.excess(xi), outcomes.values > xi
+        squares = outcomes.excess_variance(xi) + mean**2
+        weights = outcomes.squared_weights[tail] / outcomes.weights[tail].clip(1e-300)
+        largest = float((weights * (outcomes.values[tail] - xi)).max(initial=0.0))
+        return Excess(count, count * mean, count * squares, largest)
 
     def __add__(self, other: "Excess") -> "Excess":
         return Excess(
@@ -48,7 +58,6 @@ class Excess:
             self.total + other.total,
             self.squares + other.squares,
             max(self.largest, other.largest),
-            self.above + other.above,
         )
 
 
@@ -96,7 +105,7 @@ def betting_bound(
     return cap
 
 
-def gamma_bound(excess: Excess, jump: float = 0.0, error_rate: float = ERROR_RATE) -> float:
+def gamma_bound(excess: Excess, jump: float = 0.0, error_rate: float = NOMINAL_RATE) -> float:
     """An asymptotic upper bound on the mean of a skewed Y >= 0.
 
     The sum of Y is taken as gamma-distributed, after adding one more episode as large as the
@@ -111,27 +120,28 @@ def gamma_bound(excess: Excess, jump: float = 0.0, error_rate: float = ERROR_RAT
     return float(quantile) / excess.count
 
 
-def upper_bound(
-    excess: Excess,
-    xi: float,
-    alpha: float,
-    cap: float | None = None,
-    weight_cap: float = 1.0,
-    jump: float = 0.0,
-    bet: float = 0.5,
-) -> float | None:
-    """A 95% upper bound on CVaR: finite-sample if C <= `cap`, else asymptotic or None.
+def effective_above(outcomes: Outcomes, xi: float) -> float:
+    """Kish's effective number of the episodes whose C exceeds `xi`."""
+    tail = outcomes.values > xi
+    squares = float(outcomes.squared_weights[tail].sum())
+    return float(outcomes.weights[tail].sum()) ** 2 / squares if squares else 0.0
 
-    `weight_cap` bounds the weights of episodes above xi.
+
+def asymptotic_bound(
+    outcomes: Outcomes, alpha: float, count: int, weight_cap: float = 1.0, gain: float = 1.0
+) -> float | None:
+    """An asymptotic 95% upper bound on CVaR from `count` episodes like `outcomes`, or None.
+
+    xi is the sample's own VaR, whose error is of second order. Weighted episodes have weights of
+    at most `weight_cap`, and `gain` times less variance than plain ones.
     """
-    if cap is not None:
-        mean = betting_bound(excess, weight_cap * (cap - xi), bet)
-        return min(xi + mean / (1 - alpha), cap)
-    effective = excess.total**2 / excess.squares if excess.squares else 0.0
-    enough = (
-        excess.above >= FEWEST_TAIL_EPISODES and effective >= FEWEST_TAIL_EPISODES / 3
-    ) or excess.count / weight_cap * (1 - alpha) >= FEWEST_EXPECTED_TAIL_EPISODES
-    return xi + gamma_bound(excess, jump) / (1 - alpha) if enough else None
+    xi = outcomes.var(alpha)
+    above = effective_above(outcomes, xi) * count / outcomes.count
+    expected = count / weight_cap * (1 - alpha)
+    if above < FEWEST_TAIL_EPISODES and expected < FEWEST_EXPECTED_TAIL_EPISODES:
+        return None
+    jump = max(xi - outcomes.mean_risk, 0.0) / gain
+    return xi + gamma_bound(Excess.like(outcomes, xi, count), jump) / (1 - alpha)
 
 
 def lower_bound(outcomes: Outcomes, alpha: float, weighted: bool) -> float | None:
@@ -148,7 +158,7 @@ def lower_bound(outcomes: Outcomes, alpha: float, weighted: bool) -> float | Non
         size = n * (1 - alpha)
     if size >= FEWEST_TAIL_EPISODES:
         error = outcomes.cvar_deviation(alpha) / math.sqrt(n)
-        return outcomes.cvar(alpha) + float(special.ndtri(ERROR_RATE)) * error
+        return outcomes.cvar(alpha) + float(special.ndtri(NOMINAL_RATE)) * error
     if weighted:
         return None
     # The k-th largest value is above VaR only if at least k episodes are.

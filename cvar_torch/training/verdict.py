@@ -10,7 +10,7 @@ from cvar_torch import ranks
 from cvar_torch.errors import InputError
 from cvar_torch.importance import Shift
 from cvar_torch.policies import Policy
-from cvar_torch.risk.bounds import Excess, best_bet, lower_bound, upper_bound
+from cvar_torch.risk.bounds import Excess, asymptotic_bound, best_bet, betting_bound, lower_bound
 from cvar_torch.risk.limits import Risk
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler, pool_ranks
@@ -21,6 +21,8 @@ PILOT_SHARE = 0.05
 SHIFT_UPDATES = 8
 FEWEST_SHIFTED = 500
 """With fewer episodes than this there are too few to learn a shift from."""
+WIDEST_FINITE = 3.0
+"""Weighted episodes get the finite-sample bound if it is at most this many times as wide."""
 ROUNDING = 1e-9
 """A sum of floats may pass the limit by this relative amount and still count as within it."""
 
@@ -63,34 +65,35 @@ class Bound:
     def __init__(
         self, pilot: Outcomes, alpha: float, count: int, cap: float | None, shift: Shift | None
     ) -> None:
-        self.pilot, self.alpha, self.count = pilot, alpha, count
-        self.xi, self.cap, self.ceiling = pilot.var(alpha), cap, math.inf if cap is None else cap
-        self.weight_cap = 1.0 if shift is None else float(shift.cycle)
-        self.jump = max(self.xi - pilot.mean_risk, 0.0) / (1.0 if shift is None else shift.gain)
-        reach = 0.0 if cap is None else self.weight_cap * (cap - self.xi)
-        self.bet = best_bet(count, pilot.excess_variance(self.xi), reach)
+        self.pilot, self.alpha, self.count, self.cap = pilot, alpha, count, cap
+        self.xi = pilot.var(alpha)
+        self.weight_cap, self.gain = (1.0, 1.0) if shift is None else (shift.cycle, shift.gain)
+        self.reach = 0.0 if cap is None else self.weight_cap * (cap - self.xi)
+        self.bet = best_bet(count, pilot.excess_variance(self.xi), self.reach)
+        self.finite = cap is not None
         if cap is not None and shift is not None:
             # The cap on a weighted excess is so large that it can undo all that the shift gained.
-            finite, self.cap = self.expected(), None
-            asymptotic, cvar = self.expected(), pilot.cvar(alpha)
-            if asymptotic is None or (finite or 0.0) - cvar <= 3 * (asymptotic - cvar):
-                self.cap = cap
+            finite, asymptotic = self.expected(), self._asymptotic(pilot, count)
+            if finite is not None and asymptotic is not None:
+                cvar = pilot.cvar(alpha)
+                self.finite = finite - cvar <= WIDEST_FINITE * (asymptotic - cvar)
 
-    def of(self, excess: Excess) -> float | None:
-        """The bound from a sample's sums."""
-        settled = self.xi, self.alpha, self.cap, self.weight_cap, self.jump, self.bet
-        upper = upper_bound(excess, *settled)
-        return None if upper is None else min(upper, self.ceiling)
+    def of(self, excess: Excess, outcomes: Outcomes, count: int) -> tuple[float | None, str | None]:
+        """The bound from `count` episodes with these sums and outcomes, and its kind."""
+        if not self.finite and (upper := self._asymptotic(outcomes, count)) is not None:
+            return upper, "asymptotic"
+        if self.cap is None:
+            return None, None
+        mean = betting_bound(excess, self.reach, self.bet)
+        return min(self.xi + mean / (1 - self.alpha), self.cap), "finite-sample"
 
     def expected(self) -> float | None:
         """The bound if the sample turns out like the pilot."""
-        pilot, xi, n = self.pilot, self.xi, self.count
-        mean, tail = pilot.excess(xi), pilot.values > xi
-        squares = pilot.excess_variance(xi) + mean**2
-        weights = pilot.squared_weights[tail] / pilot.weights[tail].clip(1e-300)
-        largest = float((weights * (pilot.values[tail] - xi)).max(initial=0.0))
-        above = int(n * mean**2 / squares) if squares else 0
-        return self.of(Excess(n, n * mean, n * squares, largest, above))
+        return self.of(Excess.like(self.pilot, self.xi, self.count), self.pilot, self.count)[0]
+
+    def _asymptotic(self, outcomes: Outcomes, count: int) -> float | None:
+        upper = asymptotic_bound(outcomes, self.alpha, count, self.weight_cap, self.gain)
+        return upper if upper is None or self.cap is None else min(upper, self.cap)
 
 
 def assess(
@@ -138,7 +141,7 @@ def assess(
     outcomes = everything if plain else replace(outcomes, capped=everything.capped)
 
     # What a capped episode would still have cost is unknown, so it rules out an upper bound.
-    upper = None if outcomes.capped else bound.of(excess)
+    upper, kind = (None, None) if outcomes.capped else bound.of(excess, outcomes, outcomes.count)
     lower = lower_bound(outcomes, alpha, weighted=shift is not None)
     if outcomes.capped and min(ranks.gather(lowest_spent)) < 0:
         lower = None
@@ -158,7 +161,7 @@ def assess(
         cvar=outcomes.cvar(alpha),
         cvar_upper=upper,
         cvar_lower=lower,
-        bound=None if upper is None else "asymptotic" if bound.cap is None else "finite-sample",
+        bound=kind,
         verdict=verdict,
         sampling="plain" if shift is None else shift.form,
         outcomes=outcomes,
