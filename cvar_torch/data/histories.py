@@ -151,9 +151,9 @@ def _split(
 
 def _assets(names: list[str]) -> list[str]:
     """The closing prices of a file of quotes; otherwise every column but volumes."""
-    if any(re.match("open|high|low", key(name)) for name in names):
+    if all(word in key(names) for word in ("high", "low")):
         for close in ("adj(usted)?close", "close|last|price"):
-            if closes := [name for name in names if re.match(close, key(name))]:
+            if closes := [name for name in names if re.search(close, key(name))]:
                 return closes
     return [name for name in names if not re.search("volume|^vol$", key(name))]
 

@@ -20,10 +20,13 @@ def read_layout(sheet: Sheet) -> list[str]:
     """Fill `sheet` with its first table, and give each column's kind: date, number or text."""
     sheet.delimiter = _delimiter(sheet)
     head = sheet.head(sheet.delimiter)
+    if not head:
+        raise InputError(f"{sheet.name} is empty.")
     kinds = _kinds(head)
     if "number" not in kinds:
-        raise InputError(f"{sheet.name} has no column of numbers.")
+        raise InputError(f"{sheet.name} has no rows with a column of numbers.")
     top = _take_header(sheet, head, kinds)
+    sheet.header += [""] * (min(len(kinds), sheet.widths.get(top, 0)) - len(sheet.header))
     if sheet.delimiter == "," and len(kinds) == 2 and top and len(sheet.header) == 1:
         if "date" not in kinds and all(is_number(",".join(c)) for n, c in head[:20] if n > top):
             sheet.delimiter, kinds = _NO_DELIMITER, ["number"]
@@ -98,7 +101,8 @@ def _take_header(sheet: Sheet, head: list[Row], kinds: list[str]) -> int:
     top, sheet.header = above[-1]
     units = all(_UNIT.fullmatch(cell) for cell in sheet.header[len(kinds) > 1 :])
     first = key(sheet.header[0])
-    second_line = first == "ticker" or (units and not _DATE_NAME.search(first))
+    wide_pair = len(above) > 1 and len(above[-2][1]) == len(kinds) > 2
+    second_line = first == "ticker" or wide_pair or (units and not _DATE_NAME.search(first))
     if second_line and len(above) > 1 and len(above[-2][1]) >= len(sheet.header):
         pairs = zip_longest(above[-2][1], sheet.header, fillvalue="")
         sheet.header = [" ".join(pair).strip() for pair in pairs]

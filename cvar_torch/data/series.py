@@ -130,11 +130,12 @@ def _is_label(sheet: Sheet, column: int) -> bool:
     cells, name = sheet.columns[column], key(sheet.header[column])
     if _LABEL.fullmatch(name) or _HOUR.fullmatch(name) or all(map(is_missing, cells)):
         return True
+    cells = [cell.removesuffix(".0") for cell in cells]
     if len(sheet.header) == 1 or not all(c.isdecimal() and len(c) < 10 for c in cells):
         return False
     counts = sorted(map(int, cells))
     in_turn = counts[0] <= 1 and counts == list(range(counts[0], counts[0] + len(counts)))
-    return column == 0 and (in_turn or name == "column1")
+    return (column == 0 and in_turn) or (name == f"column{column + 1}" and (in_turn or column == 0))
 
 
 def _find(sheet: Sheet, option: str, name: Any) -> int:

@@ -36,6 +36,8 @@ class Sheet:
         self.lines = array("q")
         """The line of each row in `columns`."""
         self.skipped: dict[str, list[int]] = {}
+        self.widths: dict[int, int] = {}
+        """The cells on each of the first lines, empty ones included."""
 
     def rows(self, delimiter: str, strict: bool = True) -> Iterator[Row]:
         """The rows that are not empty. Unless `strict`, a broken quote is let pass."""
@@ -49,6 +51,8 @@ class Sheet:
                 wrapped = strict and reader.line_num > line
                 if wrapped and any("\n" in c and c.count(delimiter) >= len(raw) for c in raw):
                     self.fail(line, "a quotation mark is not closed on this line.")
+                if line <= HEAD_ROWS:
+                    self.widths[line] = len(raw)
                 cells = list(map(clean, raw))
                 while cells and not cells[-1]:
                     cells.pop()

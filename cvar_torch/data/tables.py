@@ -40,7 +40,7 @@ def load_table(
     lines = [
         f"Read {sheet.name}: {len(state):,} rows, {len(table.states):,} states, "
         f"{len(table.actions):,} actions.",
-        f"Start: {table.states[table.start]}. Terminal ({len(terminal):,}): {some(terminal)}.",
+        f"Start: {table.states[table.start]}. Terminal ({len(terminal):,}): {some(terminal)}",
     ]
     if "risk_cost" not in found:
         lines.append("There is no risk_cost column, so the limit is on the cost itself.")

@@ -32,12 +32,11 @@ DISCHARGE, HOLD, CHARGE = range(3)
 
 
 class Storage(Application):
-    """Starts empty, and commits to each hour's trade before it sees that hour's price.
+    """Starts and ends empty, and commits to each hour's trade before it sees that hour's price.
 
-    Both costs are the loss. Stored energy is valued at the latest price along the way, and at
-    nothing in the end, so the steps' costs sum to the cash lost. The policy sees the charge, the
-    last price, the mean price so far and the time of day. `conf/env/storage.yaml` explains the
-    arguments.
+    Both costs are the loss. Stored energy is valued at the latest price along the way, so the
+    steps' costs sum to the cash lost. The policy sees the charge, the last price, the mean price
+    so far and the time of day. `conf/env/storage.yaml` explains the arguments.
     """
 
     noise_size = 1
@@ -96,35 +95,24 @@ class Storage(Application):
         return torch.cat([state[:, 2:], clock], dim=1)
 
     def step(self, state: Tensor, action: Tensor, noise: Tensor, t: int) -> Transition:
-        """Move as much energy in or out as the power and the capacity allow."""
+        """Move as much energy in or out as the power, the capacity and ending empty allow."""
         source, hour, charge, last, mean = state.unbind(1)
         if self.history is None:
             source = PERSISTENCE * source - SHOCK * noise[:, 0]
             price = LEVEL * (source + float(SHAPE[t % 24])).exp()
         else:
             price = self.history.samples.to(noise.device)[source.long(), t + 2]
-        after = (charge + self.power * (action - HOLD)).clamp(0, self.capacity)
+        room = min(self.capacity, self.power * (self.horizon - t - 1))
+        after = (charge + self.power * (action - HOLD)).clamp(0, room)
         stored, released = (after - charge).relu(), (charge - after).relu()
         paid = price * (stored / self.one_way - released * self.one_way) + self.wear * released
-        value = after * price if t + 1 < self.horizon else 0.0
-        loss = paid + self.one_way * (charge * last - value)
+        loss = paid + self.one_way * (charge * last - after * price)
         state = torch.stack([source, hour, after, price, mean + (price - mean) / (t + 2)], dim=1)
         return Transition(state, loss, loss)
 
     def thresholds(self, low: float, high: float) -> Rule:
-        """The rule that charges after a price below `low` and sells after one above `high`.
-
-        It also sells whenever it must, to be empty at the end.
-        """
-
-        def rule(observation: Tensor, t: int) -> Tensor:
-            charge, price = observation[:, 0], observation[:, 1]
-            action = HOLD + (price < low).long() - (price > high).long()
-            saleable = self.power * (self.horizon - t - 1)
-            action = action.masked_fill((charge + self.power > saleable) & (action > HOLD), HOLD)
-            return action.masked_fill(charge > saleable, DISCHARGE)
-
-        return rule
+        """The rule that charges after a price below `low` and sells after one above `high`."""
+        return lambda seen, t: HOLD + (seen[:, 1] < low).long() - (seen[:, 1] > high).long()
 
     def price_quantiles(self, shares: Any) -> list[float]:
         """Quantiles of the price at the start of an episode."""
