@@ -90,7 +90,8 @@ def read_hourly_prices(
         if len(clock[part]) < hours:
             return np.empty((0, hours + 1))
         times, windows = (sliding_window_view(x[part], hours) for x in (clock, prices))
-        return np.column_stack([times[:, 0] % 24, windows])[times[:, -1] - times[:, 0] < hours]
+        every: Floats = np.column_stack([times[:, 0] % 24, windows]).astype(float)
+        return every[times[:, -1] - times[:, 0] < hours]
 
     advice = f"An episode needs {hours} hourly prices in a row; lower env.horizon"
     return _split(series, dates, len(prices), holdout, runs, note, advice)
@@ -110,7 +111,7 @@ def read_claims(
             raise InputError(f"env.period={period} needs dates, and {series.file} has none.")
         code = {"day": "D", "week": "7D", "month": "M", "quarter": "3M", "year": "Y"}[period]
         starts = dates.astype(f"datetime64[{code}]")
-        totals = np.bincount((starts - starts[0]).astype(np.int64), totals)
+        totals = np.bincount((starts - starts[0]).astype(np.int64), totals).astype(float)
         dates = starts[0] + np.arange(len(totals))
     note = f"A step is the total of one {period} (env.period), of which there are {len(totals):,}."
     advice = "Try env.period=week or env.period=row"
@@ -133,6 +134,7 @@ def _split(
     """Cut the rows in two first, and only then make samples of each part."""
     holdout = checks.number("env.holdout", holdout, least=0, below=1)
     cut = count if dates is None else count - round(holdout * count)
+    later: Floats | None
     earlier, later = samples(slice(0, cut)), samples(slice(cut, count))
     if len(earlier) < FEWEST_SAMPLES:
         raise InputError(

@@ -89,7 +89,7 @@ def _take_header(sheet: Sheet, head: list[Row], kinds: list[str]) -> int:
     """Set the header from the rows above the data, and give its last line, or 0 without one."""
     wide = min(len(kinds), 2)
     data = (i for i, (_, cells) in enumerate(head) if len(cells) >= wide and _is_data(cells, kinds))
-    above = head[: next(data, len(head))]
+    above = [row for row in head[: next(data, len(head))] if not all(map(is_missing, row[1]))]
     # A first row with a damaged date must not pass for the header.
     when = slice(kinds.index("date"), kinds.index("date") + 1) if "date" in kinds else slice(0)
     above = [row for row in above if not re.match(r"\d", "".join(row[1][when]))]

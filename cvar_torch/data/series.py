@@ -80,7 +80,7 @@ def read_series(
         if (moves < 0).sum() > (moves > 0).sum():
             order = order[::-1]
         order = order[np.argsort(instants[order], kind="stable")]
-    complete = ~np.isnan(values).any(axis=1)
+    complete = np.isnan(values).sum(axis=1) == 0
     for row in np.flatnonzero(~complete):
         sheet.skip("with a missing value", sheet.lines[row])
     order = order[complete[order]]
