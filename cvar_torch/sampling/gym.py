@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from gymnasium import Env
 from gymnasium.vector import SyncVectorEnv, VectorEnv
+from numpy.typing import NDArray
 
 from cvar_torch import ranks
 from cvar_torch.envs.gym import DEFAULT_KEY, NEGATED_REWARD, THIRD_VALUE, GymEnvironment, name_of
@@ -19,6 +20,7 @@ from cvar_torch.errors import InputError
 from cvar_torch.policies import Policy, Spec
 from cvar_torch.sampling import gym_making as making
 from cvar_torch.sampling.base import Pace
+from cvar_torch.sampling.gym_actor import Actor
 from cvar_torch.sampling.gym_base import Pool, Rules, Stepped, View, seeded_globals
 from cvar_torch.sampling.gym_copies import Copies
 from cvar_torch.sampling.gym_values import actions
@@ -30,6 +32,8 @@ from cvar_torch.seeds import derive
 PLAIN_PACE = Pace(steps=10_000_000, batch_steps=4_000, verdict_steps=1_000_000, seconds=3600)
 NATIVE_PACE = Pace(steps=60_000_000, batch_steps=24_000, verdict_steps=6_000_000, seconds=3600)
 NATIVE_COPIES = 2048
+MOST_FOR_ACTOR = 512
+"""PyTorch is the faster on more observations than this."""
 MAX_STEPS = 10_000
 """The step cap of an environment with no time limit."""
 SURVEY_STEPS = 20_000
@@ -109,15 +113,14 @@ class GymSampler(StepSampler):
         """See `StepSampler.run`."""
         if self.key is not None and not self.costless:
             self.prepare(limited=True)
-        early = self._early > 0
-        amounts = [self._amounts]
+        early, amounts = self._early > 0, [self._amounts]
         with seeded_globals(seed):
             for stepped in self._steps(rollout, seed):
-                if early:
+                if self._early > 0:
+                    self._early -= len(stepped.cost)
                     self._note_truncation(stepped.truncated_at)
-                    amounts.append(np.unique(stepped.cost if self.costless else stepped.risk_cost))
+                    amounts.append(stepped.cost if self.costless else stepped.risk_cost)
         if early:
-            self._early -= int(rollout.length.sum())
             self._amounts = np.unique(np.concatenate(amounts))
             self.risk_grid = common_step(self._amounts) if self._amounts.any() else None
 
@@ -129,10 +132,11 @@ class GymSampler(StepSampler):
         pool, space = self.pool, self.spec.action_space
         try:
             view: View | None = pool.start(range(rollout.count), seed, survey)
+            actor = None
+            if view is not None and rollout.draws is None:
+                actor = Actor.of(rollout.policy, view.observation, derive(seed, "actions"))
             while view is not None:
-                mask = None if view.mask is None else torch.from_numpy(view.mask)
-                action = rollout.act(view.episode, torch.from_numpy(view.observation), mask)
-                stepped = pool.step(actions(space, action.cpu().numpy()))
+                stepped = pool.step(actions(space, _act(rollout, view, actor)))
                 rollout.record(stepped.cost, stepped.cost if self.costless else stepped.risk_cost)
                 if len(stepped.capped):
                     rollout.capped[stepped.capped] = True
@@ -201,6 +205,16 @@ class GymSampler(StepSampler):
         workers = source.workers or max(_cores() // ranks.size(), 1)
         copies = source.copies or max(usual, 8 * workers)
         return Workers(rules, make, copies, min(workers, copies), rank)
+
+
+def _act(rollout: Rollout, view: View, actor: Actor | None) -> NDArray[Any]:
+    episode, observation, mask = view
+    if actor is None or len(episode) > MOST_FOR_ACTOR:
+        allowed = None if mask is None else torch.from_numpy(mask)
+        return rollout.act(episode, torch.from_numpy(observation), allowed).cpu().numpy()
+    draw, action = actor.act(observation, rollout.spent[episode], rollout.length[episode], mask)
+    rollout.acted(episode, observation, draw, mask)
+    return action
 
 
 def _least(*limits: int | None) -> int | None:

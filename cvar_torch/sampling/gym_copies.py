@@ -52,6 +52,8 @@ class Copies(Pool):
         self.running = [peel(env)[0] for env in self.envs[:count]]
         self.waiting = iter(episodes[count:])
         self.episode, self.length = np.array(episodes[:count]), np.zeros(count, np.int64)
+        self.longest = 0
+        """No running episode has taken more steps."""
         firsts = []
         for index, own_seed in enumerate(reset_seeds(count, seed)):
             if index not in self.generators:
@@ -76,18 +78,23 @@ class Copies(Pool):
         risk_cost = self._risk_cost(cost, third, chosen, reward, seen, infos)
         if self.survey:
             self.keys.update(*infos, [DEFAULT_KEY] if third and rules.cost is None else [])
-        cut = self._flags("truncated flag", truncated)
-        ended = self._flags("terminated flag", terminated) | cut
+        cut = self._raised("truncated flag", truncated)
+        over = ended = {*self._raised("terminated flag", terminated), *cut}
         self.length += 1
-        over = ended | (self.length >= rules.stop)
-        if not over.any():
+        self.longest += 1
+        if self.longest >= rules.stop:
+            late = self.length >= rules.stop
+            over = ended.union(np.flatnonzero(late).tolist())
+            self.longest = int(self.length.max(where=~late, initial=0))
+        if not over:
             return Stepped(cost, risk_cost, NOBODY, 0, self.keys, self._view(seen, infos))
-        capped = self.episode[over & ~ended] if rules.stop_is_cap else NOBODY
-        truncated_at = int(self.length.max(where=cut, initial=0))
+        stopped = over - ended if rules.stop_is_cap else None
+        capped = self.episode[list(stopped)] if stopped else NOBODY
+        truncated_at = int(self.length[cut].max()) if cut else 0
         seen, infos, going = list(seen), list(infos), [True] * count
         self.episode = self.episode.copy()
-        self.length[over] = 0
-        for row in np.flatnonzero(over).tolist():
+        for row in sorted(over):
+            self.length[row] = 0
             if (episode := next(self.waiting, None)) is None:
                 going[row] = False
             else:
@@ -127,7 +134,7 @@ class Copies(Pool):
                 return columns
         except (TypeError, ValueError):
             columns = []
-        for result, step in zip(results, self.length, strict=True):
+        for result, step in zip(results, self.length.tolist(), strict=True):
             self.rules.check_step(result, step)
         if not columns:
             raise self.rules.returned("five values from one copy and six from another", step)
@@ -157,11 +164,10 @@ class Copies(Pool):
     def _numbers(self, what: str, items: Sequence[Any]) -> Floats:
         return values.checked(self.rules, what, self.length, lambda s: values.numbers(items[s]))
 
-    def _flags(self, what: str, items: Sequence[Any]) -> NDArray[np.bool_]:
-        def read(part: slice) -> NDArray[np.bool_]:
-            return np.frombuffer(bytes(map(bool, items[part])), np.bool_)
-
-        return values.checked(self.rules, what, self.length, read)
+    def _raised(self, what: str, flags: Sequence[Any]) -> list[int]:
+        """The rows whose flag is true."""
+        rows = range(len(flags))
+        return values.checked(self.rules, what, self.length, lambda s: [*compress(rows, flags[s])])
 
     def _view(self, seen: Sequence[Any], infos: Sequence[dict[str, Any]]) -> View:
         rules, steps, mask = self.rules, self.length, None

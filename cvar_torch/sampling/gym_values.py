@@ -64,11 +64,12 @@ def observations(space: spaces.Space[Any], batch: Any, rows: Indices | None = No
 
 def masks(space: spaces.Space[Any], given: Any) -> NDArray[np.bool_]:
     """`[n, actions]` booleans from an array, or from a list in which None allows everything."""
-    width = spaces.flatdim(space)
+    single = isinstance(space, spaces.Discrete)
+    width = int(space.n) if isinstance(space, spaces.Discrete) else spaces.flatdim(space)
     if isinstance(given, list):
         given = [np.ones(width) if mask is None else mask for mask in given]
-        given = given if isinstance(space, spaces.Discrete) else [np.hstack(m) for m in given]
-    allowed = np.array(given, np.bool_)
+        given = given if single else [np.hstack(mask) for mask in given]
+    allowed = np.array(given).astype(np.bool_)
     if allowed.shape[1:] != (width,):
         raise ValueError(f"shape {list(allowed.shape[1:])}, not [{width}]")
     return allowed
@@ -76,8 +77,11 @@ def masks(space: spaces.Space[Any], given: Any) -> NDArray[np.bool_]:
 
 def playable(space: spaces.Space[Any], allowed: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Masks that allow something in each part of an action."""
-    sizes = space.nvec.ravel() if isinstance(space, spaces.MultiDiscrete) else np.ones(1, int)
-    if not np.logical_or.reduceat(allowed, (sizes.cumsum() - sizes).tolist(), axis=1).all():
+    starts = [0]
+    if isinstance(space, spaces.MultiDiscrete):
+        starts += space.nvec.cumsum()[:-1].tolist()
+    some = np.logical_or.reduceat(allowed, starts, axis=1)
+    if np.count_nonzero(some) < some.size:
         raise ValueError("it allows no action")
     return allowed
 
@@ -125,13 +129,13 @@ def _array(space: spaces.Space[Any], batch: Any, rows: Indices | None) -> NDArra
 def _indices(array: NDArray[Any], start: Any, size: Any, space: spaces.Space[Any]) -> Indices:
     if array.dtype.kind not in "iub" and (_finite(array.astype(np.float64)) % 1).any():
         raise ValueError(f"{array[0]} is not in {space}")
-    index: Indices = array.astype(np.int64, copy=False) - np.asarray(start, np.int64)
-    if index.min() < 0 or (index >= size).any():
+    index: Indices = np.subtract(array, start, dtype=np.int64, casting="unsafe")
+    if np.count_nonzero((index < 0) | (index >= size)):
         raise ValueError(f"{array[0]} is not in {space}")
     return index
 
 
 def _finite(array: NDArray[Any]) -> NDArray[Any]:
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:
         raise ValueError("NaN or None" if np.isnan(array).any() else "infinite")
     return array

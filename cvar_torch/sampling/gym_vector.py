@@ -45,6 +45,8 @@ class Vector(Pool):
         self.most = width or ready.num_envs
         self.env, self.envs = ready, {ready.num_envs: ready}
         self.cost_kinds: set[bool] = set()
+        self.resetting: Flags
+        """Under next-step autoreset, the copies whose next step is a dummy."""
 
     def start(self, episodes: range, seed: int, survey: bool) -> View:
         """See `Pool.start`."""
@@ -258,7 +260,8 @@ class Vector(Pool):
         space, rows = self.rules.observation_space, list(iterate(self.env.observation_space, seen))
         for row in np.flatnonzero(done):
             rows[row] = final[row]
-        return concatenate(space, rows, create_empty_array(space, self.width))
+        out: Any = create_empty_array(space, self.width)
+        return concatenate(space, rows, out)
 
 
 def _keys(info: dict[str, Any]) -> set[str]:
@@ -276,7 +279,8 @@ def _merged(info: dict[str, Any], final: dict[str, Any], done: Flags) -> dict[st
     merged = {}
     for key in (info.keys() | final.keys()) - {"final_info", "final_obs"}:
         old, new = info.get(key), final.get(key)
-        merged[key] = either = old if new is None else new
+        either: Any = old if new is None else new
+        merged[key] = either
         if isinstance(either, dict):
             merged[key] = _merged(old or {}, new or {}, done)
             continue

@@ -74,6 +74,17 @@ class Rollout:
             self._decisions.append((observation, spent, step, draw, mask))
         return policy.actions.decode(draw)
 
+    def acted(
+        self, episode: Indices, observation: NDArray, draw: NDArray, mask: NDArray | None
+    ) -> None:
+        """In place of `act`, for draws that were made elsewhere from the policy's distribution."""
+        self._episode = episode
+        if self.keep:
+            view = torch.from_numpy
+            spent, step = view(self.spent[episode]), view(self.length[episode])
+            allowed = None if mask is None else view(mask)
+            self._decisions.append((view(observation), spent, step, view(draw), allowed))
+
     def record(self, cost: NDArray[np.floating], risk_cost: NDArray[np.floating]) -> None:
         """Book the costs of the episodes that have just acted."""
         episode = self._episode
