@@ -47,14 +47,17 @@ class DampedMultiplier(Multiplier):
     """PI control of log lambda, which has no unit and damps the cycles of dual ascent.
 
         e <- clip((psi - K) / unit, -2, 2)
-        integral <- clip(integral + beta e)
+        drift <- drift + beta (sign(e) - drift) / 2
+        integral <- clip(integral + beta (e + persistence drift^3))
         lambda <- exp(clip(integral + proportional e)) - minimum
 
+    `drift` counts only while e has its sign: it speeds lambda up when a small error will not go.
     `initial`, `minimum` and `maximum` are relative to the ratio given to `start`. The clips are
     to [log minimum, log maximum], so lambda is exactly 0 when the limit does not bind.
     """
 
     integral = Scalar()
+    drift = Scalar()
     ratio = Scalar(1.0)
 
     def __init__(
@@ -63,9 +66,11 @@ class DampedMultiplier(Multiplier):
         initial: float = 0.3,
         minimum: float = 1e-3,
         maximum: float = 1e4,
+        persistence: float = 0.3,
     ) -> None:
         super().__init__()
         self.proportional = checks.number("multiplier.proportional", proportional, least=0)
+        self.persistence = checks.number("multiplier.persistence", persistence, least=0)
         minimum = checks.number("multiplier.minimum", minimum, above=0)
         maximum = checks.number("multiplier.maximum", maximum, above=minimum)
         initial = checks.number("multiplier.initial", initial, least=minimum, most=maximum)
@@ -81,7 +86,9 @@ class DampedMultiplier(Multiplier):
     def step(self, violation: float, step_size: float, unit: float = 1.0) -> float:
         """One controller step."""
         error = min(max(violation / unit, -2.0), 2.0)
-        self.integral = integral = self._clip(self.integral + step_size * error)
+        self.drift += min(step_size / 2, 1.0) * (math.copysign(error != 0, error) - self.drift)
+        push = error + (self.persistence * self.drift**3 if self.drift * error > 0 else 0.0)
+        self.integral = integral = self._clip(self.integral + step_size * push)
         self.value = value = self._multiplier(integral + self.proportional * error)
         return value
 

@@ -178,7 +178,7 @@ class TableTrace(Trace):
 class TableSampler(Sampler):
     """Episodes of a `Table`, under a policy of any architecture."""
 
-    pace = Pace(steps=2_500_000_000, batch_steps=16_000, verdict_steps=120_000_000)
+    pace = Pace(steps=2_000_000_000, batch_steps=16_000, verdict_steps=280_000_000)
 
     def __init__(self, table: Table) -> None:
         choices = max(table.size, 1) * table.width

@@ -11,12 +11,14 @@ import numpy as np
 from cvar_torch.algorithms import Algorithm, Step
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.training.blocks import Block
-from cvar_torch.training.search import Score, Search
+from cvar_torch.training.search import CLEARLY_WORSE, Score, Search
 from cvar_torch.training.selection import State
 
 BLOCK_GROWTH = 0.2
 """A block lasts at least this share of the iterations before it."""
 TRIAL_BLOCKS = 4
+LONGEST_TRIAL = 2.5
+"""A promising trial may last this many times as long as the usual one."""
 SEARCH_UNTIL, STEER_FROM = 0.5, 0.8
 """Shares of the training budget at which the search is cut short and steering begins."""
 MARGIN = 6.5
@@ -109,6 +111,10 @@ class Course:
         self.now.steered += 1
         self._aim(2 * self.now.offset + 3 * self.previous.error)
         return True
+
+    def disappoints(self, cost: float) -> bool:
+        """Whether a selected policy costs clearly more than training's last block did."""
+        return cost > self.previous.cost + 0.01 * self._cost_size(self.previous)
 
     def wanted_episodes(self) -> float:
         """The size of a verdict whose margin is cheap, and small beside the room that there is."""
@@ -238,7 +244,16 @@ class Course:
             now.trial_end = int(algorithm.iterations)
         if algorithm.iterations < now.trial_end:
             return
-        if search.record(self._score(block, margin), self._cost_size(block)):
+        # Until lambda has settled a score is only a lower bound, too hopeful to win on.
+        score, room = self._score(block, margin), algorithm.scales.violation
+        unsettled = abs(block.v - self.limit) > 0.05 * room + 2 * block.error
+        moving = block.slack < 0.5 and block.saturated < 0.5 and progress < SEARCH_UNTIL
+        patient = algorithm.iterations < LONGEST_TRIAL * now.trial_end
+        if unsettled and moving and patient and score < search.best:
+            return
+        if unsettled and score[0] == 0 and block.v > self.limit:
+            score = (0.0, score[1] + CLEARLY_WORSE * 4 * self._cost_size(block))
+        if search.record(score, self._cost_size(block)):
             now.best = [copy.deepcopy(algorithm.state_dict()), vars(block)]
         best = Block(**now.best[1])
         window: tuple[float, float] | None

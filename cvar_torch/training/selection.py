@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import permutations
 from typing import NamedTuple
 
 import torch
@@ -24,6 +25,8 @@ SAFETY = 2.3
 SCREENING_SHARES = (0.17, 0.18)
 """The shares of the episodes that go to all candidates, and then to the finalists."""
 FINALISTS = 4
+SURE = 1.5
+"""A screened policy counts as inside with this many standard errors to spare."""
 ROUNDS = (1, 1, 2, 2, 4, 6)
 """The relative sizes of the samples along the line between two snapshots."""
 
@@ -93,7 +96,8 @@ class Selector:
         points = [self._measure(state, first / len(candidates), "screen") for state in candidates]
         points = [point for point in points if not point.outcomes.capped] or points
         ranked = [point for pair in self._pairs(points, 0.0) for point in pair]
-        ranked[3:3] = [a for a, _ in self._pairs(points, 2.0)[:1]]
+        ranked = list({id(point): point for point in ranked}.values())[: FINALISTS - 1]
+        ranked += sorted((p for p in points if p.inside(self.limit, 2)), key=lambda p: p.cost)
         ranked += sorted(points, key=lambda point: point.risk)
         finalists = list({id(point): point for point in ranked}.values())[:FINALISTS]
         points = [
@@ -102,9 +106,9 @@ class Selector:
         ]
         points = [point for point in points if not point.outcomes.capped] or points
         safest = min(points, key=lambda point: (point.risk, point.cost))
-        pairs = self._pairs(points, 1.5) or self._pairs(points, 0.0)
+        pairs = self._pairs(points, SURE)
         if not pairs:
-            return Choice(safest.state, False, safest.outcomes)
+            return Choice(safest.state, safest.inside(self.limit, 0), safest.outcomes)
         a, b = pairs[0]
         return Choice(a.state, True, a.outcomes) if a is b else self._along(a, b)
 
@@ -130,13 +134,20 @@ class Selector:
         return Point(state, outcomes, risk, deviation / math.sqrt(outcomes.count), margin)
 
     def _pairs(self, points: list[Point], errors: float) -> list[tuple[Point, Point]]:
-        """Each point that is inside, alone and with each cheaper one that may not be; best first."""
-        inside = [point for point in points if point.inside(self.limit, errors)]
-        pairs = [(a, a) for a in inside] + [
+        """The points that are inside by `errors`, and the lines that cross the limit; best first.
+
+        Dropping actions makes the risk jump, so a line joins equally and mildly sharpened ends.
+        """
+        limit, smooth = self.limit, self.policy.spec.continuous
+        pairs = [(a, a) for a in points if a.inside(limit, errors)] + [
             (a, b)
-            for a in inside
-            for b in points
-            if b.cost < a.cost and b.risk > a.risk and not b.inside(self.limit, errors)
+            for a, b in permutations(points, 2)
+            if a.state["sharpness"] == b.state["sharpness"]
+            and (smooth or a.state["sharpness"] < 0.5)
+            and b.cost < a.cost
+            and b.risk > a.risk
+            and (a.inside(limit, -1) or a.inside(limit + (b.risk - a.risk) / 2, 0))
+            and not b.inside(limit, errors)
         ]
         return sorted(pairs, key=lambda pair: self._promise(*pair))
 
@@ -144,8 +155,8 @@ class Selector:
         """The cost where the line from `a` to `b` meets the limit. A long line is trusted less."""
         if a is b:
             return a.cost
-        share = min(max((self.limit - a.risk - a.margin) / (b.risk - a.risk), 0.0), 1.0)
-        return a.cost + share * (b.cost - a.cost) * (1 - 0.3 * (1 - share))
+        share = min(max((self.limit - a.risk - a.margin) / (b.risk - a.risk), -1.0), 1.0)
+        return a.cost + (b.cost - a.cost) * (share - 0.3 * abs(share) * (1 - share))
 
     def _along(self, a: Point, b: Point) -> Choice:
         """Find where the line from `a` to `b` crosses the limit, by false position with noise.
@@ -154,7 +165,14 @@ class Selector:
         """
         ends = [(0.0, a), (1.0, b)]
         near: list[tuple[float, Point]] = []
-        for index, size in enumerate(ROUNDS):
+        rounds: Sequence[int] = ROUNDS
+        if not a.inside(self.limit, SURE):
+            # The line goes on past `a`, where the risk should be lower still.
+            beyond = self._measure(blend(a.state, b.state, -1.0), 2 * self.unit, "beyond")
+            rounds = ROUNDS[2:]
+            if beyond.risk < a.risk and not beyond.outcomes.capped:
+                ends[0] = (-1.0, beyond)
+        for index, size in enumerate(rounds):
             share = self._crossing(ends, near)
             point = self._measure(blend(a.state, b.state, share), self.unit * size, f"line {index}")
             if point.outcomes.capped or not point.inside(self.limit, -3):
@@ -165,9 +183,12 @@ class Selector:
                 near.append((share, point))
             near = [sample for sample in near if ends[0][0] <= sample[0] <= ends[1][0]]
         if not near:
-            return Choice(ends[0][1].state, True, ends[0][1].outcomes)
+            end = ends[0][1]
+            return Choice(end.state, end.inside(self.limit, 0), end.outcomes)
         outcomes = Outcomes.pool([point.outcomes for _, point in near])
-        return Choice(blend(a.state, b.state, self._crossing(ends, near)), True, outcomes)
+        share = self._crossing(ends, near)
+        inside = share > ends[0][0] or ends[0][1].inside(self.limit, 0)
+        return Choice(blend(a.state, b.state, share), inside, outcomes)
 
     def _crossing(self, ends: list[tuple[float, Point]], near: list[tuple[float, Point]]) -> float:
         """The share at which the margin runs out, from the bracket and the samples near it."""

@@ -128,7 +128,12 @@ class Trainer:
             monitor.pause(self)
             self.stage = "selecting"
             policy, choice, verdict_episodes = self._select(monitor)
-            if choice is None or choice.inside or self.progress >= 1 or not self.course.go_on():
+            if choice is None or self.progress >= 1:
+                break
+            good = choice.inside and not self.course.disappoints(choice.outcomes.mean_cost)
+            # Another selection and the verdict must both still fit into the budget.
+            affordable = self._verdict_episodes() >= verdict_episodes // 2
+            if good or not affordable or not self.course.go_on():
                 break
         self.stage = "judging"
         algorithm = self.algorithm
@@ -203,7 +208,7 @@ class Trainer:
         training_left = work.episodes_left(self.training_budget, length)
         if not self.course.finished and math.isfinite(left):
             left -= min(training_left, left)
-        wanted = max(self.course.wanted_episodes(), most / 100)
+        wanted = max(self.course.wanted_episodes(), most / 200)
         share = 0.48 if self.settings.select else 0.96
         return max(int(min(wanted, most, share * left)), 2)
 
