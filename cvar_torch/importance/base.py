@@ -16,6 +16,7 @@ from cvar_torch.risk.state import Scalar, Stateful
 from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
 from cvar_torch.sampling.kernels import Proposal
 from cvar_torch.schedules import Timescale, restore_timescales, save_timescales
+from cvar_torch.seeds import derive
 
 if TYPE_CHECKING:
     from cvar_torch.sampling.steps import Rollout
@@ -119,7 +120,19 @@ class Shift(Stateful):
     def adapt(
         self, sampler: Sampler, policy: Policy, alpha: float, count: int, seed: int
     ) -> Outcomes:
-        """Learn from up to `count` new episodes, judge the gain, and return their outcomes."""
+        """Follow the policy on up to `count` new episodes, and return their outcomes.
+
+        A new shift spreads them over its whole warm-up, so that it helps from the first batch.
+        """
+        rounds = 1 if self.updates else len(WARM_UP_LEVELS) + 3
+        seeds = (derive(seed, "round", index) for index in range(rounds))
+        size = count // rounds
+        return Outcomes.pool([self.update(sampler, policy, alpha, size, each) for each in seeds])
+
+    def update(
+        self, sampler: Sampler, policy: Policy, alpha: float, count: int, seed: int
+    ) -> Outcomes:
+        """Take one step from up to `count` new episodes, judge the gain, return their outcomes."""
         episodes = next(iter(sampler.sample(policy, max(count, ranks.size()), seed, True, self)))
         outcomes, weight = pool_ranks([episodes.outcomes]), episodes.weight
         assert weight is not None

@@ -48,10 +48,9 @@ class PolicyShift(Shift):
             return inputs.features @ offset[:-1] + offset[-1]
         return offset[inputs.observation] + inputs.context @ offset[states:-1] + offset[-1]
 
-    def shifted(self, inputs: Inputs, distribution: Distribution) -> Distribution:
-        """The proposal at some decision points, given the policy's distribution there."""
+    def shifted(self, distribution: Distribution, offsets: Tensor) -> Distribution:
+        """The policy's distribution at some decision points, moved by `offsets`."""
         base = distribution.base_dist if isinstance(distribution, Independent) else distribution
-        offsets = self.offsets(inputs)
         if isinstance(base, Normal):
             moved = Normal(base.loc + base.scale * offsets, base.scale, validate_args=False)
             return Independent(moved, 1, validate_args=False)
@@ -132,7 +131,8 @@ class PolicyShift(Shift):
         weight = trace.tensor(share[trace.episode])[rows]
         with torch.no_grad():
             inputs, distribution = trace.inputs(rows), trace.distribution(rows)
-        return lambda: self.shifted(inputs, distribution).log_prob(trace.draw[rows]) @ weight
+        draw = trace.draw[rows]
+        return lambda: self.shifted(distribution, self.offsets(inputs)).log_prob(draw) @ weight
 
 
 class PolicyDraws(Draws):
@@ -144,10 +144,11 @@ class PolicyDraws(Draws):
 
     def action(self, episode: Indices, inputs: Inputs, distribution: Distribution) -> Tensor:
         """See `Draws.action`."""
-        proposal = self.shift.shifted(inputs, distribution)
-        draw = proposal.sample()
-        plain = torch.from_numpy(self.component[episode] == 0)
-        draw[plain] = distribution.sample()[plain]
-        log_ratio = proposal.log_prob(draw) - distribution.log_prob(draw)
+        shift, offsets = self.shift, self.shift.offsets(inputs)
+        follows = torch.from_numpy(self.component[episode]).to(offsets)
+        draw = shift.shifted(distribution, offsets * follows[:, None]).sample()
+        log_ratio = shift.shifted(distribution, offsets).log_prob(draw) - distribution.log_prob(
+            draw
+        )
         self.log_ratio[episode, 0] += log_ratio.cpu().numpy()
         return draw

@@ -184,7 +184,7 @@ def _learn_shift(
     pilots = []
     for update in range(SHIFT_UPDATES):
         poll()
-        pilots.append(shift.adapt(sampler, policy, alpha, size, derive(seed, "pilot", update)))
+        pilots.append(shift.update(sampler, policy, alpha, size, derive(seed, "pilot", update)))
     return pilots
 
 
