@@ -53,6 +53,7 @@ def evaluate(typed: Config) -> None:
         closing(make_sampler(env)) as sampler,
     ):
         check_fit(policy, sampler)
+        lines += sampler.prepare(limited=risk.limit is not None)
         shift = importance.build(sampler, policy) if importance else None
         console.say(*lines, f"Evaluating the policy of {run} on {sampler.name}.")
         with closing(Bar(not entry.shares_terminal())) as bar:
@@ -91,7 +92,7 @@ def policy_of(run: RunFolder) -> Policy:
 def _with_overrides(run: RunFolder, typed: Config) -> dict[str, Any]:
     """The command's config, with the run's environment and limit where it gives none."""
     trained = run.config()
-    config = typed | {"run": str(run.path), "env": trained["env"]}
+    config: Config = typed | {"run": str(run.path), "env": trained["env"]}
     given = targets.section("risk", typed["risk"], ("alpha", "limit", "cap"))
     config["risk"] = trained["risk"] | targets.given(given)
     if not isinstance(typed.get("env", {}), dict):

@@ -105,6 +105,7 @@ def _prepare(config: Config, saved: dict[str, Any] | None, stack: ExitStack) -> 
     env, lines = build_problem(config["env"])
     risk, notes = build_risk(config["risk"], env)
     sampler = stack.enter_context(closing(make_sampler(env)))
+    notes += sampler.prepare(limited=risk.limit is not None)
     console.say(*lines, *notes, summary.goal(risk))
     if ranks.size() > 1:
         console.say(f"{ranks.size()} processes share each batch.")
