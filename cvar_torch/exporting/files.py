@@ -9,6 +9,7 @@ from cvar_torch.exporting import programs
 from cvar_torch.exporting.manifest import describe
 from cvar_torch.exporting.standalone import Standalone
 from cvar_torch.policies import Policy
+from cvar_torch.storage.files import write_bytes
 
 PROGRAM, ONNX, MANIFEST = "policy.pt2", "policy.onnx", "policy.json"
 NO_EXTRA = 'ONNX needs the onnx extra: run pip install ".[onnx]" in the checkout.'
@@ -32,7 +33,7 @@ def export_policy(policy: Policy, folder: str | Path, onnx: bool | None = None) 
     """
     if onnx and not programs.has_onnx():
         raise InputError(NO_EXTRA)
-    folder, module = Path(folder), Standalone(policy)
+    folder, module = Path(folder).expanduser(), Standalone(policy)
     program = programs.trace(module)
     contents, files = {PROGRAM: programs.as_pt2(module, program)}, {"torch": PROGRAM}
     why_no_onnx = NO_EXTRA if onnx is None and not programs.has_onnx() else None
@@ -45,11 +46,10 @@ def export_policy(policy: Policy, folder: str | Path, onnx: bool | None = None) 
             why_no_onnx = str(error)
     contents[MANIFEST] = json.dumps(describe(module, files), indent=2, allow_nan=False).encode()
 
-    folder.mkdir(parents=True, exist_ok=True)
     if ONNX not in contents and _lists_onnx(folder / MANIFEST):
         (folder / ONNX).unlink(missing_ok=True)  # It would pass for the new policy.
     for name, data in contents.items():
-        (folder / name).write_bytes(data)
+        write_bytes(folder / name, data)
     return Exported(
         folder / PROGRAM,
         folder / MANIFEST,

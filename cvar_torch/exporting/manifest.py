@@ -61,7 +61,7 @@ def _observation(module: Standalone) -> dict[str, Any]:
     if spec.states is not None:
         return {"kind": "index", "start": module.first_state, "n": spec.states}
     parts, offset = [], 0
-    for path, space in _leaves(spec.observation_space, []):
+    for path, space in leaves(spec.observation_space):
         size = int(spaces.flatdim(space))
         parts.append({"path": path, "offset": offset, "size": size, **_space(space)})
         offset += size
@@ -79,14 +79,14 @@ def _action(module: Standalone) -> dict[str, Any]:
     return described
 
 
-def _leaves(space: Any, path: list[str | int]) -> Iterator[tuple[list[str | int], Any]]:
-    """The parts of a space in the order in which Gymnasium flattens them."""
+def leaves(space: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Any]]:
+    """The parts of a space, each with its keys, in the order in which Gymnasium flattens them."""
     if isinstance(space, spaces.Dict):
         for key, part in space.spaces.items():
-            yield from _leaves(part, [*path, key])
+            yield from leaves(part, (*path, key))
     elif isinstance(space, spaces.Tuple):
         for index, part in enumerate(space.spaces):
-            yield from _leaves(part, [*path, index])
+            yield from leaves(part, (*path, index))
     else:
         yield path, space
 

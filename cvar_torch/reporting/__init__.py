@@ -1,0 +1,36 @@
+"""One self-contained HTML page about a run or a sweep."""
+
+from pathlib import Path
+
+from cvar_torch.errors import InputError
+from cvar_torch.reporting.run_page import run_page
+from cvar_torch.reporting.sweep_page import sweep_page
+from cvar_torch.storage.files import write_bytes
+from cvar_torch.storage.run_folder import MANIFEST, RunFolder
+
+__all__ = ["write_report"]
+
+REPORT = "report.html"
+
+
+def write_report(
+    run: str | Path,
+    out: str | Path | None = None,
+    episodes: int | None = None,
+    exact: bool | None = None,
+) -> Path:
+    """Write the page to `out`, an HTML file or a folder, or else into `run`. Returns the file.
+
+    `episodes` are run to picture a single run's policy. `exact` says whether a sweep on a table is
+    drawn beside its exact frontier; with None it is if that takes seconds.
+    """
+    folder = RunFolder(run)
+    path = folder.path if out is None else Path(out).expanduser()
+    if out is None or path.is_dir():
+        path = path / REPORT
+    elif path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"out must be a folder that exists, or end in .html, not {str(out)!r}.")
+    is_sweep = not folder.has(MANIFEST) and folder.runs()
+    page = sweep_page(folder, exact) if is_sweep else run_page(folder, episodes)
+    write_bytes(path, page.html().encode())
+    return path

@@ -1,0 +1,86 @@
+"""Actions and observations in the words of their problem."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+
+from cvar_torch.envs.portfolio import Portfolio
+from cvar_torch.envs.reinsurance import Reinsurance
+from cvar_torch.envs.storage import CHARGE, DISCHARGE, Storage
+from cvar_torch.envs.table import Floats
+from cvar_torch.exporting.manifest import leaves
+
+MOST_RETENTION = 10
+"""In mean periods' claims. Buying no cover is an infinite retention, which has no mean."""
+
+
+@dataclass(frozen=True)
+class Signals:
+    """What was done at each step, as `[steps, len(names)]`."""
+
+    names: list[str]
+    values: Floats
+    unit: str
+    shares: bool = False
+    """Whether each row sums to 1."""
+
+
+def signals_of(
+    source: Any, space: spaces.Space[Any], observation: Floats, action: Floats
+) -> Signals:
+    """Name flattened actions, or the probabilities of `Discrete` ones.
+
+    `source` is the simulator, if there is one. It may name them in `action_names`.
+    """
+    if isinstance(source, Portfolio):
+        weights = source.weights(torch.from_numpy(action)).numpy()
+        held = np.column_stack([(1 - weights.sum(1)).clip(min=0), weights])
+        return Signals(["cash", *source.assets], held, "share of wealth", shares=True)
+    if isinstance(source, Reinsurance):
+        most = MOST_RETENTION * source.mean
+        retention = source.retention(torch.from_numpy(action)).clamp(max=most).numpy()
+        return Signals(["retention"], retention[:, None], f"retention, counted up to {most:.3g}")
+    if isinstance(source, Storage):
+        # Discharging when empty, or charging when full, moves no energy.
+        charge = observation[:, 0] / source.capacity
+        out, into = action[:, DISCHARGE] * (charge > 1e-6), action[:, CHARGE] * (charge < 1 - 1e-6)
+        moves = np.column_stack([out, into, 1 - out - into])
+        return Signals(["discharge", "charge", "hold"], moves, "share of hours", shares=True)
+    given = _given(source, "action_names", action.shape[1])
+    if isinstance(space, spaces.Discrete):
+        names = [f"action {int(space.start) + index}" for index in range(int(space.n))]
+        return Signals(given or names, action, "share of decisions", shares=True)
+    return Signals(given or _numbered("action", action.shape[1]), action, "action")
+
+
+def observation_names(source: Any, space: spaces.Space[Any]) -> list[str]:
+    """A name for each flattened number. A simulator may give them in `observation_names`."""
+    if isinstance(source, Portfolio):
+        held = [f"share held in {asset}" for asset in source.assets]
+        returns = [f"last return of {asset}" for asset in source.assets]
+        return ["wealth, as a multiple of the first", *held, *returns]
+    if isinstance(source, Reinsurance):
+        return ["log(1 + last claims / mean claims)"]
+    if isinstance(source, Storage):
+        cycles = ("daily", "half-daily")
+        clock = [f"{cycle} clock, {wave}" for cycle in cycles for wave in ("sine", "cosine")]
+        return ["energy stored, MWh", "last price", "mean price so far", *clock]
+    names = []
+    for path, part in leaves(space):
+        stem = "observation" + "".join(f"[{key}]" for key in path)
+        names += _numbered(stem, int(spaces.flatdim(part)))
+    names = ["observation"] if isinstance(space, spaces.Discrete) else names
+    return _given(source, "observation_names", len(names)) or names
+
+
+def _numbered(stem: str, count: int) -> list[str]:
+    return [stem] if count == 1 else [f"{stem}[{index}]" for index in range(count)]
+
+
+def _given(source: Any, attribute: str, count: int) -> list[str] | None:
+    names = getattr(source, attribute, None)
+    fits = isinstance(names, list | tuple) and len(names) == count
+    return [str(name) for name in names or ()] if fits else None

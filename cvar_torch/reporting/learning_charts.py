@@ -1,0 +1,84 @@
+"""Learning curves, from the scalars that training logged."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter, MaxNLocator
+
+from cvar_torch.reporting.canvas import BLUE, GREEN, INK, RED, Chart, chart, legend, log_scale
+from cvar_torch.reporting.records import Record
+
+MOST_POINTS = 200
+SMALL = {
+    "estimates/lambda": "Lagrange multiplier",
+    "policy/entropy": "Policy entropy",
+    "batch/size": "Episodes in a batch",
+}
+
+Curve = list[tuple[int, float]]
+
+
+class Level(NamedTuple):
+    """A value to compare a curve with."""
+
+    name: str
+    value: float | None
+    colour: str
+    style: str
+
+
+def learning_charts(record: Record) -> list[Chart]:
+    """The cost and the limited risk against iterations, then the learner's own state."""
+    curves, result = record.folder.curves(), record.result
+    by_mean = result["risk"] == "mean"
+    risk_tag, risk, returned = (
+        ("risk/mean", "Mean risk cost", result["mean_risk"])
+        if by_mean
+        else ("risk/cvar", "CVaR of the risk cost", result["cvar"])
+    )
+    panels = {
+        "cost/mean": (
+            "Expected cost",
+            Level("returned policy", result["expected_cost"], INK, ":"),
+            Level("exact optimum", record.exact.get("optimum"), GREEN, "--"),
+        ),
+        risk_tag: (
+            risk,
+            Level("returned policy", returned, INK, ":"),
+            Level("limit", result["limit"], RED, "--"),
+        ),
+    }
+    charts = [
+        chart(title, partial(_draw, curves[tag], levels), height=2.5)
+        for tag, (title, *levels) in panels.items()
+        if tag in curves
+    ]
+    return charts + [
+        chart(title, partial(_draw, curves[tag], []), span=2, height=1.9)
+        for tag, title in SMALL.items()
+        if tag in curves
+    ]
+
+
+def _draw(curve: Curve, levels: list[Level], axes: Axes) -> None:
+    points = np.array(curve, np.float64)
+    points = points[np.isfinite(points[:, 1])]
+    if len(points) > MOST_POINTS:
+        points = np.array([part.mean(0) for part in np.array_split(points, MOST_POINTS)])
+    x, y = points.T
+    (line,) = axes.plot(x, y, color=BLUE, linewidth=1.3, marker="o" if len(y) < 4 else "")
+    entries: list[tuple[Artist, str]] = [(line, "in training")]
+    for name, value, colour, style in levels:
+        if value is not None:
+            entries.append((axes.axhline(value, color=colour, ls=style, lw=1.2), name))
+    if levels:
+        legend(axes, entries)
+    elif len(y) and y.max() > 100 * y.min() > 0:
+        log_scale(axes, "{:g}".format)
+    axes.set_xlabel("iteration")
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    if x.max(initial=0) >= 10_000:
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))

@@ -1,0 +1,62 @@
+"""What a page holds, and its HTML. The template escapes everything but the charts."""
+
+from dataclasses import dataclass, field
+from importlib.resources import files
+from typing import Any, NamedTuple
+
+import jinja2
+
+from cvar_torch.reporting.canvas import Chart
+from cvar_torch.reporting.text import plain
+
+
+class Card(NamedTuple):
+    """One headline figure."""
+
+    label: str
+    value: str
+    note: str = ""
+
+
+class Listing(NamedTuple):
+    """A table. Without `headings`, each row is a name and its value."""
+
+    rows: list[list[str]]
+    headings: tuple[str, ...] = ()
+    folded: str = ""
+    """If given, the table is hidden under this line until it is clicked."""
+
+
+@dataclass
+class Section:
+    """Sentences, then charts, then tables."""
+
+    title: str
+    lines: list[str] = field(default_factory=list)
+    charts: list[Chart] = field(default_factory=list)
+    tables: list[Listing] = field(default_factory=list)
+
+
+@dataclass
+class Page:
+    """A verdict and its figures, with the evidence below."""
+
+    title: str
+    subtitle: str
+    verdict: str
+    headline: str
+    lines: list[str]
+    cards: list[Card]
+    sections: list[Section]
+
+    def html(self) -> str:
+        """A document that loads nothing and runs no script."""
+        environment = jinja2.Environment(
+            autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined, finalize=_printable
+        )
+        template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+        return environment.from_string(template).render(page=self)
+
+
+def _printable(value: Any) -> Any:
+    return value if hasattr(value, "__html__") else plain(value)
