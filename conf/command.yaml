@@ -9,3 +9,6 @@ hydra:
   output_subdir: null
   help:
     app_name: python -m cvar_torch.${hydra.job.config_name}
+  callbacks:
+    sweep_guard:
+      _target_: cvar_torch.cli.sweeps.SweepGuard

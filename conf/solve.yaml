@@ -7,7 +7,7 @@ defaults:
   - override hydra/job_logging: none
 
 run: null  # A run to evaluate. Its table, alpha and limit are used unless others are given.
-policy: null  # A policy.csv or policy.pt to evaluate on the table.
+policy_file: null  # A policy.csv or policy.pt to evaluate on the table. policy=FILE also sets it.
 step: null  # Round risk costs down and up to multiples of this, which brackets the answer.
 
 hydra:

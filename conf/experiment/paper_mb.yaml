@@ -9,7 +9,7 @@ defaults:
   - override /optimizer: sgd
   - override /multiplier: ascent
 
-algorithm: {batch: 150, growth: 0.5, average_power: 1.0}
-gamma: {scale: 0.5, power: 0.6, delay: 200}
-beta: {scale: 0.01, power: 0.8, delay: 200}
-budget: {iterations: 1200}
+algorithm: {batch: 80, growth: 0.5, average_power: 1.0}
+gamma: {scale: 0.04, power: 0.6, delay: 200}
+beta: {scale: 0.003, power: 0.8, delay: 200}
+budget: {iterations: 2000, steps: 300000000}

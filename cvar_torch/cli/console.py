@@ -1,11 +1,14 @@
 """Plain lines for the user. None is read as markup, and a closed pipe does not end a run."""
 
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TextIO
+
+GYMNASIUM_DRESSING = re.compile(r"\x1b\[[\d;]*m(WARN: )?")
 
 
 def rank() -> int:
@@ -31,7 +34,7 @@ def plain_warnings() -> Iterator[None]:
     shown: set[str] = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        text = " ".join(str(message).split())
+        text = " ".join(GYMNASIUM_DRESSING.sub("", str(message)).split())
         if text not in shown and rank() == 0:
             shown.add(text)
             complain(f"Warning: {text}")

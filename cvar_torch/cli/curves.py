@@ -1,6 +1,7 @@
 """What TensorBoard shows. Iterations are averaged in windows, so logging costs next to nothing."""
 
 import time
+from os import sep
 from typing import Any
 
 import numpy as np
@@ -33,10 +34,12 @@ class Curves:
         self.latest: dict[str, float] = {}
         self._open_window()
 
-    def begin(self, settings: dict[str, Any]) -> None:
-        """Log the hyperparameters and the layout of the charts."""
-        plain = (bool, int, float, str)
-        values = {k: v if isinstance(v, plain) else str(v) for k, v in settings.items()}
+    def begin(self, settings: dict[str, Any], folder: str) -> None:
+        """Log the hyperparameters, with paths from `folder`, and the layout of the charts."""
+        values = {
+            key: value if isinstance(value, int | float) else str(value).removeprefix(folder + sep)
+            for key, value in settings.items()
+        }
         self.log.add(hparams_pb(values), 0)
         self.log.add(custom_scalars(LAYOUT), 0)
 

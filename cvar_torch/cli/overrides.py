@@ -6,7 +6,7 @@ from collections.abc import Sequence
 OVERRIDE = re.compile(r"(?P<prefix>\+{0,2})(?P<key>[A-Za-z_][\w./]*)=(?P<value>.*)", re.DOTALL)
 
 IMPLIED_ENV = {"env._target_": "custom", "env.id": "gym", "env.factory": "gym", "env.path": "table"}
-FILE_KEYS = ("env.path", "run", "resume", "warm_start", "policy", "hydra.run.dir")
+FILE_KEYS = ("env.path", "run", "resume", "warm_start", "policy_file", "hydra.run.dir")
 
 
 def rewrite(arguments: Sequence[str], command: str, sweep: bool = False) -> list[str]:
@@ -26,6 +26,8 @@ def rewrite(arguments: Sequence[str], command: str, sweep: bool = False) -> list
         if match is None:
             continue
         prefix, key, value = match.groups()
+        if (command, key) == ("solve", "policy"):  # Hydra would take it for the group.
+            key = "policy_file"
         if key == "experiment":
             prefix = ""
         elif key.startswith(tuple(open_prefixes)) or (

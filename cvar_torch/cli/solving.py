@@ -19,7 +19,7 @@ from cvar_torch.storage.run_folder import RunFolder
 
 def solve(typed: Config) -> None:
     """Find a table's exact optimum, and the exact values of a policy if one is given."""
-    config = targets.section("", typed, ("env", "risk", "run", "policy", "step"))
+    config = targets.section("", typed, ("env", "risk", "run", "policy_file", "step"))
     out = RunFolder(entry.output_dir())
     out.check_unused()
     step = None if config["step"] is None else checks.number("step", config["step"], above=0)
@@ -32,8 +32,10 @@ def solve(typed: Config) -> None:
     risk, _ = build_risk(config["risk"])
     console.say(*lines, summary.goal(risk))
     given = None
-    if config["policy"] is not None:
-        given = exact.evaluate(table, _read_policy(config["policy"], table), risk.alpha, step=step)
+    if config["policy_file"] is not None:
+        given = exact.evaluate(
+            table, _read_policy(config["policy_file"], table), risk.alpha, step=step
+        )
 
     record, policy = _optimum(table, risk, step)
     record["policy"] = None if given is None else asdict(given)
@@ -58,7 +60,7 @@ def _with_run(typed: Config) -> Config:
         config["env"] = saved_environment(run, trained["env"])
     for key, value in changes.items():
         saved.assign(config, key, value)
-    return config | {"policy": typed["policy"] or str(run.path)}
+    return config | {"policy_file": typed["policy_file"] or str(run.path)}
 
 
 def _read_policy(given: Any, table: Table) -> TablePolicy:

@@ -4,6 +4,7 @@ import shlex
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from typing import Any
 
 from cvar_torch import checks, ranks
@@ -75,7 +76,7 @@ def _train(plan: Plan, stopping: Stopping, stack: ExitStack) -> None:
     curves = Curves(log, trainer)
     console.say(*summary.setup_lines(values, trainer.algorithm.unmet_conditions()))
     if saved is None:
-        curves.begin(values)
+        curves.begin(values, entry.started_in())
         console.say(f"Training in {run}")
     else:
         console.say(f"Resuming in {run} from iteration {trainer.work.iterations:,}.")
@@ -110,6 +111,8 @@ def _prepare(config: Config, saved: dict[str, Any] | None, stack: ExitStack) -> 
     if ranks.size() > 1:
         console.say(f"{ranks.size()} processes share each batch.")
     if saved is None:
+        if isinstance(settings.network, partial):
+            targets.call("policy", settings.network, sampler.spec)  # Names a setting that fails.
         return env, Trainer(sampler, risk, settings)
     if saved["ranks"] != ranks.size():
         warnings.warn(
@@ -167,8 +170,8 @@ def _write_policy(run: RunFolder, trainer: Trainer, result: Result) -> dict[str,
     if not isinstance(sampler, TableSampler):
         return None
     policy = sampler.table_policy(result.policy)
-    with replacing(run.path / run_folder.POLICY_TABLE) as partial:
-        write_policy(partial, sampler.table, policy)
+    with replacing(run.path / run_folder.POLICY_TABLE) as file:
+        write_policy(file, sampler.table, policy)
     return exact_figures(sampler.table, policy, trainer.risk)
 
 
