@@ -120,7 +120,9 @@ def _edges(x: Floats, most: int) -> Floats:
         middles = (values[1:] + values[:-1]) / 2
         return np.concatenate([[values[0] - half], middles, [values[-1] + half]])
     low, high = np.quantile(x, [0.005, 0.995])
-    return np.linspace(*((low, high) if high > low else values[[0, -1]]), most + 1)
+    if high <= low:
+        low, high = values[0], values[-1]
+    return np.linspace(float(low), float(high), most + 1)
 
 
 def _bins(x: Floats, edges: Floats) -> Indices:

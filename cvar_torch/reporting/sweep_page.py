@@ -79,8 +79,8 @@ def _problem(runs: list[Record], sweep: list[Record], solve: bool | None) -> Sec
     for run in runs:
         series.setdefault(_name(run, within) or "trained policies", []).append(run)
     frontier, note = _exact_frontier(runs, solve)
-    headings = ("Run", "Limit", "Verdict", "Expected cost", "CVaR", "Upper bound")
-    headings += ("Optimum", "Gap") * (frontier is not None) + ("Seed", *within)
+    headings = ["Run", "Limit", "Verdict", "Expected cost", "CVaR", "Upper bound"]
+    headings += ["Optimum", "Gap"] * (frontier is not None) + ["Seed", *within]
     rows = []
     for run in runs:
         result = run.result
@@ -98,7 +98,7 @@ def _problem(runs: list[Record], sweep: list[Record], solve: bool | None) -> Sec
         _name(runs[0], between) or "Cost against risk",
         [f"{bars} {note}"],
         frontier_charts(series, frontier, first["alpha"]),
-        [Listing(rows, headings)],
+        [Listing(rows, tuple(headings))],
     )
 
 
