@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 
 from cvar_torch import exact
 from cvar_torch.envs.table import Floats, Table
-from cvar_torch.reporting.canvas import GREEN, MUTED, PALETTE, RED, Chart, chart, legend
+from cvar_torch.reporting.canvas import INK, MUTED, PALETTE, RED, Chart, chart, legend
 from cvar_torch.reporting.records import Record
 
 POINTS = 33
@@ -61,10 +61,8 @@ def frontier_charts(series: Series, frontier: Frontier | None, alpha: float) -> 
 def _draw_frontier(series: Series, frontier: Frontier | None, label: str, axes: Axes) -> None:
     entries: list[tuple[Artist, str]] = []
     if frontier is not None:
-        (line,) = axes.plot(frontier.limits, frontier.costs, color=GREEN, linewidth=2)
-        axes.fill_between(
-            frontier.limits, frontier.costs, frontier.costs.min(), fc=GREEN, alpha=0.07
-        )
+        (line,) = axes.plot(frontier.limits, frontier.costs, color=INK)
+        axes.fill_between(frontier.limits, frontier.costs, frontier.costs.min(), fc=INK, alpha=0.05)
         entries.append((line, "exact frontier"))
     for (name, runs), colour in zip(series.items(), cycle(PALETTE)):
         by_limit: dict[float | None, list[tuple[float, float]]] = {}

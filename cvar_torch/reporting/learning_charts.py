@@ -8,6 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
+from cvar_torch.envs.table import Floats
 from cvar_torch.reporting.canvas import BLUE, GREEN, INK, RED, Chart, chart, legend, log_scale
 from cvar_torch.reporting.records import Record
 
@@ -76,9 +77,18 @@ def _draw(curve: Curve, levels: list[Level], axes: Axes) -> None:
             entries.append((axes.axhline(value, color=colour, ls=style, lw=1.2), name))
     if levels:
         legend(axes, entries)
+        _trim_start(axes, y, [level.value for level in levels if level.value is not None])
     elif len(y) and y.max() > 100 * y.min() > 0:
         log_scale(axes, "{:g}".format)
     axes.set_xlabel("iteration")
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     if x.max(initial=0) >= 10_000:
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+
+
+def _trim_start(axes: Axes, y: Floats, marks: list[float]) -> None:
+    """Let a very poor start run off the top, rather than flatten the rest of the curve."""
+    later = np.append(y[len(y) // 8 :], marks)
+    low, spread = min(later.min(), y.min(initial=np.inf)), np.ptp(later)
+    if spread > 0 and y.max(initial=low) > later.max() + 4 * spread:
+        axes.set_ylim(low - 0.2 * spread, later.max() + 3 * spread)
