@@ -88,7 +88,7 @@ def _draw(curve: Curve, levels: list[Level], axes: Axes) -> None:
 
 def _trim_start(axes: Axes, y: Floats, marks: list[float]) -> None:
     """Let a very poor start run off the top, rather than flatten the rest of the curve."""
-    later = np.append(y[len(y) // 8 :], marks)
+    later = np.append(y[len(y) // 5 :], marks)
     low, spread = min(later.min(), y.min(initial=np.inf)), np.ptp(later)
     if spread > 0 and y.max(initial=low) > later.max() + 4 * spread:
         axes.set_ylim(low - 0.2 * spread, later.max() + 3 * spread)

@@ -93,6 +93,8 @@ def _draw_histogram(tail: Tail, axes: Axes) -> None:
     middle, width, used = (edges[1:] + edges[:-1]) / 2, 0.9 * (edges[1] - edges[0]), everything > 0
     axes.bar(middle[used], everything[used], width, color=PALE)
     axes.bar(middle[used], worst[used], width, color=ORANGE)
+    if len(edges) <= 3:  # C is all but constant, and one bar would fill the chart.
+        axes.set_xlim(edges[0] - 10 * width, edges[-1] + 10 * width)
     axes.yaxis.set_major_formatter(percent)
     beyond = tail.probabilities[tail.values > edges[-1]].sum()
     rest = f" ({100 * beyond:.2g}% lie further right)" if beyond else ""

@@ -16,10 +16,10 @@ def plain(name: object, most: int | None = None) -> str:
 
 
 def figure(value: float | None, digits: int = 5) -> str:
-    """A number to `digits` significant digits, or to the unit if it has more."""
+    """A number to `digits` significant digits, or to the unit if it has up to nine."""
     if value is None or not math.isfinite(value):
         return "n/a"
-    if 10.0**digits <= abs(value) + 0.5 < 1e12:
+    if 10.0**digits <= abs(value) + 0.5 < 1e9:
         return f"{value:,.0f}"
     return f"{value + 0.0:,.{digits}g}"
 
