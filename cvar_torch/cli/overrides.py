@@ -6,7 +6,7 @@ from collections.abc import Sequence
 OVERRIDE = re.compile(r"(?P<prefix>\+{0,2})(?P<key>[A-Za-z_][\w./]*)=(?P<value>.*)", re.DOTALL)
 
 IMPLIED_ENV = {"env._target_": "custom", "env.id": "gym", "env.factory": "gym", "env.path": "table"}
-FILE_KEYS = ("env.path", "run", "resume", "warm_start", "policy_file", "hydra.run.dir")
+TEXT_KEYS = ("env.path", "env.start", "run", "resume", "warm_start", "policy_file", "hydra.run.dir")
 
 
 def rewrite(arguments: Sequence[str], command: str, sweep: bool = False) -> list[str]:
@@ -34,7 +34,7 @@ def rewrite(arguments: Sequence[str], command: str, sweep: bool = False) -> list
             resuming and "." in key and not key.startswith(("hydra.", "hydra/"))
         ):
             prefix = "++"
-        if key in FILE_KEYS and _needs_quotes(value, sweep):
+        if key in TEXT_KEYS and _needs_quotes(value, sweep):
             value = "'" + value.replace("'", "\\'") + "'"
         rewritten[index] = f"{prefix}{key}={value}"
 
@@ -46,9 +46,9 @@ def rewrite(arguments: Sequence[str], command: str, sweep: bool = False) -> list
 
 
 def _needs_quotes(value: str, sweep: bool) -> bool:
-    """Whether a path has characters that Hydra's grammar refuses, such as accents or brackets."""
+    """Whether a value is a bare name. Hydra would refuse `Straße`, and read `1.50` as a number."""
     if value.startswith(("'", '"')) or "${" in value or "\\" in value:
         return False
     if sweep and re.search(r",|^\w+\(", value):
         return False
-    return re.fullmatch(r"[A-Za-z0-9_/:.+@$%*?| -]*", value) is None
+    return value != "null"

@@ -19,11 +19,17 @@ class LoadedTable(NamedTuple):
     lines: list[str]
 
 
-def from_file(path: str | None, start: Any = None, max_steps: int = 10_000) -> LoadedTable:
+def from_file(
+    path: str | None,
+    start: Any = None,
+    max_steps: int = 10_000,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> LoadedTable:
     """The user's table."""
     if path is None:
         raise InputError("env.path is not set. Give the table's file, as in env.path=roads.csv.")
-    return LoadedTable(*load_table(str(path), start=start, max_steps=max_steps))
+    return LoadedTable(*load_table(str(path), start, max_steps, encoding=encoding, decimal=decimal))
 
 
 def built_in(name: str, start: Any = None, max_steps: int = 10_000) -> LoadedTable:
