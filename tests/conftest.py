@@ -1,0 +1,98 @@
+import json
+import os
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+class Outcome(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+class Commands:
+    """Runs the package's commands in a folder of the test's own."""
+
+    small = ("budget.iterations=20", "budget.episodes=30000")
+
+    def __init__(self, capsys):
+        self.capsys, self.processes = capsys, []
+
+    def run(self, command, *arguments):
+        """In this process, which saves the seconds that importing PyTorch takes."""
+        self.capsys.readouterr()
+        code = 0
+        try:
+            import_module(f"cvar_torch.{command}").main([str(a) for a in arguments])
+        except SystemExit as stop:
+            code = stop.code
+        return Outcome(code, *self.capsys.readouterr())
+
+    def ok(self, command, *arguments):
+        outcome = self.run(command, *arguments)
+        assert outcome.code == 0, outcome.err
+        return outcome.out
+
+    def train(self, folder, *arguments):
+        """A short training run. Later overrides win."""
+        return self.ok("train", *self.small, *arguments, f"hydra.run.dir={folder}")
+
+    def refused(self, command, *arguments):
+        """The message of a command that must fail."""
+        outcome = self.run(command, *arguments)
+        assert outcome.code == 1, outcome
+        assert outcome.err.startswith("Error: ")
+        assert len(outcome.err.splitlines()) <= 2
+        return outcome.err
+
+    def start(self, *command, **variables):
+        """A process of its own, which is killed if it outlives the test."""
+        path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+        process = subprocess.Popen(
+            [str(part) for part in command],
+            env=os.environ | {"PYTHONPATH": path} | variables,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        self.processes.append(process)
+        return process
+
+    def spawn(self, command, *arguments, **variables):
+        return self.start(sys.executable, "-m", f"cvar_torch.{command}", *arguments, **variables)
+
+    @staticmethod
+    def finish(process, timeout=600):
+        out, err = process.communicate(timeout=timeout)
+        return Outcome(process.returncode, out, err)
+
+    @staticmethod
+    def result(folder):
+        return json.loads((Path(folder) / "result.json").read_text())
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    for name in ("HYDRA_FULL_ERROR", "RANK", "WORLD_SIZE", "SLURM_RESTART_COUNT"):
+        monkeypatch.delenv(name, raising=False)
+    # Hydra composes the whole config an extra time just to read hydra.mode, which no test sets.
+    monkeypatch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)
+    commands = Commands(capsys)
+    yield commands
+    for process in commands.processes:
+        process.kill()
+        process.wait()
+    for name, module in list(sys.modules.items()):
+        if str(vars(module).get("__file__") if module else "").startswith(str(tmp_path)):
+            del sys.modules[name]
