@@ -87,6 +87,7 @@ def test_steps_and_output_of_pg_cvar_mb(kind):
     algorithm = start(
         MiniBatch(batch=9, growth=0.5, average_power=2),
         kind,
+        var=BatchVaR(),
         gamma=schedule(0.3, 0.6),
         beta=schedule(0.05, 1.0),
     )

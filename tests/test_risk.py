@@ -12,7 +12,7 @@ from torch.optim.lr_scheduler import ConstantLR
 
 from cvar_torch.algorithms import ALGORITHMS, Parts
 from cvar_torch.policies import Policy
-from cvar_torch.risk.estimators import BatchVaR, RecursiveCVaR, RecursiveVaR
+from cvar_torch.risk.estimators import BatchVaR, PooledVaR, RecursiveCVaR, RecursiveVaR
 from cvar_torch.risk.limits import Risk
 from cvar_torch.risk.multipliers import DampedMultiplier, DualAscent
 from cvar_torch.risk.outcomes import MOST_VALUES, Outcomes
@@ -136,7 +136,9 @@ def test_dual_ascent_is_projected():
 
 
 def test_the_damped_multiplier_is_pi_control_of_the_logarithm():
-    rule = DampedMultiplier(proportional=0.5, initial=1.0, minimum=0.01, maximum=100.0)
+    rule = DampedMultiplier(
+        proportional=0.5, initial=1.0, minimum=0.01, maximum=100.0, persistence=0
+    )
     rule.start(3.0)
     assert rule.step(4.0, 0.1, unit=4.0) == pytest.approx(3 * (math.exp(0.1 + 0.5) - 0.01))
     assert rule.step(0.0, 0.1, unit=4.0) == pytest.approx(3 * (math.exp(0.1) - 0.01))
@@ -144,6 +146,22 @@ def test_the_damped_multiplier_is_pi_control_of_the_logarithm():
     assert [rule.step(-1.0, 1.0) for _ in range(9)][-1] == 0
     assert [rule.step(1.0, 1.0) for _ in range(12)][-1] == pytest.approx(3 * 99.99)
     assert rule.saturated
+
+
+def test_a_persistent_violation_speeds_the_multiplier_up():
+    rule = DampedMultiplier(proportional=0, initial=1.0, persistence=0.5)
+    rule.step(0.01, 1.0)
+    assert rule.integral == pytest.approx(0.01 + 0.5 * 0.5**3)
+    rule.step(0.01, 1.0)
+    assert rule.integral == pytest.approx(0.02 + 0.5 * (0.5**3 + 0.75**3))
+
+
+def test_pooled_var_is_the_quantile_of_the_latest_whole_batches():
+    batches = np.random.default_rng(0).integers(50, size=(9, 7)).astype(float)
+    estimator = PooledVaR(tail=5)  # 25 episodes at alpha 0.8, which takes four batches.
+    for n, batch in enumerate(batches, 1):
+        xi = estimator.step(Outcomes.of(batch, batch), 0.8, 0.0)
+        assert xi == np.quantile(batches[max(n - 4, 0) : n], 0.8, method="inverted_cdf")
 
 
 def timescales(**schedules):

@@ -4,3 +4,4 @@ proportional: null  # The gain on the latest violation.
 initial: null  # The first value.
 minimum: null  # The value that counts as zero.
 maximum: null  # The largest value.
+persistence: null  # The extra push when a small violation, or a small slack, will not go away.

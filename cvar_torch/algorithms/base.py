@@ -15,7 +15,7 @@ from cvar_torch.envs.table import Floats
 from cvar_torch.errors import InputError, NumericalError
 from cvar_torch.importance import Shift
 from cvar_torch.policies import Policy
-from cvar_torch.risk.estimators import BatchCVaR, BatchVaR, CVaREstimator, VaREstimator
+from cvar_torch.risk.estimators import BatchCVaR, CVaREstimator, PooledVaR, VaREstimator
 from cvar_torch.risk.limits import Risk
 from cvar_torch.risk.multipliers import DampedMultiplier
 from cvar_torch.risk.outcomes import Outcomes
@@ -34,6 +34,7 @@ from cvar_torch.seeds import derive, seeded
 
 LEAN, LEAN_TEMPERATURE = 0.7, 0.03
 """A leaning xi tracks a tail up to this much thinner, while the temperature is above this."""
+TRUSTED_TAIL = 15
 NORMALISER_ROWS = 2048
 
 
@@ -64,9 +65,11 @@ class Algorithm(Stateful):
     """The share of the running means that one iteration replaces."""
     betas: ClassVar[tuple[float, float]] = (0.7, 0.99)
     """Adam's. The second must span many tail episodes, or their gradients are scaled away."""
-    var_estimator: ClassVar[type[VaREstimator]] = BatchVaR
+    var_estimator: ClassVar[type[VaREstimator]] = PooledVaR
     cvar_estimator: ClassVar[type[CVaREstimator]] = BatchCVaR
 
+    room = (math.inf, math.inf)
+    """The episodes and the steps that training may spend in all."""
     lean = False
     """Whether xi leans towards the limit, as it should when it is not searched for."""
 
@@ -185,7 +188,9 @@ class Algorithm(Stateful):
         """The weights of the Lagrangian G + lambda v(xi, C), as a mean over `episodes`."""
         spread, scales = self.scales.cost_spread, self.scales
         unit = 1 / (episodes * (spread if self.normalise else 1.0))
-        temperature = self.size_of("entropy") * spread / math.sqrt(scales.length)
+        # A very large lambda would swamp a bonus that is sized by G alone.
+        stake = max(spread, 0.1 * self.multiplier.value * min(scales.violation, scales.risk_swing))
+        temperature = self.size_of("entropy") * stake / math.sqrt(scales.length)
         risk = self.multiplier.value * self.risk.slope
         return Objective(unit, unit * risk, unit * temperature, unit * temperature * self.floor)
 
@@ -224,7 +229,10 @@ class Algorithm(Stateful):
         if not math.isfinite(psi + self.scales.cost_variance):
             raise NumericalError("The costs are too large: their sums or squares overflow.")
         if self.risk.kind != "none":
-            self.multiplier.step(psi - aim, self.size_of("beta"), self.scales.violation)
+            # A recursive psi is an average already; a batch's is as sure as its tail is large.
+            tail = outcomes.count / self.risk.slope * max(self.shift.gain if self.shift else 1, 1)
+            trust = 1.0 if self.cvar.uses_step_size else min(tail / TRUSTED_TAIL, 1.0)
+            self.multiplier.step(psi - aim, self.size_of("beta"), self.scales.violation, trust)
         for timescale in self.timescales.values():
             timescale.scheduler.step()
         self.iterations += 1

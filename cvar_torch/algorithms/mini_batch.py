@@ -20,7 +20,7 @@ SHORTEST = 8.0
 class MiniBatch(Algorithm):
     """m_n = ceil(batch * n ** growth) episodes a step. The output is the average of the iterates.
 
-    Without `batch`, it suits the environment's speed, the episodes' length and alpha.
+    Without `batch`, it suits the environment's speed, the episodes' length, alpha and the budget.
     """
 
     name = "pg_cvar_mb"
@@ -71,7 +71,10 @@ class MiniBatch(Algorithm):
             if self.risk.kind == "cvar":
                 gain = max(self.shift.gain, 1.0) if self.shift is not None else 1.0
                 batch *= math.sqrt(max(0.05 * self.risk.slope / gain, 1.0))
-            batch = max(batch, FEWEST_EPISODES)
+            # A small budget is better spent on many small batches than on a few large ones.
+            room = min(self.room[0], self.room[1] / self.scales.length)
+            fitting = room * (1 + self.growth) / self.fewest_iterations ** (1 + self.growth)
+            batch = max(min(batch, max(fitting, 2 * self.risk.slope)), FEWEST_EPISODES)
         size = math.ceil(batch * (self.iterations + 1) ** self.growth)
         return max(int(min(size, most_episodes)), ranks.size())
 

@@ -86,7 +86,7 @@ class CellValues(nn.Module):
 
 
 class NetworkValues(nn.Module):
-    """An MLP that predicts both costs to go in running standard units (PopArt)."""
+    """An MLP that predicts both costs to go in running standard units."""
 
     centre: Tensor
     spread: Tensor
@@ -115,6 +115,7 @@ class NetworkValues(nn.Module):
         target = self._values + credit.advantage
         self._rescale(target, credit.weight, rate)
         standard = (trace.tensor(target) - self.centre) / self.spread.clamp(min=1e-30)
+        standard = standard.clamp(-1e3, 1e3)
         weight = trace.tensor(credit.weight)
         size = min(max(len(trace) // UPDATES, 1), MOST_ROWS)
         picks = np.random.default_rng(seed).integers(len(trace), size=(epochs * UPDATES, size))
@@ -127,21 +128,13 @@ class NetworkValues(nn.Module):
 
     @torch.no_grad()
     def _rescale(self, target: Floats, weight: Floats, rate: float) -> None:
-        """Follow the targets' mean and spread, and adjust the head so that no value changes."""
+        """Follow the targets' mean and spread, which fall a thousandfold on some problems."""
         sums = ranks.total(np.concatenate([weight @ target, weight @ target**2, [weight.sum()]]))
         mean, square = sums[:4].reshape(2, 2) / max(sums[4], 1e-300)
         deviation = np.sqrt(np.maximum(square - mean**2, 1e-6 * square))
-        share = torch.where(self.spread > 0, rate, 1.0).to(self.spread)
-        centre = self.centre.lerp(self.centre.new_tensor(mean), share)
-        spread = self.spread.lerp(self.spread.new_tensor(deviation), share)
-        spread = spread.maximum(0.98 * self.spread)
-        known = (self.spread > 0) & (spread > 0)
-        head = self.network.head
-        head.weight *= torch.where(known, self.spread / spread, 1.0)[:, None]
-        moved = (self.spread * head.bias + self.centre - centre) / spread
-        head.bias.copy_(torch.where(known, moved, head.bias))
-        self.centre.copy_(centre)
-        self.spread.copy_(spread)
+        share = torch.where(self.spread > 0, rate / 2, 1.0).to(self.spread)
+        self.centre.lerp_(self.centre.new_tensor(mean), share)
+        self.spread.lerp_(self.spread.new_tensor(deviation), share)
 
     def get_extra_state(self) -> Any:
         """The optimiser's state."""

@@ -1,6 +1,7 @@
 """The batched-simulator interface: tensors in, tensors out."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from gymnasium.spaces import Space
@@ -34,6 +35,9 @@ class Simulator(ABC):
     noise_size: int = 0
     risk_cap: float | None = None
     """A value that C never exceeds. With one, the confidence bound holds at every sample size."""
+    action_names: Sequence[str] | None = None
+    observation_names: Sequence[str] | None = None
+    """Labels for the report's picture of the policy."""
 
     @abstractmethod
     def reset(self, noise: Tensor) -> Tensor:

@@ -63,6 +63,17 @@ class Inputs:
             observation = (observation[:, None] == states).to(self.dtype)
         return torch.cat([observation, self.context], dim=1)
 
+    def take(self, rows: slice | Tensor) -> "Inputs":
+        """Some of the points. The dense encoding is made once for all points, and shared."""
+        dense = "features" if self.spec.states is None else "context"
+        whole = (self.observation, self.spent, self.step, getattr(self, dense))
+        *raw, encoded = (
+            x[rows] if isinstance(rows, slice) else x.index_select(0, rows) for x in whole
+        )
+        part = Inputs(self.spec, raw[0], raw[1], raw[2], self.dtype)
+        vars(part)[dense] = encoded
+        return part
+
     def with_spent(self) -> "Inputs":
         """The same points with `spent` shown, as a critic needs it."""
         if self.spec.budget_aware:

@@ -5,6 +5,8 @@ import math
 from cvar_torch import checks
 from cvar_torch.risk.state import Scalar, Stateful
 
+LARGEST_ERROR = 2.0
+
 
 class Multiplier(Stateful):
     """Holds lambda, in units of G per unit of C."""
@@ -14,8 +16,13 @@ class Multiplier(Stateful):
     def start(self, unit: float) -> None:
         """Learn a typical ratio of the spread of G to that of C, before the first step."""
 
-    def step(self, violation: float, step_size: float, unit: float = 1.0) -> float:
-        """Update lambda from `violation` = psi - K and return it. `unit` is a large violation."""
+    def step(
+        self, violation: float, step_size: float, unit: float = 1.0, trust: float = 1.0
+    ) -> float:
+        """Update lambda from `violation` = psi - K and return it.
+
+        `unit` is a large violation. `trust`, up to 1, is how far this one can be taken by itself.
+        """
         raise NotImplementedError
 
     @property
@@ -32,7 +39,9 @@ class DualAscent(Multiplier):
         self.maximum = checks.number("multiplier.maximum", maximum, above=0)
         self.value = checks.number("multiplier.initial", initial, least=0, most=self.maximum)
 
-    def step(self, violation: float, step_size: float, unit: float = 1.0) -> float:
+    def step(
+        self, violation: float, step_size: float, unit: float = 1.0, trust: float = 1.0
+    ) -> float:
         """One projected ascent step."""
         self.value = value = min(max(self.value + step_size * violation, 0.0), self.maximum)
         return value
@@ -46,7 +55,8 @@ class DualAscent(Multiplier):
 class DampedMultiplier(Multiplier):
     """PI control of log lambda, which has no unit and damps the cycles of dual ascent.
 
-        e <- clip((psi - K) / unit, -2, 2)
+        smooth <- smooth + trust ((psi - K) / unit - smooth)
+        e <- clip(smooth, -2, 2)
         drift <- drift + beta (sign(e) - drift) / 2
         integral <- clip(integral + beta (e + persistence drift^3))
         lambda <- exp(clip(integral + proportional e)) - minimum
@@ -57,6 +67,7 @@ class DampedMultiplier(Multiplier):
     """
 
     integral = Scalar()
+    smooth = Scalar()
     drift = Scalar()
     ratio = Scalar(1.0)
 
@@ -65,7 +76,7 @@ class DampedMultiplier(Multiplier):
         proportional: float = 1.0,
         initial: float = 0.3,
         minimum: float = 1e-3,
-        maximum: float = 1e4,
+        maximum: float = 1e3,
         persistence: float = 0.3,
     ) -> None:
         super().__init__()
@@ -83,9 +94,13 @@ class DampedMultiplier(Multiplier):
         self.ratio = unit
         self.value = self._multiplier(self.integral)
 
-    def step(self, violation: float, step_size: float, unit: float = 1.0) -> float:
+    def step(
+        self, violation: float, step_size: float, unit: float = 1.0, trust: float = 1.0
+    ) -> float:
         """One controller step."""
-        error = min(max(violation / unit, -2.0), 2.0)
+        self.smooth += trust * (violation / unit - self.smooth)
+        self.smooth = min(max(self.smooth, -2 * LARGEST_ERROR), 2 * LARGEST_ERROR)
+        error = min(max(self.smooth, -LARGEST_ERROR), LARGEST_ERROR)
         self.drift += min(step_size / 2, 1.0) * (math.copysign(error != 0, error) - self.drift)
         push = error + (self.persistence * self.drift**3 if self.drift * error > 0 else 0.0)
         self.integral = integral = self._clip(self.integral + step_size * push)

@@ -13,6 +13,10 @@ class Scales(Stateful):
     cost_variance = Scalar()
     first_cost_spread = Scalar(1.0)
     risk_spread = Scalar(1.0)
+    """The spread of C under the initial policy."""
+    risk_swing = Scalar()
+    """The spread of C of late."""
+    mean_risk = Scalar()
     violation = Scalar(1.0)
     """The size of a large violation of the limit."""
     length = Scalar(1.0)
@@ -23,6 +27,7 @@ class Scales(Stateful):
         self.mean_cost, self.cost_variance = pilot.mean_cost, pilot.cost_variance
         self.first_cost_spread = _spread(pilot.cost_variance, pilot.mean_cost)
         self.risk_spread = self.violation = _spread(pilot.risk_variance, pilot.mean_risk)
+        self.mean_risk = pilot.mean_risk
         self.length = max(pilot.steps / pilot.count, 1.0)
         self.largest_cost = pilot.largest_cost
 
@@ -32,6 +37,10 @@ class Scales(Stateful):
         variance = outcomes.cost_variance + (shift**2 if outcomes.count == 1 else 0.0)
         self.mean_cost += rate * shift
         self.cost_variance += rate * (variance - self.cost_variance)
+        risk = float(outcomes.values[0]) if outcomes.count == 1 else outcomes.mean_risk
+        swing = abs(risk - self.mean_risk) if outcomes.count == 1 else outcomes.risk_variance**0.5
+        self.mean_risk += rate * (risk - self.mean_risk)
+        self.risk_swing += rate * (swing - self.risk_swing)
         self.length += rate * (max(outcomes.steps / outcomes.count, 1.0) - self.length)
         self.violation += rate * (max(violation, 1e-3 * self.risk_spread) - self.violation)
 

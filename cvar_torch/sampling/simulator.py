@@ -20,7 +20,7 @@ from cvar_torch.sampling.steps import Rollout, StepSampler
 class SimulatorSampler(StepSampler):
     """Starts a chunk's episodes together, and drops each from the state when it ends."""
 
-    pace = Pace(steps=60_000_000, batch_steps=8_000, verdict_steps=10_000_000)
+    pace = Pace(steps=45_000_000, batch_steps=8_000, verdict_steps=7_000_000)
 
     def __init__(self, simulator: Simulator) -> None:
         self.simulator, self.name = simulator, type(simulator).__name__

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -49,7 +50,11 @@ class StepTrace(Trace):
 
     def inputs(self, rows: Rows) -> Inputs:
         """What the policy saw at some rows."""
-        return self.policy.inputs(self.observation[rows], self.spent[rows], self.step[rows])
+        return self._inputs.take(rows)
+
+    @cached_property
+    def _inputs(self) -> Inputs:
+        return self.policy.inputs(self.observation, self.spent, self.step)
 
     def distribution(self, rows: Rows) -> Distribution:
         """The current policy at some rows."""

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 from cvar_torch.algorithms import Algorithm, Step
 
+OWN_TAIL = 30
+"""A batch's own CVaR is biased low unless its tail holds about this many episodes."""
+
 
 @dataclass
 class Block:
@@ -19,7 +22,7 @@ class Block:
     """The limited quantity at the algorithm's xi."""
     v_variance: float = 0.0
     risk: float = 0.0
-    """The limited quantity at the best xi. Equals `v` where batches are single episodes."""
+    """The limited quantity at the best xi. Equals `v` where batches are too small to tell."""
     xi: float = 0.0
     multiplier: float = 0.0
     slack: float = 0.0
@@ -42,7 +45,8 @@ class Block:
         self.cost += share * (cost - self.cost)
         self.v += share * (step.v - self.v)
         self.v_variance += share * (variance - self.v_variance)
-        self.risk += share * ((step.v if single else algorithm.risk.measure(outcomes)) - self.risk)
+        few = outcomes.count < OWN_TAIL * algorithm.risk.slope
+        self.risk += share * ((step.v if few else algorithm.risk.measure(outcomes)) - self.risk)
         self.xi += share * (algorithm.var.xi - self.xi)
         self.multiplier += share * (multiplier - self.multiplier)
         self.slack += share * ((multiplier == 0) - self.slack)

@@ -203,6 +203,9 @@ class Course:
         settled &= (
             idle <= 5 * self.tolerance * self._cost_size(block) + 3 * block.multiplier * block.error
         )
+        # A gain that is lost in the noise of G is no sign of convergence.
+        noise = algorithm.scales.cost_spread / math.sqrt(block.episodes) / self._cost_size(block)
+        settled &= noise < self.tolerance or algorithm.iterations > 4 * algorithm.fewest_iterations
         return settled and self._gain(block, previous) < self.tolerance
 
     def _steer(self, block: Block, previous: Block, margin: float) -> None:

@@ -109,7 +109,8 @@ class Trainer:
             search = isinstance(sampler, TableSampler) and type(algorithm) is MiniBatch
         self.course = Course(algorithm, pilot, settings.select, search, settings.tolerance)
         length = max(pilot.steps / pilot.count, 1.0)
-        self.training_budget = training_part(self.budget, self.pace, length)
+        self.training_budget = part = training_part(self.budget, self.pace, length)
+        algorithm.room = (part.episodes or math.inf, part.steps or math.inf)
         self.shift_credit = float(3 * SHIFT_EPISODES)
         self.stage = "training"
 
@@ -194,7 +195,8 @@ class Trainer:
             return
         fewest = max(min(SHIFT_EPISODES, int(self.pace.batch_steps / self._length)), 25)
         if self.shift_credit >= fewest and self.work.iterations % 4 == 0:
-            count = min(int(self.shift_credit), 10 * fewest)
+            left = self.work.episodes_left(self.training_budget, self._length, timed=False)
+            count = int(min(self.shift_credit, 10 * fewest, left / 4))
             seed = algorithm.batch_seed("shift")
             self.work.add(shift.adapt(self.sampler, algorithm.policy, self.risk.alpha, count, seed))
             self.shift_credit = 0.0
