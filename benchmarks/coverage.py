@@ -21,7 +21,7 @@ from cvar_torch.policies import Policy
 from cvar_torch.sampling.base import Sampler
 
 ALPHA = 0.95
-SIZES = {"plain": (50, 1000, 20_000), "importance": (1000, 10_000)}
+SIZES = {"plain": (50, 1000, 10_000), "importance": (1000, 10_000)}
 ATOMS = {0.0: 0.9, 1.0: 0.08, 5.0: 0.018, 50.0: 0.002}
 
 
@@ -81,6 +81,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "lognormal": lambda: continuous(torch.exp),
     "Pareto 2.5": lambda: continuous(lambda x: torch.exp(-0.4 * torch.special.log_ndtr(-x))),
 }
+WEIGHTED = ("bounded, cap", "atomic, cap", "lognormal")
 
 
 def bounds(case: Case, episodes: int, sampling: str, samples: int) -> np.ndarray:
@@ -100,7 +101,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=1000)
     parser.add_argument("--sampling", nargs="+", choices=list(SIZES), default=list(SIZES))
-    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     options = parser.parse_args()
     torch.set_num_threads(1)
     print(
@@ -108,7 +108,7 @@ def main() -> None:
         "| False `not_met` | Median bound over CVaR |\n|---|---|---|---|---|---|---|"
     )
     for sampling in options.sampling:
-        for name in options.cases:
+        for name in CASES if sampling == "plain" else WEIGHTED:
             case = CASES[name]()
             for episodes in SIZES[sampling]:
                 lower, upper = bounds(case, episodes, sampling, options.samples).T

@@ -29,7 +29,7 @@ from cvar_torch.sampling.table import TableSampler
 
 RARE_ALPHA, RARE_LIMIT = 0.999, 27.0
 SEEDS = 10
-BUDGETS = (100_000, 300_000, 1_000_000, 3_000_000, 10_000_000, 30_000_000, 100_000_000)
+BUDGETS = (1_000_000, 3_000_000, 10_000_000, 30_000_000, 100_000_000, 300_000_000)
 HEADER = "| Problem | alpha | Episodes | Repeats | Shift used | CVaR, exact | CVaR, mean | Ratio |"
 
 
@@ -106,7 +106,7 @@ def put_in_closed_form(option: ShortPut, alpha: float) -> tuple[float, float, fl
     return loss(edge), loss(edge) + first / (1 - alpha), (second - first**2) / (1 - alpha) ** 2
 
 
-def put(episodes: int = 20_000, repeats: int = 1500) -> None:
+def put(episodes: int = 20_000, repeats: int = 1000) -> None:
     """The noise shift, against the exact variance of plain sampling."""
     option = ShortPut()
     sampler = make_sampler(option)
@@ -130,7 +130,7 @@ def tilt() -> None:
     )
     heading(HEADER)
     for name, policy in {"uniform": Policy(sampler.spec), "trained": trained.policy}.items():
-        compare(f"routing, {name}", sampler, policy, RARE_ALPHA, "tilt", 100_000, 150)
+        compare(f"routing, {name}", sampler, policy, RARE_ALPHA, "tilt", 100_000, 100)
 
 
 def policy() -> None:
@@ -138,12 +138,12 @@ def policy() -> None:
     rows = [(t, action, t + 1, 1, 1, int(action == 3)) for t in range(12) for action in range(4)]
     own = TableSampler(build_table(rows))
     heading(HEADER)
-    compare("own draws", own, Policy(own.spec), 0.99, "policy", 10_000, 100)
+    compare("own draws", own, Policy(own.spec), 0.99, "policy", 10_000, 60)
     for name, (alpha, limit) in LISTED.items():
         sampler = built_in(name)
         trained = train_policy(sampler, alpha, limit, budget=Budget(episodes=1_000_000)).policy
         for label, chosen in {"uniform": Policy(sampler.spec), "trained": trained}.items():
-            compare(f"{name}, {label}", sampler, chosen, alpha, "policy", 10_000, 100)
+            compare(f"{name}, {label}", sampler, chosen, alpha, "policy", 10_000, 60)
 
 
 def _runs(sampling: str, budget: Budget, most_misses: int = SEEDS) -> bool:

@@ -31,9 +31,8 @@ LEAST_GAIN = 1.25
 """Below this estimated variance ratio, episodes are sampled plainly."""
 HARMFUL_GAIN = 0.7
 """Below this one, the shift is halved."""
-LARGE_GAIN = 8.0
-CAUTIOUS_CYCLE, BOLD_CYCLE = 3, 25
-"""One episode in this many is plain. Only a verdict is bold, and only after a large gain."""
+LARGE_GAIN, BOLD_CYCLE = 6.0, 25
+"""After a gain this large, a verdict leaves only one episode in this many plain."""
 
 
 class Draws:
@@ -57,7 +56,8 @@ class Shift(Stateful):
     """Proposals that favour the tail, mixed with plain episodes.
 
     Episodes cycle through `pattern` from a random phase. Each is weighted by the true density
-    over the whole mixture's, so weights are exact, never clipped, and at most `cycle`.
+    over the whole mixture's, so weights are exact, never clipped, and at most `cycle`. The
+    true law and each proposal have equal shares, since the gradient of E[G] needs plain episodes.
     """
 
     form: ClassVar[str]
@@ -74,7 +74,7 @@ class Shift(Stateful):
 
     def __init__(self) -> None:
         super().__init__()
-        self.cycle = CAUTIOUS_CYCLE
+        self.cycle = self.proposals + 1
         self._log_shares: dict[int, Floats] = {}
 
     @property
@@ -167,7 +167,8 @@ class Shift(Stateful):
             return None
         self.gain = variance_ratio(pilot, self.threshold)
         assured = self.gain * math.exp(-2 / math.sqrt(effective))
-        self.cycle = BOLD_CYCLE if assured >= LARGE_GAIN else CAUTIOUS_CYCLE
+        if assured >= LARGE_GAIN:
+            self.cycle = BOLD_CYCLE
         return self if assured >= LEAST_GAIN else None
 
     def get_extra_state(self) -> Any:

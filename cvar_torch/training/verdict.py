@@ -135,14 +135,16 @@ def assess(
         seen = [Outcomes.pool([*seen, chunk.outcomes])]
         excess += Excess.of(chunk.risk_cost, bound.xi, chunk.weight)
         lowest_spent = min(lowest_spent, chunk.lowest_spent)
-    outcomes, excess = pool_ranks(seen), reduce(add, ranks.gather(excess))
-    everything = Outcomes.pool([*pilots, outcomes])
+    sample, excess = pool_ranks(seen), reduce(add, ranks.gather(excess))
+    everything = Outcomes.pool([*pilots, sample])
     check_cap(sampler, everything, cap)
-    outcomes = everything if plain else replace(outcomes, capped=everything.capped)
+    # The pilot joins the estimates unless a shift made its episodes far noisier than the rest.
+    outcomes = everything if shift is None else replace(sample, capped=everything.capped)
+    sample = everything if plain else sample
 
     # What a capped episode would still have cost is unknown, so it rules out an upper bound.
-    upper, kind = (None, None) if outcomes.capped else bound.of(excess, outcomes, outcomes.count)
-    lower = lower_bound(outcomes, alpha, weighted=shift is not None)
+    upper, kind = (None, None) if outcomes.capped else bound.of(excess, sample, sample.count)
+    lower = lower_bound(sample, alpha, weighted=shift is not None)
     if outcomes.capped and min(ranks.gather(lowest_spent)) < 0:
         lower = None
     if risk.limit is None:
