@@ -74,7 +74,7 @@ def sb3(env: Lanes | VecEnv, hidden: Sequence[int], ppo: bool, steps: int, rate:
 
 
 class LanesForTorchRL(envs.EnvBase):
-    """Lanes as a TorchRL environment. They restart themselves, so it reports `ended`, not `done`."""
+    """Lanes for TorchRL. They restart themselves, so it reports `ended` in place of `done`."""
 
     def __init__(self, lanes: Lanes) -> None:
         super().__init__(batch_size=[lanes.width])

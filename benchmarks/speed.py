@@ -79,10 +79,10 @@ def show(path: str, own: float, other: tuple[str, float], unit: str = "steps/s")
 
 
 def table(seconds: float) -> None:
-    """`lava_grid` with default settings, past the first iterations, whose batches are small."""
+    """`lava_grid` with default settings, from iteration 300, about halfway through a run."""
     risk, lanes = Risk(LAVA.alpha, LAVA.limit), partial(TableLanes, LAVA.table)
-    trainer, update = ours(LAVA.table, risk)
-    own = rate(update, 2 * seconds, warm_up=100)
+    trainer, update = ours(LAVA.table, risk, search=False)
+    own = rate(update, 2 * seconds, warm_up=300)
 
     def bare() -> int:
         chunks = trainer.sampler.sample(trainer.algorithm.policy, 500_000, 0)
@@ -90,8 +90,10 @@ def table(seconds: float) -> None:
 
     show("Table, softmax", own, ("our bare sampling loop", rate(bare, seconds)))
     show("Table, softmax", own, fastest_peer(lanes, (), False, seconds))
-    own = rate(ours(LAVA.table, risk, network=MLP)[1], 2 * seconds, warm_up=100)
-    show("Table, 64x64 MLP", own, fastest_peer(lanes, (64, 64), False, seconds))
+    layered = fastest_peer(lanes, (64, 64), False, seconds)
+    show("Table, softmax", own, (f"{layered[0]}, 64x64", layered[1]))
+    own = rate(ours(LAVA.table, risk, network=MLP, search=False)[1], 2 * seconds, warm_up=300)
+    show("Table, 64x64 MLP", own, layered)
 
 
 def simulator(seconds: float) -> None:

@@ -83,7 +83,7 @@ def evaluate_policy(
     cap: float | None = None,
     sampling: str | Importance = "plain",
 ) -> Assessment:
-    """Estimate a policy's costs from fresh episodes, bound its CVaR and judge it against `limit`."""
+    """Estimate a policy's costs from fresh episodes, and judge its CVaR against `limit`."""
     risk, importance = NoRisk(alpha, limit, cap), _importance(sampling)
     episodes = checks.integer("episodes", episodes, least=2)
     seed = derive(checks.integer("seed", seed, least=0), "evaluate")

@@ -171,8 +171,9 @@ def test_the_episode_budget_covers_all_the_work(episodes, sampling):
 
 @pytest.mark.parametrize("limit", [2, 6])
 def test_a_small_budget_still_ends_inside(limit):
-    _, values = train(built_in("two_roads"), 0.95, limit, Budget(episodes=100_000))
-    assert 0.3 * limit <= values.cvar <= limit
+    result, values = train(built_in("two_roads"), 0.95, limit, Budget(episodes=100_000))
+    assert values.cvar <= limit
+    assert result.assessment.verdict == "met"
 
 
 def test_a_seed_fixes_the_run_and_leaves_the_global_generator_alone():

@@ -34,6 +34,7 @@ from cvar_torch.seeds import derive, seeded
 
 LEAN, LEAN_TEMPERATURE = 0.7, 0.03
 """A leaning xi tracks a tail up to this much thinner, while the temperature is above this."""
+SHORT_EPISODE = 16
 TRUSTED_TAIL = 15
 NORMALISER_ROWS = 2048
 
@@ -190,7 +191,9 @@ class Algorithm(Stateful):
         unit = 1 / (episodes * (spread if self.normalise else 1.0))
         # A very large lambda would swamp a bonus that is sized by G alone.
         stake = max(spread, 0.1 * self.multiplier.value * min(scales.violation, scales.risk_swing))
-        temperature = self.size_of("entropy") * stake / math.sqrt(scales.length)
+        # Shared among the steps, so that a long episode pays no more to explore than a short one.
+        steps = math.sqrt(scales.length * max(scales.length / SHORT_EPISODE, 1.0))
+        temperature = self.size_of("entropy") * stake / steps
         risk = self.multiplier.value * self.risk.slope
         return Objective(unit, unit * risk, unit * temperature, unit * temperature * self.floor)
 

@@ -12,7 +12,10 @@ from cvar_torch.sampling.base import Credit, Episodes
 
 
 class MeanBaseline(Baseline):
-    """dG = (G - mean G) z and dC = ((C - xi)+ - its mean) z, with mean <- mean + rate (x - mean)."""
+    """dG = (G - mean G) z and dC = ((C - xi)+ - its mean) z.
+
+    Each mean follows mean <- mean + rate (x - mean).
+    """
 
     cost = Scalar()
     excess = Scalar()

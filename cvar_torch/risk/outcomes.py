@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvar_torch.envs.table import Floats
+from cvar_torch.envs.table import Floats, Indices
 
 MOST_VALUES = 1 << 16
 """Past this many distinct values of C, neighbours are merged when samples are pooled."""
@@ -59,7 +59,7 @@ class Outcomes:
             variance = float(np.einsum("i,i", deviation, deviation)) / len(cost)
         else:
             values, index = np.unique(risk_cost, return_inverse=True)
-            weights, squares = np.bincount(index, weight), np.bincount(index, weight**2)
+            weights, squares = _sums(index, weight), _sums(index, weight**2)
             share = weight / weight.sum() if weight.any() else np.full(len(cost), 1 / len(cost))
             mean = float((share * cost).sum())
             variance = float((share * (cost - mean) ** 2).sum())
@@ -72,8 +72,8 @@ class Outcomes:
         if len(parts) == 1:
             return parts[0]
         values, index = np.unique(np.concatenate([p.values for p in parts]), return_inverse=True)
-        weights = np.bincount(index, np.concatenate([p.weights for p in parts]))
-        squares = np.bincount(index, np.concatenate([p.squared_weights for p in parts]))
+        weights = _sums(index, np.concatenate([p.weights for p in parts]))
+        squares = _sums(index, np.concatenate([p.squared_weights for p in parts]))
         if len(values) > MOST_VALUES:
             values, weights, squares = _merge_neighbours(values, weights, squares)
         masses = [part.mass for part in parts]
@@ -148,6 +148,10 @@ class Outcomes:
     def cvar_deviation(self, alpha: float) -> float:
         """The standard error of `cvar`, times the square root of the number of episodes."""
         return math.sqrt(self.excess_variance(self.var(alpha))) / (1 - alpha)
+
+
+def _sums(index: Indices, values: Floats) -> Floats:
+    return np.asarray(np.bincount(index, values), np.float64)
 
 
 def _merge_neighbours(

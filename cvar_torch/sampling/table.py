@@ -274,7 +274,7 @@ class TableSampler(Sampler):
             and len(table.risk_cost) * levels.size <= USUAL_CHOICES
         )
         if not by_level:
-            taken = taken.any(axis=1, keepdims=True)
+            taken = np.asarray(taken.any(axis=1, keepdims=True))
         size = taken.shape[1]
         row, level = np.nonzero(taken.transpose(0, 2, 1)[table.mask][table.row_pair])
         gain = table.risk_cost[row]

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from cvar_torch.algorithms import Algorithm, Step
+from cvar_torch.risk.scales import Scales
 
 OWN_TAIL = 30
 """A batch's own CVaR is biased low unless its tail holds about this many episodes."""
@@ -66,3 +67,17 @@ class Block:
     def length(self) -> float:
         """The mean length of an episode, at least 1."""
         return max(self.steps / max(self.episodes, 1), 1.0)
+
+    def cost_size(self, scales: Scales) -> float:
+        """What a relative difference in E[G] is relative to, even where E[G] is near 0."""
+        return max(abs(self.cost), 0.3 * scales.cost_spread)
+
+    def gain(self, previous: "Block", scales: Scales) -> float:
+        """How much the Lagrangian fell since the block before, relative to its size."""
+        fall = previous.cost - self.cost + self.multiplier * (previous.v - self.v)
+        return fall / (self.cost_size(scales) + self.multiplier * scales.violation)
+
+    def outside(self, limit: float, scales: Scales) -> bool:
+        """Whether the block misses the limit by more than lambda's ordinary swings."""
+        allowed = 0.15 * scales.violation + 0.002 * scales.risk_spread
+        return self.risk > limit + 2 * self.error + allowed / (4 if self.saturated else 1)

@@ -228,6 +228,6 @@ class Trainer:
         seed = derive(self.settings.seed, "select", self.work.iterations)
         shift = algorithm.shift_in_use()
         selector = Selector(self.sampler, policy, self.risk, episodes, seed, shift, count)
-        choice = selector.choose(self.course.candidates())
+        choice = selector.choose(self.course.snapshots.candidates(self.course.block))
         policy.load_state_dict(choice.state)
         return policy, choice, episodes
