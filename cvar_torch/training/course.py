@@ -50,6 +50,11 @@ class Course:
         if guided:
             # Only xi <= K can meet the limit, and above K the gradient of CVaR may vanish.
             algorithm.var.high = self.limit
+            grid = algorithm.sampler.risk_grid
+            on_grid = grid and abs(math.remainder(self.limit, grid)) < 1e-9 * grid
+            if grid and on_grid and self.now.phase == "search":
+                # At xi = K no excess is allowed, so lambda runs away. The search tries it later.
+                algorithm.var.high -= grid
             algorithm.lean = not search
 
     @property
