@@ -1,2 +1,2 @@
-# The algorithm's own: recursive for pg_cvar_sa, otherwise pooled.
+# The algorithm's own.
 _target_: null
