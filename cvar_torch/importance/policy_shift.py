@@ -111,7 +111,7 @@ class PolicyShift(Shift):
     @torch.no_grad()
     def shrink(self) -> None:
         """See `Shift.shrink`."""
-        self.offset /= 2
+        self.offset.div_(2)
 
     def _log_likelihood(self, episodes: Episodes, share: Floats) -> Callable[[], Tensor]:
         """The proposal's log-likelihood of the episodes' actions, each episode by its share."""

@@ -67,7 +67,8 @@ class Bound:
     ) -> None:
         self.pilot, self.alpha, self.count, self.cap = pilot, alpha, count, cap
         self.xi = pilot.var(alpha)
-        self.weight_cap, self.gain = (1.0, 1.0) if shift is None else (shift.cycle, shift.gain)
+        self.weight_cap: float = 1.0 if shift is None else shift.cycle
+        self.gain = 1.0 if shift is None else shift.gain
         self.reach = 0.0 if cap is None else self.weight_cap * (cap - self.xi)
         self.bet = best_bet(count, pilot.excess_variance(self.xi), self.reach)
         self.finite = cap is not None
