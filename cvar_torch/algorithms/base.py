@@ -190,7 +190,8 @@ class Algorithm(Stateful):
         spread, scales = self.scales.cost_spread, self.scales
         unit = 1 / (episodes * (spread if self.normalise else 1.0))
         # A very large lambda would swamp a bonus that is sized by G alone.
-        stake = max(spread, 0.1 * self.multiplier.value * min(scales.violation, scales.risk_swing))
+        swing = min(scales.violation, scales.risk_swing)
+        stake = max(scales.calm_spread, 0.1 * self.multiplier.value * swing)
         # Shared among the steps, so that a long episode pays no more to explore than a short one.
         steps = math.sqrt(scales.length * max(scales.length / SHORT_EPISODE, 1.0))
         temperature = self.size_of("entropy") * stake / steps

@@ -13,11 +13,14 @@ from cvar_torch.baselines.base import Baseline
 from cvar_torch.envs.table import Floats
 from cvar_torch.policies import Policy
 from cvar_torch.policies.mlp import Perceptron
+from cvar_torch.risk.state import Scalar
 from cvar_torch.sampling import kernels
 from cvar_torch.sampling.base import Credit, Episodes, Sampler
 from cvar_torch.sampling.step_trace import StepCredit, StepTrace
 from cvar_torch.sampling.table import TableCredit, TableSampler
 
+STRETCHES = 10
+"""By default, the reach of sampled costs is at least an episode's length over this."""
 UPDATES = 4
 """The network's gradient steps in each epoch."""
 MOST_ROWS = 2048
@@ -30,6 +33,8 @@ class Critic(Baseline):
     `decay` trades the noise of sampled costs (1, unbiased) against the errors of the values (0).
     The values are running means on a table and an MLP elsewhere.
     """
+
+    length = Scalar(1.0)
 
     def __init__(
         self, decay: float | None = None, hidden: Sequence[int] = (64, 64), step_size: float = 3e-3
@@ -50,20 +55,29 @@ class Critic(Baseline):
             self.values = CellValues(sampler.cells(policy).size)
         else:
             self.values = NetworkValues(policy, self.hidden, self.step_size)
-        self.decay = self.values.decay if self.given_decay is None else self.given_decay
 
     def credit(self, episodes: Episodes, xi: float, penalty: Floats) -> Credit:
         """See `Baseline.credit`."""
         assert episodes.trace is not None
-        return episodes.trace.cost_to_go(self.values.at(episodes.trace), xi, self.decay, penalty)
+        decay = self.given_decay
+        if decay is None:
+            decay = max(self.values.decay, 1 - STRETCHES / self.length)
+        self._lengths = np.array([episodes.length.sum(), len(episodes.length)], np.float64)
+        return episodes.trace.cost_to_go(self.values.at(episodes.trace), xi, decay, penalty)
 
     def learn(self, credit: Credit, rate: float, seed: int, epochs: int = 1) -> None:
         """See `Baseline.learn`."""
         self.values.learn(credit, rate, seed, epochs)
+        steps, episodes = ranks.total(self._lengths)
+        self.length += rate * (max(steps / episodes, 1.0) - self.length)
 
 
 class CellValues(nn.Module):
-    """Each cell's mean costs to go, over visits that count for less as they age."""
+    """Each cell's mean costs to go, over visits that count for less as they age.
+
+    They are sampled to the episode's end. Values that were bootstrapped from each other would lag
+    within a cycle, which then looks like a way to put off risk for ever.
+    """
 
     values: Tensor
     visits: Tensor
@@ -79,7 +93,7 @@ class CellValues(nn.Module):
         return self.values.numpy()
 
     def learn(self, credit: Credit, rate: float, seed: int, epochs: int) -> None:
-        """Move each visited cell by its mean advantage."""
+        """Take in the visited cells' costs to go."""
         assert isinstance(credit, TableCredit)
         counts = ranks.total(credit.counts)
         kernels.update_means(counts, 1 - rate, self.visits.numpy(), self.values.numpy())

@@ -12,6 +12,8 @@ class Scales(Stateful):
     mean_cost = Scalar()
     cost_variance = Scalar()
     first_cost_spread = Scalar(1.0)
+    calm_spread = Scalar(1.0)
+    """`cost_spread`, but slow to rise. Exploration that followed a burst of G would feed it."""
     risk_spread = Scalar(1.0)
     """The spread of C under the initial policy."""
     risk_swing = Scalar()
@@ -26,6 +28,7 @@ class Scales(Stateful):
         """Take the first values from episodes of the initial policy."""
         self.mean_cost, self.cost_variance = pilot.mean_cost, pilot.cost_variance
         self.first_cost_spread = _spread(pilot.cost_variance, pilot.mean_cost)
+        self.calm_spread = self.first_cost_spread
         self.risk_spread = self.violation = _spread(pilot.risk_variance, pilot.mean_risk)
         self.mean_risk = pilot.mean_risk
         self.length = max(pilot.steps / pilot.count, 1.0)
@@ -41,6 +44,7 @@ class Scales(Stateful):
         swing = abs(risk - self.mean_risk) if outcomes.count == 1 else outcomes.risk_variance**0.5
         self.mean_risk += rate * (risk - self.mean_risk)
         self.risk_swing += rate * (swing - self.risk_swing)
+        self.calm_spread = min(self.cost_spread, self.calm_spread * (1 + rate / 15))
         self.length += rate * (max(outcomes.steps / outcomes.count, 1.0) - self.length)
         self.violation += rate * (max(violation, 1e-3 * self.risk_spread) - self.violation)
 

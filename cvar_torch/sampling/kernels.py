@@ -199,7 +199,8 @@ def table_advantages(
 ) -> None:
     """Add each step's two weighted advantages, and its weight, to its choice's `counts`.
 
-    `values` is per choice. The risk cost of a step is what it adds to max(spent, xi).
+    Two more columns get its sampled costs to go. `values` is per choice. The risk cost of a step
+    is what it adds to max(spent, xi).
     """
     cost, risk_cost = table.cost, table.risk_cost
     end = 0
@@ -209,6 +210,7 @@ def table_advantages(
         spent = final_spent[episode]
         after = max(spent, xi)
         ahead_g, ahead_c = (penalty[0], penalty[1]) if capped[episode] else (0.0, 0.0)
+        rest_g, final = ahead_g, after + ahead_c
         for step in range(end - 1, begin - 1, -1):
             choice, row = np.uint32(path[np.uint64(step), 0]), np.uint32(path[np.uint64(step), 1])
             spent -= risk_cost[row]
@@ -218,6 +220,9 @@ def table_advantages(
             counts[choice, 0] += w * gain_g
             counts[choice, 1] += w * gain_c
             counts[choice, 2] += w
+            rest_g += cost[row]
+            counts[choice, 3] += w * rest_g
+            counts[choice, 4] += w * (final - before)
             ahead_g = values[choice, 0] + decay * gain_g
             ahead_c = values[choice, 1] + decay * gain_c
             after = before
@@ -252,17 +257,17 @@ def surrogate_weights(
 
 @compiled
 def update_means(counts: Floats, keep: float, visits: Floats, values: Floats) -> None:
-    """Move each cell's two `values` by its mean advantage, old `visits` counting for `keep`."""
+    """Average each cell's sampled costs to go into its `values`, old `visits` times `keep`."""
     for cell in range(len(visits)):
         cost, risk, new = 0.0, 0.0, 0.0
         for slot in range(counts.shape[1]):
-            cost += counts[cell, slot, 0]
-            risk += counts[cell, slot, 1]
+            cost += counts[cell, slot, 3]
+            risk += counts[cell, slot, 4]
             new += counts[cell, slot, 2]
         visits[cell] = keep * visits[cell] + new if visits[cell] > 1e-100 else new
         if new > 0:
-            values[cell, 0] += cost / visits[cell]
-            values[cell, 1] += risk / visits[cell]
+            values[cell, 0] += (cost - new * values[cell, 0]) / visits[cell]
+            values[cell, 1] += (risk - new * values[cell, 1]) / visits[cell]
 
 
 @compiled

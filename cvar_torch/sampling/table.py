@@ -93,7 +93,10 @@ class TableBatch:
 
 @dataclass
 class TableCredit(Credit):
-    """Weighted visit counts, `[cells, actions, 3]`: both advantages, and the visits themselves."""
+    """Weighted visit counts, `[cells, actions, columns]`.
+
+    The columns are both advantages, the visits themselves and, for a critic, both costs to go.
+    """
 
     trace: "TableTrace"
     counts: Floats
@@ -158,7 +161,7 @@ class TableTrace(Trace):
     def cost_to_go(self, values: Floats, xi: float, decay: float, penalty: Floats) -> TableCredit:
         """See `Trace.cost_to_go`. The points are the table's cells."""
         episodes, dynamics = self.episodes, self.batch.cells.dynamics
-        counts = np.zeros((self.batch.probabilities.size, 3))
+        counts = np.zeros((self.batch.probabilities.size, 5))
         kernels.table_advantages(
             dynamics,
             self.path,
@@ -172,7 +175,7 @@ class TableTrace(Trace):
             penalty,
             counts,
         )
-        return TableCredit(self, counts.reshape(self.batch.cells.size, -1, 3))
+        return TableCredit(self, counts.reshape(self.batch.cells.size, -1, 5))
 
 
 class TableSampler(Sampler):

@@ -25,6 +25,7 @@ class Block:
     risk: float = 0.0
     """The limited quantity at the best xi. Equals `v` where batches are too small to tell."""
     xi: float = 0.0
+    xi_variance: float = 0.0
     multiplier: float = 0.0
     slack: float = 0.0
     """The share of the block in which lambda was 0."""
@@ -48,6 +49,9 @@ class Block:
         self.v_variance += share * (variance - self.v_variance)
         few = outcomes.count < OWN_TAIL * algorithm.risk.slope
         self.risk += share * ((step.v if few else algorithm.risk.measure(outcomes)) - self.risk)
+        self.xi_variance += share * (
+            (algorithm.var.xi - self.xi) ** 2 * (1 - share) - self.xi_variance
+        )
         self.xi += share * (algorithm.var.xi - self.xi)
         self.multiplier += share * (multiplier - self.multiplier)
         self.slack += share * ((multiplier == 0) - self.slack)
@@ -76,6 +80,14 @@ class Block:
         """How much the Lagrangian fell since the block before, relative to its size."""
         fall = previous.cost - self.cost + self.multiplier * (previous.v - self.v)
         return fall / (self.cost_size(scales) + self.multiplier * scales.violation)
+
+    def settled(self, limit: float, scales: Scales) -> bool:
+        """Whether lambda has brought the block to the limit."""
+        return abs(self.v - limit) <= 0.05 * scales.violation + 2 * self.error
+
+    def steady(self, limit: float, scales: Scales) -> bool:
+        """Whether the block is settled, and not merely so on average as xi swings about."""
+        return self.settled(limit, scales) and 16 * self.xi_variance <= (limit - self.xi) ** 2
 
     def outside(self, limit: float, scales: Scales) -> bool:
         """Whether the block misses the limit by more than lambda's ordinary swings."""

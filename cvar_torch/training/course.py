@@ -149,12 +149,10 @@ class Course:
             return False
         if algorithm.iterations < algorithm.fewest_iterations or (outside and not saturated):
             return False
-        unused_room = self.limit - block.v - 3 * block.error if block.multiplier else 0.0
-        if block.multiplier * unused_room > 5 * self.tolerance * size:
-            return False
+        moving = block.slack < 0.5 and not saturated and not block.settled(self.limit, self.scales)
         # A gain that is lost in the noise of G is no sign of convergence.
         noisy = self.scales.cost_spread / math.sqrt(block.episodes) > self.tolerance * size
-        if noisy and algorithm.iterations <= 4 * algorithm.fewest_iterations:
+        if (moving or noisy) and algorithm.iterations <= 4 * algorithm.fewest_iterations:
             return False
         return block.gain(previous, self.scales) < self.tolerance
 

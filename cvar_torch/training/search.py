@@ -46,10 +46,12 @@ class Search:
     misses: int = 0
     planned: bool = False
 
-    def plan(self, values: Floats, pivot: float, xi: float) -> None:
-        """List the windows on either side of `xi`, leaving out one that is `xi` alone."""
+    def plan(self, values: Floats, pivot: float, xi: float, tried: bool) -> None:
+        """List the windows on either side of `xi`, less `xi` alone if that was `tried` in effect."""
         near = 1e-3 * abs(pivot - xi)
-        others = [w for w in windows(values, pivot) if w[0] < xi - near or w[1] > xi + near]
+        others = [
+            w for w in windows(values, pivot) if not tried or w[0] < xi - near or w[1] > xi + near
+        ]
         self.ahead = [[w for w in others if w[1] >= xi], [w for w in others[::-1] if w[1] < xi]]
         self.planned = True
 

@@ -60,12 +60,12 @@ class Trials:
             return None
         # Until lambda has settled a score is only a lower bound, too hopeful to win on.
         score, size = self._score(block, margin), block.cost_size(scales)
-        if abs(block.v - self.limit) > 0.05 * scales.violation + 2 * block.error:
+        if not block.steady(self.limit, scales):
             moving = block.slack < 0.5 and block.saturated < 0.5 and not hurry
             patient = algorithm.iterations < LONGEST_TRIAL * self.length
             if moving and patient and score < search.best:
                 return None
-            if score[0] == 0 and block.v > self.limit:
+            if score[0] == 0 and block.slack < 0.5:
                 score = (0.0, score[1] + UNSETTLED_PENALTY * size)
         if search.record(score, size):
             self.best = [copy.deepcopy(algorithm.state_dict()), vars(block)]
@@ -87,14 +87,15 @@ class Trials:
         vars(self).update(state, search=Search(**state["search"]))
 
     def _next_window(self, best: Block) -> Window | None:
-        search = self.search
+        search, scales = self.search, self.algorithm.scales
         inside = search.best[0] == 0
         if inside and best.slack > 0.5:
             return None
         if search.trials == 1 and not inside:
             return -math.inf, math.inf
         if not search.planned:
-            search.plan(np.array(self.seen), self.limit if inside else best.risk, best.xi)
+            pivot, tried = (self.limit if inside else best.risk), best.steady(self.limit, scales)
+            search.plan(np.array(self.seen), pivot, best.xi, tried)
         return search.next_window()
 
     def _score(self, block: Block, margin: float) -> Score:
