@@ -90,6 +90,9 @@ class Course:
         elif self._converged(block, previous):
             self.now.phase = "steer"
             self._steer(block, Block(), margin)
+            swinging = block.slack < 0.5 and not block.settled(self.limit, self.scales)
+            if swinging and self.snapshots.any_inside(margin):
+                self.now.phase = "finished"  # Steering would only start another swing.
         elif progress >= STEER_FROM:
             self._aim(max(self.now.offset, 1.5 * margin + max(block.risk - self.limit, 0.0) / 2))
         elif self.now.offset:
@@ -105,8 +108,9 @@ class Course:
         return True
 
     def disappoints(self, cost: float) -> bool:
-        """Whether a selected policy costs clearly more than training's last block did."""
-        return cost > self.previous.cost + 0.01 * self.previous.cost_size(self.scales)
+        """Whether a selected policy costs clearly more than a last block that was inside."""
+        last = self.previous
+        return last.risk <= self.limit and cost > last.cost + 0.01 * last.cost_size(self.scales)
 
     def wanted_episodes(self) -> float:
         """The size of a verdict whose margin is cheap, and small beside the room that there is."""
@@ -115,6 +119,9 @@ class Course:
             return 0.0
         if block.slack > 0.5:
             room = max(self.limit - block.risk, 0.0) / 3
+        elif block.saturated < 0.5 and not block.settled(self.algorithm.aim, scales):
+            # lambda is no guide to the price of risk.
+            room = 0.02 * scales.violation
         else:
             cheap = MARGIN_COST * block.cost_size(scales) / max(block.multiplier, 1e-300)
             room = max(min(cheap, 0.05 * scales.violation), (block.risk - self.limit) / 3)
@@ -147,12 +154,15 @@ class Course:
         if saturated and outside and held_down and algorithm.var.high == self.limit:
             algorithm.var.high = math.inf  # The limit is out of reach: go for the least CVaR.
             return False
-        if algorithm.iterations < algorithm.fewest_iterations or (outside and not saturated):
+        if algorithm.iterations < algorithm.fewest_iterations:
             return False
-        moving = block.slack < 0.5 and not saturated and not block.settled(self.limit, self.scales)
+        if block.slack < 0.5 and not saturated and not block.settled(self.limit, self.scales):
+            # lambda is on its way, or swings for good. Then snapshots on both sides must do.
+            late = algorithm.iterations > 1.6 * algorithm.fewest_iterations
+            return late and self.snapshots.any_inside(0.0)
         # A gain that is lost in the noise of G is no sign of convergence.
         noisy = self.scales.cost_spread / math.sqrt(block.episodes) > self.tolerance * size
-        if (moving or noisy) and algorithm.iterations <= 4 * algorithm.fewest_iterations:
+        if noisy and algorithm.iterations <= 4 * algorithm.fewest_iterations:
             return False
         return block.gain(previous, self.scales) < self.tolerance
 

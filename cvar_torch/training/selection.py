@@ -27,8 +27,8 @@ SCREENING_SHARES = (0.17, 0.18)
 FINALISTS = 4
 SURE = 1.5
 """A screened policy counts as inside with this many standard errors to spare."""
-ROUNDS = (1, 1, 2, 2, 4, 6)
-"""The relative sizes of the samples along the line between two snapshots."""
+FEWEST_TAIL = 50
+"""The first samples along a line hold this many tail episodes, if the budget allows."""
 
 
 class Point(NamedTuple):
@@ -85,7 +85,7 @@ class Selector:
     def __post_init__(self) -> None:
         self.policy = copy.deepcopy(self.policy, {id(self.policy.spec): self.policy.spec})
         self.limit = self.risk.enforced
-        self.unit = (1 - sum(SCREENING_SHARES)) * self.episodes / sum(ROUNDS)
+        self.line_episodes = (1 - sum(SCREENING_SHARES)) * self.episodes
 
     def choose(self, candidates: Sequence[State]) -> Choice:
         """Screen the candidates, of which the likeliest come first, and search between two."""
@@ -127,7 +127,7 @@ class Selector:
             cap = known_cap(self.sampler, self.policy, self.risk.cap)
             upper = Bound(outcomes, self.risk.alpha, self.episodes, cap, self.shift).expected()
         margin = 2 * verdict_error if upper is None else upper - risk
-        own_error = deviation / math.sqrt(self.unit * sum(ROUNDS[-3:]))
+        own_error = deviation / math.sqrt(0.7 * self.line_episodes)
         margin += SAFETY * math.hypot(verdict_error, own_error)
         if cap is not None and within(cap, self.limit):
             return Point(state, outcomes, min(risk, cap), 0.0, 0.0)
@@ -161,27 +161,34 @@ class Selector:
     def _along(self, a: Point, b: Point) -> Choice:
         """Find where the line from `a` to `b` crosses the limit, by false position with noise.
 
-        A sample that is clearly on one side moves that end. The others are pooled.
+        A sample that is clearly on one side moves that end, so small samples bisect a steep line.
+        One that is too near to tell is pooled, and the next is larger.
         """
         ends = [(0.0, a), (1.0, b)]
         near: list[tuple[float, Point]] = []
-        rounds: Sequence[int] = ROUNDS
+        left = self.line_episodes
+        size = min(max(FEWEST_TAIL * self.risk.slope, left / 1000), left / 16)
         if not a.inside(self.limit, SURE):
             # The line goes on past `a`, where the risk should be lower still.
-            beyond = self._measure(blend(a.state, b.state, -1.0), 2 * self.unit, "beyond")
-            rounds = ROUNDS[2:]
+            beyond = self._measure(blend(a.state, b.state, -1.0), left / 8, "beyond")
+            left -= left / 8
             if beyond.risk < a.risk and not beyond.outcomes.capped:
                 ends[0] = (-1.0, beyond)
-        for index, size in enumerate(rounds):
+        while left >= 1:
+            size = left if left < 1.7 * size else max(size, 1.0)
             share = self._crossing(ends, near)
-            point = self._measure(blend(a.state, b.state, share), self.unit * size, f"line {index}")
-            if point.outcomes.capped or not point.inside(self.limit, -3):
-                ends[1] = (share, point)
-            elif point.inside(self.limit, 3):
-                ends[0] = (share, point)
+            point = self._measure(blend(a.state, b.state, share), size, f"line {left}")
+            outside = point.outcomes.capped > 0 or not point.inside(self.limit, -3)
+            if outside or point.inside(self.limit, 3):
+                ends[outside], growth = (share, point), 1.2
             else:
-                near.append((share, point))
-            near = [sample for sample in near if ends[0][0] <= sample[0] <= ends[1][0]]
+                near, growth = [*near, (share, point)], 2.0
+            near = [
+                (at, sample)
+                for at, sample in near
+                if ends[0][0] <= at <= ends[1][0] and 5 * sample.outcomes.count > size
+            ]
+            left, size = left - size, size * growth
         if not near:
             end = ends[0][1]
             return Choice(end.state, end.inside(self.limit, 0), end.outcomes)

@@ -1,14 +1,15 @@
 """The few policies, out of all that training passed through, from which one is selected."""
 
 import math
+from itertools import product
 from typing import Any
 
 from cvar_torch.algorithms import Algorithm
 from cvar_torch.training.blocks import Block
 from cvar_torch.training.selection import State
 
-RECENT, INSIDE = 4, 2
-"""How many of the latest snapshots are kept, and how many earlier ones that were inside."""
+RECENT = 4
+"""This many of the latest snapshots are always kept."""
 DISCRETE_SHARPNESS = (0.05, 0.7)
 CONTINUOUS_SHARPNESS = (0.8,)
 
@@ -21,17 +22,31 @@ class Snapshots:
         self.kept: list[tuple[Block, State]] = []
 
     def take(self, block: Block, margin: float) -> None:
-        """Add a snapshot, and drop old ones but the cheapest inside and the least risky."""
-        limit = self.algorithm.risk.enforced
+        """Add a snapshot. Of the old ones, keep the least risky and the best on either side.
+
+        The best two are those whose mixture is cheapest at the limit. They matter where the
+        optimum mixes two routes, between which training swings without coming to rest.
+        """
+        target = self.algorithm.risk.enforced - margin
         self.kept.append((block, self.algorithm.snapshot(restart=True).state_dict()))
-        old, recent = self.kept[:-RECENT], self.kept[-RECENT:]
-        inside = [entry for entry in old if entry[0].risk + margin + entry[0].error <= limit]
-        spared = sorted(inside, key=lambda entry: entry[0].cost)[:INSIDE]
-        if old and math.isfinite(limit):
-            safest = min(old, key=lambda entry: entry[0].risk)
-            if safest[0].risk < block.risk and all(safest is not entry for entry in spared):
-                spared.append(safest)
-        self.kept = spared[::-1] + recent
+        blocks = [entry[0] for entry in self.kept]
+        inside = [b for b in blocks if b.risk + b.error <= target]
+        spared = blocks[-RECENT:] + sorted(inside, key=lambda b: b.cost)[:1]
+        if math.isfinite(target):
+            spared.append(min(blocks, key=lambda b: b.risk))
+
+        def mixed_cost(pair: tuple[Block, Block]) -> float:
+            a, b = pair
+            return a.cost + (b.cost - a.cost) * (target - a.risk) / (b.risk - a.risk)
+
+        pairs = product(inside, (b for b in blocks if b.risk > target))
+        spared += min(pairs, key=mixed_cost, default=())
+        self.kept = [entry for entry in self.kept if any(entry[0] is b for b in spared)]
+
+    def any_inside(self, margin: float) -> bool:
+        """Whether some snapshot's block was safely inside the limit."""
+        limit = self.algorithm.risk.enforced
+        return any(block.risk + block.error + margin <= limit for block, _ in self.kept)
 
     def candidates(self, running: Block) -> list[State]:
         """The policies worth judging, likeliest first, some with leftover exploration removed."""
@@ -43,7 +58,7 @@ class Snapshots:
         ranked = [(2 * place, state) for place, state in enumerate(states)]
         for index, amount in enumerate(amounts):
             sharpness = {"sharpness": states[0]["sharpness"].new_tensor(amount)}
-            few = states[: 1 if index else RECENT]
+            few = states[:1] if index else states
             ranked += [(2 * place + 1 + 4 * index, s | sharpness) for place, s in enumerate(few)]
         return [state for _, state in sorted(ranked, key=lambda entry: entry[0])]
 

@@ -15,9 +15,10 @@ from cvar_torch.training.search import Score, Search, Window
 TRIAL_BLOCKS = 4
 STILL_LEARNING = 0.02
 """The first trial, which sets the others' length, goes on while a block gains this much."""
-LONGEST_TRIAL = 2.5
-"""A promising trial may last this many times as long as the usual one."""
-UNSETTLED_PENALTY = 0.02
+EXTRA_BLOCKS = 5
+"""A promising trial may last this much longer than the usual one."""
+UNSETTLED_PENALTY, SWINGING_PENALTY = 0.02, 1.0
+"""Shares of E[G]. The free trial's average over several xi is a mixture that no policy attains."""
 DEAREST_RISK = 30
 """A score prices risk at no more than this many spreads of G for each spread of C."""
 
@@ -62,11 +63,12 @@ class Trials:
         score, size = self._score(block, margin), block.cost_size(scales)
         if not block.steady(self.limit, scales):
             moving = block.slack < 0.5 and block.saturated < 0.5 and not hurry
-            patient = algorithm.iterations < LONGEST_TRIAL * self.length
-            if moving and patient and score < search.best:
+            patient = algorithm.iterations < self.length + EXTRA_BLOCKS * algorithm.block
+            if moving and patient and search.trials and score < search.best:
                 return None
             if score[0] == 0 and block.slack < 0.5:
-                score = (0.0, score[1] + UNSETTLED_PENALTY * size)
+                penalty = UNSETTLED_PENALTY if search.trials else SWINGING_PENALTY
+                score = (0.0, score[1] + penalty * size)
         if search.record(score, size):
             self.best = [copy.deepcopy(algorithm.state_dict()), vars(block)]
         best = Block(**self.best[1])
