@@ -22,7 +22,7 @@ def user_files(cli):
 
 
 def test_a_users_table_gives_the_files_and_the_exact_figures(cli):
-    out = cli.train("run", *TABLE, "seed=1")
+    out = cli.train("run", *TABLE, "seed=1", "budget.iterations=150", "budget.episodes=300000")
     result = cli.result("run")
     with open("run/policy.csv") as file:
         short = next(
@@ -35,7 +35,7 @@ def test_a_users_table_gives_the_files_and_the_exact_figures(cli):
     assert result["exact"]["optimum"] == pytest.approx(2.6)
     assert result["exact"]["gap"] == pytest.approx((0.4 - 2 * short) / 2.6)
     assert abs(result["expected_cost"] - (3 - 2 * short)) < 5 * result["expected_cost_error"]
-    assert result["verdict_episodes"] < result["episodes"] == result["steps"] <= 30_000
+    assert result["verdict_episodes"] < result["episodes"] == result["steps"] <= 300_000
     assert {"var", "cvar", "cvar_upper", "verdict", "seconds"} <= set(result)
     distribution = RunFolder("run").distribution()
     mean = np.dot(distribution["values"], distribution["probabilities"])

@@ -98,13 +98,14 @@ class Course:
         elif self.now.offset:
             self._aim(0.0)  # The budget was raised on resuming.
 
-    def go_on(self) -> bool:
-        """Train on, further inside, after selection found nothing good. False if futile."""
+    def go_on(self, inwards: bool) -> bool:
+        """Train on after selection found nothing good, perhaps further inside. False if futile."""
         if self.now.steered >= MOST_STEERING or self.previous.saturated > 0.5:
             return False
         self.now.phase = "steer"
-        self.now.steered += 1
-        self._aim(2 * self.now.offset + 3 * self.previous.error)
+        self.now.steered += 2
+        if inwards:
+            self._aim(2 * self.now.offset + 3 * self.previous.error)
         return True
 
     def disappoints(self, cost: float) -> bool:

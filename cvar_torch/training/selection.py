@@ -110,7 +110,17 @@ class Selector:
         if not pairs:
             return Choice(safest.state, safest.inside(self.limit, 0), safest.outcomes)
         a, b = pairs[0]
-        return Choice(a.state, True, a.outcomes) if a is b else self._along(a, b)
+        choices = [Choice(one.state, True, one.outcomes) for one, same in pairs if one is same][:1]
+        if a is not b:
+            choices.insert(0, self._along(a, b))
+        return min(choices, key=self._rank)
+
+    @staticmethod
+    def _rank(choice: Choice) -> tuple[bool, float]:
+        """Inside first, then cheapest. A small sample's cost is given no benefit of the doubt."""
+        outcomes = choice.outcomes
+        error = math.sqrt(outcomes.cost_variance / outcomes.effective_count)
+        return not choice.inside, outcomes.mean_cost + 2 * error
 
     def _measure(
         self, state: State, count: float, label: str, earlier: Outcomes | None = None
@@ -152,11 +162,14 @@ class Selector:
         return sorted(pairs, key=lambda pair: self._promise(*pair))
 
     def _promise(self, a: Point, b: Point) -> float:
-        """The cost where the line from `a` to `b` meets the limit. A long line is trusted less."""
+        """The cost where the line from `a` to `b` meets the limit.
+
+        CVaR is concave, so between distant ends the line does worse than a straight one would.
+        """
         if a is b:
             return a.cost
         share = min(max((self.limit - a.risk - a.margin) / (b.risk - a.risk), -1.0), 1.0)
-        return a.cost + (b.cost - a.cost) * (share - 0.3 * abs(share) * (1 - share))
+        return a.cost + (b.cost - a.cost) * (share**2 if share > 0 else 1.5 * share)
 
     def _along(self, a: Point, b: Point) -> Choice:
         """Find where the line from `a` to `b` crosses the limit, by false position with noise.

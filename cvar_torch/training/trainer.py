@@ -134,7 +134,7 @@ class Trainer:
             good = choice.inside and not self.course.disappoints(choice.outcomes.mean_cost)
             # Another selection and the verdict must both still fit into the budget.
             affordable = self._verdict_episodes() >= verdict_episodes // 2
-            if good or not affordable or not self.course.go_on():
+            if good or not affordable or not self.course.go_on(inwards=not choice.inside):
                 break
         self.stage = "judging"
         algorithm = self.algorithm
