@@ -92,7 +92,9 @@ def one_period_optimum(net_returns: Floats, limit: float) -> float:
 
 def train(label: str, env: Any, limit: float | None, options: argparse.Namespace) -> Result:
     """Train and print one line."""
-    began, budget = time.process_time(), Budget(steps=options.steps)
+    # The risk-neutral run only has to show that it breaks the limit.
+    steps = options.steps or (None if limit is not None else 8_000_000)
+    began, budget = time.process_time(), Budget(steps=steps)
     result = train_policy(env, ALPHA, limit, seed=options.seed, budget=budget)
     found = result.assessment
     print(

@@ -11,6 +11,7 @@ from small_problems import Logits, random_policy
 from cvar_torch.envs.table_builder import build_table
 from cvar_torch.errors import InputError
 from cvar_torch.policies import MLP, Policy, Softmax, Spec
+from cvar_torch.policies.actions import barrier
 from cvar_torch.sampling.table import TableSampler
 from cvar_torch.seeds import seeded
 
@@ -86,3 +87,17 @@ def test_only_a_budget_aware_policy_depends_on_spent(network, aware):
 def test_act_names_what_is_wrong(arguments, cause):
     with pytest.raises(InputError, match=cause):
         Policy(Spec(Discrete(2), Discrete(3))).act(**arguments)
+
+
+def test_a_bounded_gaussian_can_always_come_back():
+    """Far past a bound, and past its widest spread, both still have a gradient that leads back."""
+    spec = Spec(Box(-1, 1, (1,)), Box(0, 1, (1,)))
+    policy = Policy(spec)
+    with torch.no_grad():
+        policy.network.mean.head.bias.fill_(30.0)
+        policy.network.spread.fill_(0.2)
+    distribution = policy(torch.zeros(1, 1), torch.zeros(1), torch.zeros(1))
+    assert distribution.stddev.item() == pytest.approx(0.6 / np.e)
+    (barrier(distribution) + distribution.entropy()).sum().backward()
+    assert policy.network.mean.head.bias.grad.item() == -1
+    assert policy.network.spread.grad.item() == pytest.approx(-5)

@@ -34,6 +34,8 @@ from cvar_torch.seeds import derive, seeded
 
 LEAN, LEAN_TEMPERATURE = 0.7, 0.03
 """A leaning xi tracks a tail up to this much thinner, while the temperature is above this."""
+CONTINUOUS_ENTROPY = 0.25
+"""A Gaussian pays for its entropy in every dimension, and has no saturation to fear."""
 SHORT_EPISODE = 16
 TRUSTED_TAIL = 15
 NORMALISER_ROWS = 2048
@@ -196,7 +198,8 @@ class Algorithm(Stateful):
         steps = math.sqrt(scales.length * max(scales.length / SHORT_EPISODE, 1.0))
         temperature = self.size_of("entropy") * stake / steps
         risk = self.multiplier.value * self.risk.slope
-        return Objective(unit, unit * risk, unit * temperature, unit * temperature * self.floor)
+        entropy = temperature * (CONTINUOUS_ENTROPY if self.policy.spec.continuous else 1.0)
+        return Objective(unit, unit * risk, unit * entropy, unit * temperature * self.floor)
 
     def penalty(self) -> Floats:
         """What a capped episode is charged on G and on C, so that stalling never pays."""

@@ -109,6 +109,12 @@ class BoxActions(nn.Module):
         return (action.round() if self.whole else action).reshape(-1, *self.shape)
 
 
+class HeldNormal(Normal):
+    """A Normal with a term, `[n]`, that falls as its mean sinks into a bound."""
+
+    barrier: Tensor | None = None
+
+
 class _Normalised(Categorical):
     """A Categorical over log-probabilities that already sum to 1, with a cheaper draw."""
 
@@ -136,10 +142,10 @@ def categorical(log_probabilities: Tensor) -> Distribution:
 
 
 def barrier(distribution: Distribution) -> Tensor | None:
-    """`[n]`: the mean log-probability of the allowed actions; None for continuous ones."""
+    """`[n]`: the mean log-probability of the allowed actions, or a `HeldNormal`'s own term."""
     base = distribution.base_dist if isinstance(distribution, Independent) else distribution
     if not isinstance(base, Categorical):
-        return None
+        return base.barrier if isinstance(base, HeldNormal) else None
     allowed = base.logits.detach() > NEVER / 2
     logarithms: Tensor = base.logits * (allowed / allowed.sum(-1, keepdim=True))
     return logarithms.flatten(1).sum(1)

@@ -1,6 +1,5 @@
 """A Gaussian MLP for `Box` actions."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -10,6 +9,7 @@ from torch.distributions import Normal
 
 from cvar_torch import checks
 from cvar_torch.errors import InputError
+from cvar_torch.policies.actions import HeldNormal
 from cvar_torch.policies.inputs import Inputs
 from cvar_torch.policies.mlp import Perceptron
 from cvar_torch.policies.spec import Spec
@@ -41,15 +41,19 @@ class Gaussian(nn.Module):
         if not isinstance(space, Box):
             raise InputError("policy=gaussian needs Box actions. Use policy=mlp or policy=softmax.")
         self.mean = Perceptron(spec, spec.actions, hidden, activation)
-        log_std = math.log(checks.number("policy.std", std, above=0))
-        self.spread = nn.Parameter(torch.full((spec.actions,), log_std / SPREAD_RATE))
+        self.std = checks.number("policy.std", std, above=0)
+        self.spread = nn.Parameter(torch.full((spec.actions,), -1e-6))
         bounded = torch.as_tensor(space.bounded_below & space.bounded_above).flatten()
         self.register_buffer("bounded", bounded, persistent=False)
 
     def forward(self, inputs: Inputs) -> Normal:
         """The distribution of each dimension."""
-        mean = self.mean(inputs)
-        mean = torch.where(self.bounded, REACH * torch.tanh(mean / REACH), mean)
-        log_std = (SPREAD_RATE * self.spread).clamp(min=-7.0)
-        std = torch.where(self.bounded, log_std.clamp(max=0.0), log_std).exp()
-        return Normal(mean, std, validate_args=False)
+        raw = self.mean(inputs)
+        mean = torch.where(self.bounded, REACH * torch.tanh(raw / REACH), raw)
+        # Clipping makes spread nearly free, so between bounds it may not grow. It is reflected
+        # from its first value, since past a clamp it would have no gradient to return by.
+        growth = SPREAD_RATE * torch.where(self.bounded, -self.spread.abs(), self.spread)
+        normal = HeldNormal(mean, self.std * growth.clamp(min=-7.0).exp(), validate_args=False)
+        if torch.is_grad_enabled():
+            normal.barrier = -((raw.abs() - REACH).relu() * self.bounded).sum(1)
+        return normal
