@@ -28,6 +28,7 @@ from cvar_torch.algorithms import PPO, MiniBatch, StochasticApproximation
 from cvar_torch.api import make_sampler
 from cvar_torch.envs.storage import Storage
 from cvar_torch.envs.table import Table, TablePolicy
+from cvar_torch.errors import InputError
 from cvar_torch.policies import MLP
 from cvar_torch.risk.limits import NoRisk, Risk
 from cvar_torch.sampling.table import TableSampler
@@ -191,8 +192,9 @@ def time_until(update: Callable[[], int], policy: Callable[[], TablePolicy], mos
 
 def _cost(policy: TablePolicy) -> float:
     try:
-        return exact.evaluate(LAVA.table, policy, LAVA.alpha).expected_cost
-    except exact.NeverEndsError:
+        # A low alpha spares the evaluation the long tail of a poor policy.
+        return exact.evaluate(LAVA.table, policy, 0.01).expected_cost
+    except InputError:  # It may never end, or takes too long about it.
         return math.inf
 
 

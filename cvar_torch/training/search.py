@@ -47,7 +47,7 @@ class Search:
     planned: bool = False
 
     def plan(self, values: Floats, pivot: float, xi: float, tried: bool) -> None:
-        """List the windows on either side of `xi`, less `xi` alone if that was `tried` in effect."""
+        """List the windows on either side of `xi`, less `xi` alone if that was `tried`."""
         near = 1e-3 * abs(pivot - xi)
         others = [
             w for w in windows(values, pivot) if not tried or w[0] < xi - near or w[1] > xi + near
