@@ -46,6 +46,7 @@ checkpoint:
 distributed:  # Used when RANK and WORLD_SIZE are set, as they are by torchrun.
   init_method: env://  # How the ranks meet. file:///PATH needs no port.
   timeout: 1800  # The seconds that a rank waits for the others.
+  direct: true  # Ranks on one machine exchange over Unix sockets, which is far quicker than gloo.
 
 hydra:
   job:

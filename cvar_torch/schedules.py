@@ -54,8 +54,16 @@ class PowerSchedule(LRScheduler):
 
     def get_lr(self) -> list[float | torch.Tensor]:
         """The current step size."""
-        step = Decay(self.scale, self.power, self.delay).at(self.last_epoch)
+        step = self.scale * (1 + self.last_epoch / self.delay) ** -self.power
         return [step] * len(self.optimizer.param_groups)
+
+    def step(self, epoch: int | None = None) -> None:
+        """Go to the next term, without the general checks, which slow PG-CVaR-SA."""
+        self.last_epoch = self.last_epoch + 1 if epoch is None else epoch
+        self._step_count += 1
+        self._last_lr = sizes = self.get_lr()
+        for group in self.optimizer.param_groups:
+            group["lr"] = sizes[0]
 
 
 class Timescale:

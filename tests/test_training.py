@@ -12,8 +12,10 @@ from cvar_torch.algorithms import MiniBatch
 from cvar_torch.data.tables import read_table
 from cvar_torch.envs.table_builder import build_table
 from cvar_torch.policies import MLP
+from cvar_torch.risk.limits import NoRisk, Risk
 from cvar_torch.sampling.table import TableSampler
 from cvar_torch.training.search import Search, windows
+from cvar_torch.training.trainer import Settings, Trainer
 
 QUICK = Budget(episodes=3_000_000)
 
@@ -203,3 +205,35 @@ def test_the_search_crosses_one_worse_window_but_not_two():
     while (window := search.next_window()) is not None:
         search.record((0.0, costs[window[0]]), 1.0)
     assert (search.best, search.trials) == ((0.0, 4.0), 5)
+
+
+def test_a_risk_neutral_policy_has_no_levels_until_it_starts_a_limited_run():
+    table = built_in("routing")
+    neutral, before = train(table, 0.95, None, Budget(episodes=200_000))
+    assert neutral.policy.spec.levels.size == 1
+    settings = Settings(warm_start=neutral.policy)
+    start = Trainer(TableSampler(table), Risk(0.95, 22), settings).algorithm.policy
+    assert start.spec.levels.edges[-1] >= 22
+    chances = TableSampler(table).table_policy(start).probability
+    assert chances == pytest.approx(np.broadcast_to(chances[:, :1], chances.shape))
+    neutral.policy.sharpness.zero_()
+    assert chances[:, :1] == pytest.approx(
+        TableSampler(table).table_policy(neutral.policy).probability, abs=1e-6
+    )
+
+    _, after = train(table, 0.95, 22, warm_start=neutral.policy)
+    assert after.cvar <= 22 < before.cvar
+    assert after.expected_cost < 1.05 * exact.solve(table, 0.95, 22).expected_cost
+
+
+@pytest.mark.parametrize(("back", "cyclic"), [("end", False), ("b", True), ("a", True)])
+def test_values_are_bootstrapped_only_on_a_table_without_a_cycle(back, cyclic):
+    rows = [("a", "x", "b", 1, 1, 0), ("b", "x", "end", 0.5, 2, 1), ("b", "x", back, 0.5, 4, 0)]
+    table = build_table(rows)
+    trainer = Trainer(TableSampler(table), NoRisk(), Settings(MiniBatch(20_000, 0)))
+    for _ in range(40):
+        trainer.iterate()
+    values = trainer.algorithm.baseline.values
+    assert values.bootstrap != cyclic
+    truth = exact.solve(table, 0.95, None).expected_cost
+    assert values.values[table.start, 0].item() == pytest.approx(truth, rel=0.02)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from cvar_torch import checks, ranks
+from cvar_torch.adam import Adam
 from cvar_torch.algorithms.parts import Parts
 from cvar_torch.baselines import Critic
 from cvar_torch.envs.table import Floats
@@ -124,7 +125,7 @@ class Algorithm(Stateful):
             self.multiplier.value = 0.0
         self.var.xi, self.cvar.psi = pilot.var(risk.alpha), risk.measure(pilot)
 
-        adam = partial(torch.optim.Adam, betas=self.betas, fused=True)
+        adam = partial(Adam, betas=self.betas)
         self.optimizer = (parts.optimizer or adam)(self.trained)
         decays = self.decays(sampler)
         scale = decays["gamma"].scale * getattr(policy.network, "step_scale", 1.0)
@@ -145,7 +146,7 @@ class Algorithm(Stateful):
 
     def snapshot(self, restart: bool = False) -> Policy:
         """A copy of the algorithm's output. With `restart`, an average begins anew."""
-        return copy.deepcopy(self.policy, {id(self.policy.spec): self.policy.spec})
+        return self.policy.copy()
 
     def size_of(self, timescale: str) -> float:
         """A timescale's step size; 0 if nothing here uses it."""
@@ -172,8 +173,7 @@ class Algorithm(Stateful):
         alpha, xi, limit = self.risk.alpha, self.var.xi, self.risk.enforced
         if self.lean and self.multiplier.value > 0 and xi < limit:
             fullness = min(max((self.cvar.psi - xi) / (limit - xi), 0.25), 1.0)
-            early = self.size_of("entropy") / (self.size_of("entropy") + LEAN_TEMPERATURE)
-            alpha = 1 - (1 - alpha) * fullness * (1 - LEAN * early)
+            alpha = 1 - (1 - alpha) * fullness * (1 - LEAN * self._earliness())
         self.var.step(outcomes, alpha, self.size_of("zeta1"), self.scales.risk_spread)
 
     def step_cvar(self, outcomes: Outcomes) -> tuple[float, float]:
@@ -239,10 +239,26 @@ class Algorithm(Stateful):
             # A recursive psi is an average already; a batch's is as sure as its tail is large.
             tail = outcomes.count / self.risk.slope * max(self.shift.gain if self.shift else 1, 1)
             trust = 1.0 if self.cvar.uses_step_size else min(tail / TRUSTED_TAIL, 1.0)
-            self.multiplier.step(psi - aim, self.size_of("beta"), self.scales.violation, trust)
+            beta = self.size_of("beta") * self._restraint(psi - aim)
+            self.multiplier.step(psi - aim, beta, self.scales.violation, trust)
         for timescale in self.timescales.values():
             timescale.scheduler.step()
         self.iterations += 1
+
+    def _restraint(self, violation: float) -> float:
+        """The share of its step that lambda takes.
+
+        An untrained policy is far outside because it is untrained. Once the violation is priced
+        above the spread of G, raising lambda further only has to be undone later.
+        """
+        stake = self.multiplier.value * violation / self.scales.cost_spread
+        if not self.lean or stake <= 1:
+            return 1.0
+        return max(stake**-2, (1 - self._earliness()) ** 3)
+
+    def _earliness(self) -> float:
+        """Falls from nearly 1 to 0 as the entropy bonus fades."""
+        return self.size_of("entropy") / (self.size_of("entropy") + LEAN_TEMPERATURE)
 
     def observations(self, episodes: Episodes) -> torch.Tensor | None:
         """Some of the episodes' observations, for the policy's normaliser."""

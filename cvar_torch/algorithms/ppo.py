@@ -14,7 +14,7 @@ class PPO(MiniBatch):
 
     name = "ppo_cvar"
     block = 16
-    fewest_iterations = 200
+    fewest_iterations = 260
 
     def __init__(
         self,

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from cvar_torch import checks, ranks
+from cvar_torch.adam import Adam
 from cvar_torch.baselines.base import Baseline
+from cvar_torch.envs.reachability import has_cycle
 from cvar_torch.envs.table import Floats
 from cvar_torch.policies import Policy
 from cvar_torch.policies.mlp import Perceptron
@@ -17,7 +19,8 @@ from cvar_torch.risk.state import Scalar
 from cvar_torch.sampling import kernels
 from cvar_torch.sampling.base import Credit, Episodes, Sampler
 from cvar_torch.sampling.step_trace import StepCredit, StepTrace
-from cvar_torch.sampling.table import TableCredit, TableSampler
+from cvar_torch.sampling.table import TableSampler
+from cvar_torch.sampling.table_trace import TableCredit
 
 STRETCHES = 10
 """By default, the reach of sampled costs is at least an episode's length over this."""
@@ -52,7 +55,7 @@ class Critic(Baseline):
         """Build the values that suit the sampler."""
         self.values: CellValues | NetworkValues
         if isinstance(sampler, TableSampler):
-            self.values = CellValues(sampler.cells(policy).size)
+            self.values = CellValues(sampler.cells(policy).size, not has_cycle(sampler.table))
         else:
             self.values = NetworkValues(policy, self.hidden, self.step_size)
 
@@ -62,7 +65,7 @@ class Critic(Baseline):
         decay = self.given_decay
         if decay is None:
             decay = max(self.values.decay, 1 - STRETCHES / self.length)
-        self._lengths = np.array([episodes.length.sum(), len(episodes.length)], np.float64)
+        self._lengths = np.array([episodes.outcomes.steps, episodes.outcomes.count], np.float64)
         return episodes.trace.cost_to_go(self.values.at(episodes.trace), xi, decay, penalty)
 
     def learn(self, credit: Credit, rate: float, seed: int, epochs: int = 1) -> None:
@@ -75,16 +78,18 @@ class Critic(Baseline):
 class CellValues(nn.Module):
     """Each cell's mean costs to go, over visits that count for less as they age.
 
-    They are sampled to the episode's end. Values that were bootstrapped from each other would lag
-    within a cycle, which then looks like a way to put off risk for ever.
+    Values that `bootstrap` from each other are less noisy, above all under importance weights. But
+    they lag within a cycle, which then looks like a way to put off risk for ever. So on a table
+    with one, costs are sampled to the episode's end.
     """
 
     values: Tensor
     visits: Tensor
     decay = 0.5
 
-    def __init__(self, cells: int) -> None:
+    def __init__(self, cells: int, bootstrap: bool) -> None:
         super().__init__()
+        self.bootstrap = bootstrap
         self.register_buffer("values", torch.zeros(cells, 2, dtype=torch.float64))
         self.register_buffer("visits", torch.zeros(cells, dtype=torch.float64))
 
@@ -95,8 +100,12 @@ class CellValues(nn.Module):
     def learn(self, credit: Credit, rate: float, seed: int, epochs: int) -> None:
         """Take in the visited cells' costs to go."""
         assert isinstance(credit, TableCredit)
-        counts = ranks.total(credit.counts)
-        kernels.update_means(counts, 1 - rate, self.visits.numpy(), self.values.numpy())
+        counts = credit.counts
+        if ranks.size() > 1:
+            counts = ranks.total(np.einsum("csk->ck", counts)[:, None])
+        kernels.update_means(
+            counts, self.bootstrap, 1 - rate, self.visits.numpy(), self.values.numpy()
+        )
 
 
 class NetworkValues(nn.Module):
@@ -112,7 +121,7 @@ class NetworkValues(nn.Module):
         self.register_buffer("centre", torch.zeros(2))
         self.register_buffer("spread", torch.zeros(2))
         self.to(policy.sharpness)
-        self.optimizer = torch.optim.Adam(self.network.parameters(), step_size, fused=True)
+        self.optimizer = Adam(self.network.parameters(), step_size)
 
     @torch.no_grad()
     def at(self, trace: object) -> Floats:

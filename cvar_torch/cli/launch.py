@@ -2,11 +2,10 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import timedelta
 from typing import Any
 
-import torch
 import torch.distributed as dist
 
 from cvar_torch import checks, ranks
@@ -32,8 +31,9 @@ def restarted() -> bool:
 @contextmanager
 def joined(node: Any) -> Iterator[None]:
     """Join the other ranks for a block, if RANK and WORLD_SIZE say that there are any."""
-    node = targets.section("distributed", node, ("init_method", "timeout"))
+    node = targets.section("distributed", node, ("init_method", "timeout", "direct"))
     timeout = checks.number("distributed.timeout", node["timeout"], above=0, most=1e8)
+    direct = checks.flag("distributed.direct", node["direct"])
     size = os.environ.get("WORLD_SIZE", "1")
     if "RANK" not in os.environ or size == "1":
         yield
@@ -54,7 +54,8 @@ def joined(node: Any) -> Iterator[None]:
             f"Cannot meet the ranks by distributed.init_method={node['init_method']}: {reason}"
         ) from error
     try:
-        yield
+        with ranks.linked(timeout) if direct else nullcontext():
+            yield
     except RuntimeError as error:
         raise as_rank_lost(error) or error  # noqa: B904
     finally:
@@ -67,12 +68,3 @@ def as_rank_lost(error: BaseException) -> RankLostError | None:
     if ranks.size() > 1 and (from_gloo or isinstance(error, dist.DistError)):
         return RankLostError("Another rank ended or stopped answering.")
     return None
-
-
-def largest(number: int) -> int:
-    """The largest of the ranks' numbers."""
-    if ranks.size() == 1:
-        return number
-    shared = torch.tensor(number)
-    dist.all_reduce(shared, dist.ReduceOp.MAX)
-    return int(shared)

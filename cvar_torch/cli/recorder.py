@@ -6,7 +6,6 @@ from typing import Any
 
 from cvar_torch import ranks
 from cvar_torch.algorithms import Step
-from cvar_torch.cli import launch
 from cvar_torch.cli.curves import Curves
 from cvar_torch.cli.progress import Bar
 from cvar_torch.cli.stopping import Stopping
@@ -34,7 +33,7 @@ class Follower(Monitor):
 
     def step(self, trainer: Trainer, step: Step) -> None:
         """See `Monitor.step`."""
-        if number := launch.largest(self.stopping.number):
+        if number := ranks.largest(self.stopping.number):
             self.pause(trainer)
             self.stopping.check(number)
 
@@ -138,7 +137,7 @@ def restore(sampler: Sampler, risk: Risk, settings: Settings, saved: dict[str, A
     """
     network = settings.network if saved["policy"]["network"] is None else None
     policy = build_policy(saved["policy"], network)
-    trainer = Trainer(sampler, risk, replace(settings, warm_start=policy))
+    trainer = Trainer(sampler, risk, replace(settings, warm_start=policy), resumed=True)
     try:
         trainer.load_state_dict(saved["trainer"])
     except (RuntimeError, KeyError, TypeError, ValueError) as error:

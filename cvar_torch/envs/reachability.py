@@ -1,13 +1,21 @@
-"""Whether some policy ends a table's episodes with probability 1."""
+"""Whether some policy ends a table's episodes with probability 1, and whether they can loop."""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from cvar_torch.envs.table import Table
 
 Flags = NDArray[np.bool_]
+
+
+def has_cycle(table: Table) -> bool:
+    """Whether an episode can come back to a state."""
+    source, count = table.pair_state[table.row_pair], len(table.states)
+    edges = csr_array((table.probability, (source, table.next_state)), (count, count))
+    parts, _ = connected_components(edges, connection="strong")
+    return bool(parts < count or (source == table.next_state).any())
 
 
 def surely_ends(table: Table) -> bool:

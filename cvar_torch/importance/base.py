@@ -19,8 +19,9 @@ from cvar_torch.schedules import Timescale, restore_timescales, save_timescales
 from cvar_torch.seeds import derive
 
 if TYPE_CHECKING:
+    from cvar_torch.sampling.cells import TableBatch
     from cvar_torch.sampling.steps import Rollout
-    from cvar_torch.sampling.table import TableBatch, TableSampler
+    from cvar_torch.sampling.table import TableSampler
 
 WARM_UP_LEVELS = (0.5, 0.8)
 """A shift stands still while no episode reaches the tail, so its first steps aim lower."""

@@ -16,9 +16,11 @@ from cvar_torch.policies import Inputs, Policy
 from cvar_torch.policies.actions import DiscreteActions, categorical
 from cvar_torch.sampling import kernels
 from cvar_torch.sampling.base import Episodes
+from cvar_torch.sampling.cells import TableBatch
 from cvar_torch.sampling.step_trace import StepTrace
 from cvar_torch.sampling.steps import Rollout
-from cvar_torch.sampling.table import TableBatch, TableSampler, TableTrace
+from cvar_torch.sampling.table import TableSampler
+from cvar_torch.sampling.table_trace import TableTrace
 from cvar_torch.schedules import Decay, ScheduleFactory, Timescale
 
 FIT_ITERATIONS = 12

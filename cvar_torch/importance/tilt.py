@@ -8,7 +8,9 @@ from cvar_torch.importance.base import Shift, tail_shares, variance_terms
 from cvar_torch.risk.state import Scalar
 from cvar_torch.sampling import kernels
 from cvar_torch.sampling.base import Episodes
-from cvar_torch.sampling.table import TableBatch, TableSampler, TableTrace
+from cvar_torch.sampling.cells import TableBatch
+from cvar_torch.sampling.table import TableSampler
+from cvar_torch.sampling.table_trace import TableTrace
 from cvar_torch.schedules import Decay, ScheduleFactory, Timescale
 
 STEEPEST = 300.0

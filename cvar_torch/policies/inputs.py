@@ -10,6 +10,11 @@ from cvar_torch.envs.table import EDGE_TOLERANCE
 from cvar_torch.policies.spec import PHASES, Spec
 
 
+def pick(x: Tensor, rows: slice | Tensor) -> Tensor:
+    """`x[rows]`, by the quickest way."""
+    return x[rows] if isinstance(rows, slice) else x.index_select(0, rows)
+
+
 @dataclass
 class Inputs:
     """`n` decision points. Every encoding is free of the problem's units and made on first use."""
@@ -22,6 +27,8 @@ class Inputs:
     dtype: torch.dtype = torch.float32
     memo: dict[object, Tensor] = field(default_factory=dict, init=False)
     """For a network's own fixed encodings. A table's inputs are made once and reused."""
+    every_cell: bool = field(default=False, init=False)
+    """Whether the points are all (state, level) pairs, in that order."""
 
     def __len__(self) -> int:
         return len(self.observation)
@@ -66,11 +73,12 @@ class Inputs:
     def take(self, rows: slice | Tensor) -> "Inputs":
         """Some of the points. The dense encoding is made once for all points, and shared."""
         dense = "features" if self.spec.states is None else "context"
-        whole = (self.observation, self.spent, self.step, getattr(self, dense))
-        *raw, encoded = (
-            x[rows] if isinstance(rows, slice) else x.index_select(0, rows) for x in whole
+        encoded, spent, step = (
+            pick(x, rows) for x in (getattr(self, dense), self.spent, self.step)
         )
-        part = Inputs(self.spec, raw[0], raw[1], raw[2], self.dtype)
+        numbers = self.spec.states is None
+        seen = encoded[:, : self.spec.observation_size] if numbers else self.observation[rows]
+        part = Inputs(self.spec, seen, spent, step, self.dtype)
         vars(part)[dense] = encoded
         return part
 

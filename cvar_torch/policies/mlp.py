@@ -1,7 +1,9 @@
 """A multi-layer perceptron over the observation, `spent` and the step count."""
 
+import threading
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +14,8 @@ from cvar_torch.policies.inputs import Inputs
 from cvar_torch.policies.spec import Spec
 
 ACTIVATIONS = {"relu": torch.relu_, "tanh": torch.tanh_, "silu": nn.functional.silu}
+TILE = 1024
+_scratch = threading.local()
 
 
 class Perceptron(nn.Module):
@@ -41,6 +45,8 @@ class Perceptron(nn.Module):
 
     def forward(self, inputs: Inputs) -> Tensor:
         """`[n, outputs]`."""
+        if self._suits_tiles(inputs):
+            return self._in_tiles(inputs.features)
         activation = ACTIVATIONS[self.activation]
         x = None if self.embedding is None else self.embedding(inputs.observation)
         if self.first is not None:
@@ -48,8 +54,32 @@ class Perceptron(nn.Module):
         assert x is not None
         for layer in self.layers:
             x = layer(activation(x))
-        output: Tensor = self.head(activation(x))
-        return output
+        return self._head(activation(x)).T
+
+    def _head(self, x: Tensor) -> Tensor:
+        """`[outputs, n]`, since what follows is much faster along a long last dimension."""
+        return torch.addmm(self.head.bias[:, None], self.head.weight, x.T)
+
+    def _suits_tiles(self, inputs: Inputs) -> bool:
+        if torch.is_grad_enabled() or torch.compiler.is_compiling() or self.embedding is not None:
+            return False
+        usual = inputs.dtype == torch.float32 and inputs.spent.is_cpu
+        return usual and len(inputs) >= TILE and not torch.is_inference_mode_enabled()
+
+    def _in_tiles(self, features: Tensor) -> Tensor:
+        """`forward` through buffers that stay in the cache, which fresh tensors do not."""
+        hidden: list[Any] = [self.first, *self.layers]
+        size = TILE * max(layer.out_features for layer in hidden)
+        if len(getattr(_scratch, "buffers", [()])[0]) < size:
+            _scratch.buffers = torch.empty(2, size, dtype=torch.float32, device="cpu").unbind()
+        weights = [(layer.weight.T, layer.bias) for layer in hidden]
+        activation, outputs = ACTIVATIONS[self.activation], []
+        for x in features.split(TILE):
+            for depth, (weight, bias) in enumerate(weights):
+                out = _scratch.buffers[depth % 2][: len(x) * len(bias)].view(len(x), -1)
+                x = activation(torch.addmm(bias, x, weight, out=out))
+            outputs.append(self._head(x))
+        return torch.cat(outputs, dim=1).T
 
 
 class MLP(Perceptron):

@@ -1,5 +1,6 @@
 """The policy that training returns: a network, its input encoding and its action decoding."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -52,6 +53,10 @@ class Policy(nn.Module):
     def device(self) -> torch.device:
         """Where the policy is."""
         return self.sharpness.device
+
+    def copy(self) -> "Policy":
+        """An independent copy. It shares the spec, which is frozen and may be large."""
+        return copy.deepcopy(self, {id(self.spec): self.spec})
 
     def inputs(self, observation: Tensor, spent: Tensor, step: Tensor) -> Inputs:
         """Encode `[n]` indices counted from 0, or `[n, observation_size]` raw numbers."""

@@ -42,9 +42,28 @@ class Softmax(nn.Module):
         """The logits."""
         if not self.tabular:
             return nn.functional.linear(inputs.features, self.weight, self.bias)
+        if inputs.every_cell and self.levels and not self.phases:
+            return self._at_every_cell(inputs)
         if (entries := inputs.memo.get(self.layout)) is None:
             entries = inputs.memo[self.layout] = self._entries(inputs)
         return self.terms.view(-1).index_select(0, entries.view(-1)).view(entries.shape).sum(0)
+
+    @torch.no_grad()
+    def take_over(self, other: "Softmax") -> None:
+        """Become the tabular policy `other`, which has no levels of `spent`."""
+        states = len(self.terms) // (1 + sum(self.layout))
+        ours, theirs = (terms.unflatten(0, (states, -1)) for terms in (self.terms, other.terms))
+        ours.zero_()
+        ours[:, 0], ours[:, 1 + self.levels + self.bands :] = theirs[:, 0], theirs[:, 1:]
+
+    def _at_every_cell(self, inputs: Inputs) -> Tensor:
+        """All states add up their terms alike, so one small product replaces the look-ups."""
+        terms = self.terms
+        if (sums := inputs.memo.get(key := ("sums", self.layout))) is None:
+            first_state = self._entries(inputs)[:, : self.levels, 0] // terms.shape[1]
+            sums = terms.new_zeros(1 + sum(self.layout), self.levels).scatter_(0, first_state, 1.0)
+            inputs.memo[key] = sums
+        return (terms.T.reshape(-1, len(sums)) @ sums).view(terms.shape[1], -1).T
 
     def _entries(self, inputs: Inputs) -> Tensor:
         """Which entries of `terms` add up to each logit, as `[kinds of term, n, actions]`."""

@@ -12,7 +12,8 @@ from cvar_torch.policies import Policy
 from cvar_torch.reporting.labels import Signals, observation_names, signals_of
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.sampling.step_trace import StepTrace
-from cvar_torch.sampling.table import TableSampler, TableTrace
+from cvar_torch.sampling.table import TableSampler
+from cvar_torch.sampling.table_trace import TableTrace
 from cvar_torch.seeds import derive
 
 MOST_STATES = 24

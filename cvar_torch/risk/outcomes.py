@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from cvar_torch.envs.table import Floats, Indices
+from cvar_torch.risk.tally import moments, tally
 
 MOST_VALUES = 1 << 16
 """Past this many distinct values of C, neighbours are merged when samples are pooled."""
@@ -51,19 +52,9 @@ class Outcomes:
             values, weights = risk_cost.copy(), np.ones(1) if weight is None else weight.copy()
             only = float(cost[0])
             return Outcomes(values, weights, weights**2, 1, steps, capped, only, 0.0, abs(only))
-        if weight is None:
-            values, counts = np.unique(risk_cost, return_counts=True)
-            weights = squares = counts.astype(np.float64)
-            mean = float(cost.sum()) / len(cost)
-            deviation = cost - mean
-            variance = float(np.einsum("i,i", deviation, deviation)) / len(cost)
-        else:
-            values, index = np.unique(risk_cost, return_inverse=True)
-            weights, squares = _sums(index, weight), _sums(index, weight**2)
-            share = weight / weight.sum() if weight.any() else np.full(len(cost), 1 / len(cost))
-            mean = float((share * cost).sum())
-            variance = float((share * (cost - mean) ** 2).sum())
-        largest = max(float(cost.max()), -float(cost.min()))
+        values, weights, squares = tally(risk_cost, weight)
+        counted = np.empty(0) if weight is None or not weights.any() else weight
+        mean, variance, largest = moments(cost, counted)
         return Outcomes(values, weights, squares, len(cost), steps, capped, mean, variance, largest)
 
     @staticmethod
@@ -76,8 +67,9 @@ class Outcomes:
         squares = _sums(index, np.concatenate([p.squared_weights for p in parts]))
         if len(values) > MOST_VALUES:
             values, weights, squares = _merge_neighbours(values, weights, squares)
-        masses = [part.mass for part in parts]
-        mean = float(np.average([p.mean_cost for p in parts], weights=masses))
+        mass = sum(part.mass for part in parts)
+        shares = [part.mass / mass for part in parts]
+        mean = sum(share * p.mean_cost for share, p in zip(shares, parts, strict=True))
         spread = [p.cost_variance + (p.mean_cost - mean) ** 2 for p in parts]
         return Outcomes(
             values,
@@ -87,7 +79,7 @@ class Outcomes:
             sum(part.steps for part in parts),
             sum(part.capped for part in parts),
             mean,
-            float(np.average(spread, weights=masses)),
+            float(np.dot(spread, shares)),
             max(part.largest_cost for part in parts),
         )
 
@@ -100,6 +92,16 @@ class Outcomes:
     def effective_count(self) -> float:
         """Kish's effective sample size."""
         return self.mass**2 / max(float(self.squared_weights.sum()), 1e-300)
+
+    @property
+    def cost_error(self) -> float:
+        """The standard error of `mean_cost`."""
+        return math.sqrt(self.cost_variance / self.effective_count)
+
+    @property
+    def length(self) -> float:
+        """The mean length of an episode, at least 1."""
+        return max(self.steps / self.count, 1.0)
 
     @cached_property
     def mean_risk(self) -> float:

@@ -31,7 +31,7 @@ class Scales(Stateful):
         self.calm_spread = self.first_cost_spread
         self.risk_spread = self.violation = _spread(pilot.risk_variance, pilot.mean_risk)
         self.mean_risk = pilot.mean_risk
-        self.length = max(pilot.steps / pilot.count, 1.0)
+        self.length = pilot.length
         self.largest_cost = pilot.largest_cost
 
     def update(self, outcomes: Outcomes, violation: float, rate: float) -> None:
@@ -45,7 +45,7 @@ class Scales(Stateful):
         self.mean_risk += rate * (risk - self.mean_risk)
         self.risk_swing += rate * (swing - self.risk_swing)
         self.calm_spread = min(self.cost_spread, self.calm_spread * (1 + rate / 15))
-        self.length += rate * (max(outcomes.steps / outcomes.count, 1.0) - self.length)
+        self.length += rate * (outcomes.length - self.length)
         self.violation += rate * (max(violation, 1e-3 * self.risk_spread) - self.violation)
 
     @property

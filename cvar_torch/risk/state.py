@@ -39,6 +39,8 @@ class Stateful(nn.Module):
             self.__dict__[name] = float(value)
         else:
             super().__setattr__(name, value)
+            if isinstance(value, nn.Module):
+                self.__dict__[name] = value  # Found there many times faster than in `_modules`.
 
     def _save_to_state_dict(self, *arguments: Any, **options: Any) -> None:
         for name in self._scalars:

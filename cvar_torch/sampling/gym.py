@@ -212,8 +212,9 @@ def _act(rollout: Rollout, view: View, actor: Actor | None) -> NDArray[Any]:
     if actor is None or len(episode) > MOST_FOR_ACTOR:
         allowed = None if mask is None else torch.from_numpy(mask)
         return rollout.act(episode, torch.from_numpy(observation), allowed).cpu().numpy()
-    draw, action = actor.act(observation, rollout.spent[episode], rollout.length[episode], mask)
-    rollout.acted(episode, observation, draw, mask)
+    seen = observation, rollout.spent[episode], rollout.length[episode]
+    draw, action = actor.act(*seen, mask)
+    rollout.acted(episode, *seen, draw, mask)
     return action
 
 

@@ -18,9 +18,10 @@ from cvar_torch.envs.table import EDGE_TOLERANCE, Floats, Indices
 from cvar_torch.errors import NumericalError
 from cvar_torch.policies import MLP, Gaussian, Policy, Softmax
 from cvar_torch.policies.gaussian import REACH
-from cvar_torch.policies.normaliser import CLIP
 from cvar_torch.policies.softmax import BAND
 from cvar_torch.policies.spec import PHASES
+from cvar_torch.sampling.encoding import Encoder
+from cvar_torch.sampling.step_kernels import pick
 
 Array = NDArray[Any]
 Network = Callable[[Array, Floats, Indices], Array]
@@ -60,7 +61,7 @@ class Actor:
         """The draws, and the actions that they stand for."""
         output, ends = self._output(observation, spent, step, mask), self.buffers
         if not self.continuous:
-            draw = (output + self.rng.gumbel(size=output.shape)).argmax(1)
+            draw: Array = pick(output, self.rng.random(len(output)))
             return draw, draw + ends["start"]
         draw = output + self.std * self.rng.standard_normal(output.shape, np.float32)
         if not np.isfinite(draw.sum()):
@@ -127,21 +128,7 @@ def _tabular(policy: Policy, softmax: Softmax) -> Network:
 
 
 def _perceptron(policy: Policy, perceptron: Any) -> Network:
-    """Each input of the first layer is a clipped affine function of one raw number."""
-    spec, levels, ramps = policy.spec, policy.spec.levels, policy.spec.ramps
-    size = spec.observation_size if policy.normaliser is not None else 0
-    centre, gain, reach = np.zeros((3, size + spec.context_size))
-    if policy.normaliser is not None:
-        centre[:size], gain[:size] = _array(policy.normaliser.mean), _array(policy.normaliser.gain)
-        reach[:size] = CLIP
-    if ramps:
-        half, part = levels.width * (levels.size - 1) / (2 * ramps), slice(size, size + ramps)
-        centre[part] = levels.low + half * np.arange(1, 2 * ramps, 2)
-        reach[part] = 2 / max(ramps, 4) ** 0.5
-        gain[part] = reach[part] / half
-    if spec.horizon is not None:
-        centre[-1], gain[-1], reach[-1] = spec.horizon / 2, 3.4 / spec.horizon, 1.7
-    floor, activation = -reach, ACTIVATIONS[perceptron.activation]
+    encoder, activation = Encoder(policy), ACTIVATIONS[perceptron.activation]
     embedding = None if perceptron.embedding is None else _array(perceptron.embedding.weight)
     first, *rest = (
         (np.ascontiguousarray(_array(layer.weight).T), _array(layer.bias))
@@ -149,15 +136,7 @@ def _perceptron(policy: Policy, perceptron: Any) -> Network:
     )
 
     def network(observation: Array, spent: Floats, step: Indices) -> Array:
-        x: Array = np.empty((len(spent), len(centre)))
-        x[:, size:] = spent[:, None]
-        if size:
-            x[:, :size] = observation
-        if spec.horizon is not None:
-            x[:, -1] = step
-        x -= centre
-        x *= gain
-        x = np.minimum(np.maximum(x, floor, out=x), reach, out=x).astype(np.float32).dot(first[0])
+        x: Array = encoder.dense(observation, spent, step).dot(first[0])
         x += first[1]
         if embedding is not None:
             x += embedding[observation]

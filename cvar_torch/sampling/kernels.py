@@ -1,4 +1,4 @@
-"""The compiled loops. They move numbers only: every gradient comes from autograd."""
+"""A table's compiled loops. They move numbers only: every gradient comes from autograd."""
 
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from cvar_torch.envs.table import EDGE_TOLERANCE, Floats, Indices
 Ints = NDArray[np.int32]
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+NOTHING = np.empty(0)
 
 
 class Dynamics(NamedTuple):
@@ -53,7 +54,7 @@ class Proposal(NamedTuple):
 
 
 @compiled
-def _scramble(x: Any) -> Any:
+def scramble(x: Any) -> Any:
     """SplitMix64's output function."""
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -62,7 +63,7 @@ def _scramble(x: Any) -> Any:
 
 @compiled
 def _uniform(x: Any) -> float:
-    return float(np.int64(_scramble(x) >> np.uint64(11))) * 2.0**-53
+    return float(np.int64(scramble(x) >> np.uint64(11))) * 2.0**-53
 
 
 @compiled
@@ -108,7 +109,7 @@ def run_episodes(
     for episode in range(count):
         if keep and used + table.max_steps > len(path):
             return episode, lowest
-        stream = _scramble(np.uint64(seed) ^ _scramble(np.uint64(first + episode + 1) * GOLDEN))
+        stream = scramble(np.uint64(seed) ^ scramble(np.uint64(first + episode + 1) * GOLDEN))
         follows = (
             shifted and (first + episode + seed % proposal.plain_every) % proposal.plain_every != 0
         )
@@ -256,44 +257,25 @@ def surrogate_weights(
 
 
 @compiled
-def update_means(counts: Floats, keep: float, visits: Floats, values: Floats) -> None:
-    """Average each cell's sampled costs to go into its `values`, old `visits` times `keep`."""
+def update_means(
+    counts: Floats, bootstrap: bool, keep: float, visits: Floats, values: Floats
+) -> None:
+    """Average each cell's costs to go into its `values`, with the old `visits` times `keep`.
+
+    They are the sampled ones, or with `bootstrap` the values plus the advantages.
+    """
+    first = 0 if bootstrap else 3
     for cell in range(len(visits)):
         cost, risk, new = 0.0, 0.0, 0.0
         for slot in range(counts.shape[1]):
-            cost += counts[cell, slot, 3]
-            risk += counts[cell, slot, 4]
+            cost += counts[cell, slot, first]
+            risk += counts[cell, slot, first + 1]
             new += counts[cell, slot, 2]
         visits[cell] = keep * visits[cell] + new if visits[cell] > 1e-100 else new
         if new > 0:
-            values[cell, 0] += (cost - new * values[cell, 0]) / visits[cell]
-            values[cell, 1] += (risk - new * values[cell, 1]) / visits[cell]
-
-
-@compiled
-def step_advantages(
-    episode: Indices,
-    cost: Floats,
-    risk_cost: Floats,
-    spent: Floats,
-    values: Floats,
-    xi: float,
-    decay: float,
-    ahead: Floats,
-) -> Floats:
-    """The two advantages of steps that are listed in time order, episodes interleaved.
-
-    `ahead` holds each episode's costs after its last step, and is overwritten.
-    """
-    advantage = np.empty((len(episode), 2))
-    for step in range(len(episode) - 1, -1, -1):
-        e = episode[step]
-        added = max(spent[step] + risk_cost[step], xi) - max(spent[step], xi)
-        advantage[step, 0] = cost[step] + ahead[e, 0] - values[step, 0]
-        advantage[step, 1] = added + ahead[e, 1] - values[step, 1]
-        ahead[e, 0] = values[step, 0] + decay * advantage[step, 0]
-        ahead[e, 1] = values[step, 1] + decay * advantage[step, 1]
-    return advantage
+            known = 0.0 if bootstrap else new
+            values[cell, 0] += (cost - known * values[cell, 0]) / visits[cell]
+            values[cell, 1] += (risk - known * values[cell, 1]) / visits[cell]
 
 
 @compiled

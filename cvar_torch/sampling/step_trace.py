@@ -1,5 +1,6 @@
 """The decisions of episodes that were sampled step by step, and the credit for each."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,17 +13,16 @@ from torch.distributions import Distribution
 
 from cvar_torch.envs.table import Floats, Indices
 from cvar_torch.policies import Inputs, Policy
-from cvar_torch.policies.actions import barrier
-from cvar_torch.sampling import kernels
 from cvar_torch.sampling.base import Credit, Episodes, Objective, Trace
+from cvar_torch.sampling.decisions import Decisions, Rows
+from cvar_torch.sampling.encoding import Encoder
+from cvar_torch.sampling.step_kernels import step_advantages
 
 if TYPE_CHECKING:
     from cvar_torch.importance.base import Draws
 
-BLOCK = 4096
+BLOCK = 2048
 """Networks run on this many steps at a time, so their activations stay in the CPU's cache."""
-
-Rows = slice | Tensor
 
 
 @dataclass
@@ -50,11 +50,12 @@ class StepTrace(Trace):
 
     def inputs(self, rows: Rows) -> Inputs:
         """What the policy saw at some rows."""
-        return self._inputs.take(rows)
+        return self.all_inputs.take(rows)
 
     @cached_property
-    def _inputs(self) -> Inputs:
-        return self.policy.inputs(self.observation, self.spent, self.step)
+    def all_inputs(self) -> Inputs:
+        """What the policy saw at every row."""
+        return Encoder(self.policy).inputs(self.observation, self.spent, self.step)
 
     def distribution(self, rows: Rows) -> Distribution:
         """The current policy at some rows."""
@@ -71,7 +72,7 @@ class StepTrace(Trace):
 
     def cost_to_go(self, values: Floats, xi: float, decay: float, penalty: Floats) -> "StepCredit":
         """See `Trace.cost_to_go`. The points are the rows."""
-        advantage = kernels.step_advantages(
+        advantage = step_advantages(
             self.episode,
             self.cost,
             self.risk_cost,
@@ -104,48 +105,29 @@ class StepCredit(Credit):
 
     def backward(self, objective: Objective) -> float:
         """See `Credit.backward`."""
-        trace = self.trace
-        advantage, weight = trace.tensor(self.combined(objective)), trace.tensor(self.weight)
-        total = 0.0
-        for rows in trace.blocks():
-            distribution = trace.distribution(rows)
-            bonus, entropy = _bonus(distribution, objective, weight[rows])
-            (distribution.log_prob(trace.draw[rows]) @ advantage[rows] - bonus).backward()
-            total += entropy
+        steps = self._steps(objective)
+        total = sum(steps.take(rows).descend(objective) for rows in self.trace.blocks())
         return total / max(float(self.weight.sum()), 1e-300)
 
     def clipped(
         self, objective: Objective, clip: float, epochs: int, minibatches: int, seed: int
     ) -> Iterator[float]:
-        """See `Credit.clipped`."""
-        trace = self.trace
-        advantage, weight = trace.tensor(self.combined(objective)), trace.tensor(self.weight)
+        """See `Credit.clipped`.
+
+        The steps are shuffled once, into blocks. Each epoch deals the blocks out anew.
+        """
+        steps, shuffler = self._steps(objective), np.random.default_rng(seed)
+        order = torch.from_numpy(shuffler.permutation(len(self.trace))).to(steps.draw.device)
+        each = math.ceil(len(order) / (minibatches * BLOCK))
+        blocks = [steps.take(rows) for rows in order.tensor_split(minibatches * each)]
         with torch.no_grad():
-            old = torch.cat([trace.distribution(r).log_prob(trace.draw[r]) for r in trace.blocks()])
-        shuffler = np.random.default_rng(seed)
+            old = [block.log_probability() for block in blocks]
+        mass = max(float(self.weight.sum()), 1e-300) / minibatches
         for _ in range(epochs):
-            order = torch.from_numpy(shuffler.permutation(len(trace)))
-            for minibatch in order.tensor_split(minibatches):
-                total = 0.0
-                for rows in minibatch.split(BLOCK):
-                    distribution = trace.distribution(rows)
-                    ratio = (
-                        (distribution.log_prob(trace.draw[rows]) - old[rows]).clamp(max=20).exp()
-                    )
-                    gain = advantage[rows]
-                    loss = torch.maximum(ratio * gain, ratio.clamp(1 - clip, 1 + clip) * gain).sum()
-                    bonus, entropy = _bonus(distribution, objective, weight[rows])
-                    (loss - bonus).backward()
-                    total += entropy
-                yield total * minibatches / max(float(self.weight.sum()), 1e-300)
+            for dealt in shuffler.permutation(len(blocks)).reshape(minibatches, each):
+                yield sum(blocks[i].descend(objective, old[i], clip) for i in dealt) / mass
 
-
-def _bonus(
-    distribution: Distribution, objective: Objective, weight: Tensor
-) -> tuple[Tensor, float]:
-    """The exploration terms of the loss, and the entropy, as weighted sums over some steps."""
-    entropy = distribution.entropy() @ weight
-    bonus = objective.entropy * entropy
-    if objective.barrier and (logarithms := barrier(distribution)) is not None:
-        bonus = bonus + objective.barrier * (logarithms @ weight)
-    return bonus, entropy.item()
+    def _steps(self, objective: Objective) -> Decisions:
+        trace = self.trace
+        gain, weight = trace.tensor(self.combined(objective)), trace.tensor(self.weight)
+        return Decisions(trace.policy, trace.all_inputs, trace.mask, trace.draw, gain, weight)

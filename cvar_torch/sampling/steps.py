@@ -1,9 +1,9 @@
 """Sampling step by step, for environments whose states cannot be listed."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -15,6 +15,8 @@ from cvar_torch.envs.table import Floats, Indices
 from cvar_torch.errors import EnvironmentFailure, NumericalError
 from cvar_torch.policies import Policy
 from cvar_torch.sampling.base import Episodes, Sampler
+from cvar_torch.sampling.encoding import Encoder
+from cvar_torch.sampling.step_kernels import book
 from cvar_torch.sampling.step_trace import StepTrace
 from cvar_torch.seeds import derive, seeded
 
@@ -47,8 +49,8 @@ class Rollout:
         self.capped = np.zeros(self.count, np.bool_)
         """For the sampler to set where it stopped an episode at the step cap."""
         self.draws = None if self.shift is None else self.shift.draws(self)
-        self.lowest_spent = 0.0
-        self._decisions: list[tuple[Tensor, Tensor, Tensor, Tensor, Tensor | None]] = []
+        self.lowest_spent, self.encoder = 0.0, Encoder(self.policy)
+        self._decisions: list[tuple[Any, ...]] = []
         self._results: list[tuple[Indices, Floats, Floats]] = []
 
     def act(self, episode: Indices, observation: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -62,7 +64,7 @@ class Rollout:
         step = torch.from_numpy(self.length[episode]).to(device)
         observation = observation.to(device)
         mask = None if mask is None else mask.to(device)
-        inputs = policy.inputs(observation, spent, step)
+        inputs = self.encoder.inputs(observation, spent, step)
         distribution = policy.distribution(inputs, mask)
         if self.draws is None:
             draw = distribution.sample()
@@ -74,32 +76,27 @@ class Rollout:
             self._decisions.append((observation, spent, step, draw, mask))
         return policy.actions.decode(draw)
 
-    def acted(
-        self, episode: Indices, observation: NDArray, draw: NDArray, mask: NDArray | None
-    ) -> None:
-        """In place of `act`, for draws that were made elsewhere from the policy's distribution."""
+    def acted(self, episode: Indices, *decision: NDArray | None) -> None:
+        """In place of `act`, for draws that were made elsewhere from the policy's distribution.
+
+        `decision` is the observations, `spent`, the step counts, the draws and the mask.
+        """
         self._episode = episode
         if self.keep:
-            view = torch.from_numpy
-            spent, step = view(self.spent[episode]), view(self.length[episode])
-            allowed = None if mask is None else view(mask)
-            self._decisions.append((view(observation), spent, step, view(draw), allowed))
+            self._decisions.append(decision)
 
     def record(self, cost: NDArray[np.floating], risk_cost: NDArray[np.floating]) -> None:
         """Book the costs of the episodes that have just acted."""
         episode = self._episode
         cost, risk_cost = cost.astype(np.float64), risk_cost.astype(np.float64)
-        for what, values in (("cost", cost), ("risk cost", risk_cost)):
-            if not np.isfinite(values).all():
-                at = np.flatnonzero(~np.isfinite(values))[0]
-                raise EnvironmentFailure(
-                    f"{self.name} returned a {what} of {values[at]} "
-                    f"at step {self.length[episode[at]]} of an episode."
-                )
-        self.cost[episode] += cost
-        self.spent[episode] = spent = self.spent[episode] + risk_cost
-        self.length[episode] += 1
-        self.lowest_spent = min(self.lowest_spent, float(spent.min()))
+        row, lowest = book(episode, cost, risk_cost, self.cost, self.spent, self.length)
+        if row >= 0:
+            what, values = ("risk cost", risk_cost) if np.isfinite(cost[row]) else ("cost", cost)
+            raise EnvironmentFailure(
+                f"{self.name} returned a {what} of {values[row]} "
+                f"at step {self.length[episode[row]]} of an episode."
+            )
+        self.lowest_spent = min(self.lowest_spent, lowest)
         if self.keep:
             self._results.append((episode, cost, risk_cost))
 
@@ -112,13 +109,13 @@ class Rollout:
         if self.keep:
             episode, cost, risk_cost = map(np.concatenate, zip(*self._results, strict=True))
             *columns, masks = zip(*self._decisions, strict=True)
-            observation, spent, step, draw = (torch.cat(column) for column in columns)
+            observation, spent, step, draw = map(_joined, columns)
             mask = None
             if any(mask is not None for mask in masks):
                 everything = draw.new_ones((1, self.policy.spec.actions), dtype=torch.bool)
                 sizes = (len(part) for part in columns[0])
                 filled = zip(masks, sizes, strict=True)
-                mask = torch.cat([everything.expand(n, -1) if m is None else m for m, n in filled])
+                mask = _joined([everything.expand(n, -1) if m is None else m for m, n in filled])
             episodes.trace = StepTrace(
                 self.policy,
                 episodes,
@@ -134,6 +131,12 @@ class Rollout:
             )
             self._decisions, self._results = [], []
         return episodes
+
+
+def _joined(parts: Sequence[Tensor | NDArray]) -> Tensor:
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return torch.from_numpy(np.concatenate(parts))
+    return torch.cat([torch.as_tensor(part) for part in parts])
 
 
 class StepSampler(Sampler):

@@ -20,6 +20,8 @@ MARGIN = 6.5
 """About how many standard errors of the verdict a returned policy lies inside the limit."""
 MARGIN_COST = 0.002
 """The verdict is sized so that the margin costs this share of E[G]."""
+COST_ERROR = 0.01
+"""With no limit, it is sized so that the standard error of E[G] is this share of it."""
 MOST_STEERING = 8
 
 
@@ -116,7 +118,9 @@ class Course:
     def wanted_episodes(self) -> float:
         """The size of a verdict whose margin is cheap, and small beside the room that there is."""
         block, scales = self.latest, self.scales
-        if not math.isfinite(self.limit) or block.deviation == 0:
+        if not math.isfinite(self.limit):
+            return (scales.cost_spread / (COST_ERROR * block.cost_size(scales))) ** 2
+        if block.deviation == 0:
             return 0.0
         if block.slack > 0.5:
             room = max(self.limit - block.risk, 0.0) / 3

@@ -1,6 +1,5 @@
 """Choosing the policy to return: the cheapest between two snapshots that is safely inside."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -83,7 +82,7 @@ class Selector:
     """Is shown every sample that is drawn."""
 
     def __post_init__(self) -> None:
-        self.policy = copy.deepcopy(self.policy, {id(self.policy.spec): self.policy.spec})
+        self.policy = self.policy.copy()
         self.limit = self.risk.enforced
         self.line_episodes = (1 - sum(SCREENING_SHARES)) * self.episodes
 
@@ -118,9 +117,7 @@ class Selector:
     @staticmethod
     def _rank(choice: Choice) -> tuple[bool, float]:
         """Inside first, then cheapest. A small sample's cost is given no benefit of the doubt."""
-        outcomes = choice.outcomes
-        error = math.sqrt(outcomes.cost_variance / outcomes.effective_count)
-        return not choice.inside, outcomes.mean_cost + 2 * error
+        return not choice.inside, choice.outcomes.mean_cost + 2 * choice.outcomes.cost_error
 
     def _measure(
         self, state: State, count: float, label: str, earlier: Outcomes | None = None
@@ -224,4 +221,4 @@ class Selector:
         room = self.limit - level / sum(counts)
         # The line may be far steeper here than across the bracket, so go outwards only a little.
         step = room * (high - low) / rise
-        return min(max(centre + min(step, max(step / 2, 0.0)), low), high)
+        return min(max(centre + min(step, step / 2), low), high)

@@ -2,13 +2,14 @@
 
 import copy
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import nn
 
 from cvar_torch import ranks
 from cvar_torch.errors import InputError
-from cvar_torch.policies import Inputs, Levels, NetworkFactory, Policy, Spec
+from cvar_torch.policies import Inputs, Levels, NetworkFactory, Policy, Softmax, Spec
 from cvar_torch.risk.limits import Risk
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
@@ -42,11 +43,14 @@ def first_policy(
     seed: int,
     device: torch.device,
     work: Work,
+    resumed: bool,
 ) -> tuple[Policy, Outcomes]:
     """The policy to start from, and the outcomes of a pilot that sets the problem's units."""
     if warm_start is None:
         with seeded(seed):
-            Policy(sampler.spec, network)  # A wrong architecture is refused before any work.
+            trial = Policy(
+                sampler.spec, network
+            )  # A wrong architecture is refused before any work.
         scout = Policy(sampler.spec, _Uninformed).to(device)
     else:
         check_fit(warm_start, sampler)
@@ -54,14 +58,16 @@ def first_policy(
         scout.sharpness.zero_()
     count = max(min(FIRST_EPISODES, (budget.episodes or FIRST_EPISODES * 4) // 4), ranks.size())
     first = work.add(sampler.outcomes(scout, count, derive(seed, "first")))
-    length = max(first.steps / first.count, 1.0)
+    length = first.length
     room = PILOT_SHARE * Work().episodes_left(budget, length, timed=False)
     count = max(int(min(2 * sampler.pace.batch_steps / length, room)), count)
     episodes = next(iter(sampler.sample(scout, count, derive(seed, "pilot"), trace=True)))
     pilot = Outcomes.pool([first, work.add(pool_ranks([episodes.outcomes]))])
-    if warm_start is not None:
-        return scout, pilot
     levels = _levels(sampler, risk, pilot, episodes)
+    if warm_start is not None:
+        return scout if resumed or risk.kind == "none" else _with_levels(scout, levels), pilot
+    if risk.kind == "none" and _tabular(trial):
+        levels = Levels()  # With no limit, `spent` cannot matter. A warm start adds levels.
     with seeded(derive(seed, "network")):
         policy = Policy(replace(sampler.spec, levels=levels, budget_aware=budget_aware), network)
     policy.to(device)
@@ -84,6 +90,19 @@ def check_fit(policy: Policy, sampler: Sampler) -> None:
             f"The policy maps {ours.observation_space} to {ours.action_space}, but {sampler.name} "
             f"has {theirs.observation_space} and {theirs.action_space}."
         )
+
+
+def _tabular(policy: Policy) -> bool:
+    return type(policy.network) is Softmax and policy.network.tabular
+
+
+def _with_levels(policy: Policy, levels: Levels) -> Policy:
+    """The same policy, able to depend on `spent` if it is a tabular one that had no levels."""
+    if not _tabular(policy) or policy.spec.levels.size > 1:
+        return policy
+    wider = Policy(replace(policy.spec, levels=levels), policy.factory).to(policy.sharpness)
+    cast(Softmax, wider.network).take_over(cast(Softmax, policy.network))
+    return wider
 
 
 def _levels(sampler: Sampler, risk: Risk, pilot: Outcomes, episodes: Episodes) -> Levels:

@@ -85,7 +85,10 @@ class Monitor:
 class Trainer:
     """Trains, selects and judges. A run restored by `load_state_dict` equals an unbroken one."""
 
-    def __init__(self, sampler: Sampler, risk: Risk, settings: Settings) -> None:
+    def __init__(
+        self, sampler: Sampler, risk: Risk, settings: Settings, resumed: bool = False
+    ) -> None:
+        """With `resumed`, the warm start is a checkpoint's policy, and keeps its shape."""
         self.sampler, self.risk, self.settings = sampler, risk, settings
         self.algorithm = algorithm = copy.deepcopy(settings.algorithm)
         self.pace = algorithm.pace(sampler)
@@ -101,6 +104,7 @@ class Trainer:
             settings.seed,
             torch.device(settings.device),
             self.work,
+            resumed,
         )
         shift = settings.importance.build(sampler, policy) if settings.importance else None
         algorithm.start(sampler, policy, risk, settings.parts, pilot, settings.seed, shift)
@@ -108,8 +112,7 @@ class Trainer:
         if search is None:
             search = isinstance(sampler, TableSampler) and type(algorithm) is MiniBatch
         self.course = Course(algorithm, pilot, settings.select, search, settings.tolerance)
-        length = max(pilot.steps / pilot.count, 1.0)
-        self.training_budget = part = training_part(self.budget, self.pace, length)
+        self.training_budget = part = training_part(self.budget, self.pace, pilot.length)
         algorithm.room = (part.episodes or math.inf, part.steps or math.inf)
         self.shift_credit = float(3 * SHIFT_EPISODES)
         self.stage = "training"

@@ -1,6 +1,5 @@
 """The verdict on a policy, from episodes that neither trained nor picked it."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -158,7 +157,7 @@ def assess(
         alpha=alpha,
         limit=risk.limit,
         expected_cost=outcomes.mean_cost,
-        expected_cost_error=math.sqrt(outcomes.cost_variance / outcomes.effective_count),
+        expected_cost_error=outcomes.cost_error,
         mean_risk=outcomes.mean_risk,
         var=outcomes.var(alpha),
         cvar=outcomes.cvar(alpha),
