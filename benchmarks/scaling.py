@@ -21,6 +21,7 @@ from benchmarks.problems import listed
 from cvar_torch import Budget, GymEnvironment
 from cvar_torch.algorithms import MiniBatch
 from cvar_torch.api import make_sampler
+from cvar_torch.ranks import linked
 from cvar_torch.risk.limits import Risk
 from cvar_torch.training.trainer import Settings, Trainer
 
@@ -63,17 +64,21 @@ def _rank(rank: int, size: int, store: str, batches: tuple[int, ...], rates: Any
         os.environ["GLOO_SOCKET_IFNAME"] = "lo"
         dist.init_process_group("gloo", f"file://{store}", rank=rank, world_size=size)
     p = next(problem for problem in listed() if problem.name == "routing")
-    for batch in batches:
-        rate = wall_rate(p.table, Risk(p.alpha, p.limit), batch, 20, 15_000_000 // batch)
-        if rank == 0:
-            rates.put(rate)
+    with linked(60):
+        for batch in batches:
+            rate = wall_rate(p.table, Risk(p.alpha, p.limit), batch, 20, 15_000_000 // batch)
+            if rank == 0:
+                rates.put(rate)
     if size > 1:
         dist.destroy_process_group()
 
 
 def ranks(folder: Path) -> None:
     """Two ranks against one on `routing`, at a usual batch and at a large one."""
-    batches, rates = (40_000, 250_000), torch.multiprocessing.get_context("spawn").SimpleQueue()
+    batches, rates = (
+        (40_000, 250_000, 1_000_000),
+        torch.multiprocessing.get_context("spawn").SimpleQueue(),
+    )
     for size in (1, 2):
         torch.multiprocessing.spawn(_rank, (size, str(folder / "store"), batches, rates), size)
     one, two = ([rates.get() for _ in batches] for _ in range(2))

@@ -39,35 +39,57 @@ PROBLEMS = {problem.name: problem for problem in listed()}
 LAVA = PROBLEMS["lava_grid"]
 SHAPES = ((1024, 8), (4096, 4), (4096, 16))
 """A peer's lanes, and its steps of each between updates."""
+ROUNDS = 5
+Update = Callable[[], int]
+"""Does some work, and returns its number of steps."""
 
 
-def rate(update: Callable[[], int], seconds: float, warm_up: int = 1) -> float:
-    """Steps a second."""
-    for _ in range(warm_up):
+def race(updates: dict[str, Update], seconds: float) -> dict[str, float]:
+    """Each one's steps a second. They take turns, since a shared machine's speed drifts."""
+    steps, spent = dict.fromkeys(updates, 0), dict.fromkeys(updates, 0.0)
+    for update in updates.values():
         update()
-    began, steps = time.process_time(), 0
-    while time.process_time() - began < seconds:
-        steps += update()
-    return steps / (time.process_time() - began)
+    for _, (name, update) in itertools.product(range(ROUNDS), updates.items()):
+        began = time.process_time()
+        while time.process_time() - began < seconds / ROUNDS:
+            steps[name] += update()
+        spent[name] += time.process_time() - began
+    return {name: steps[name] / spent[name] for name in updates}
 
 
-def ours(env: Any, risk: Risk, **settings: Any) -> tuple[Trainer, Callable[[], int]]:
+def ours(env: Any, risk: Risk, warm_up: int = 0, **settings: Any) -> tuple[Trainer, Update]:
     """A trainer with no end, and a function that runs one of its iterations."""
     trainer = Trainer(make_sampler(env), risk, Settings(budget=Budget(steps=10**15), **settings))
+    for _ in range(warm_up):
+        trainer.iterate()
     return trainer, lambda: trainer.iterate().outcomes.steps
+
+
+def fastest(updates: dict[str, Update], seconds: float) -> tuple[str, Update]:
+    """The winner of a heat. It is timed afresh beside ours, so its luck here does not count."""
+    rates = race(updates, seconds / 2)
+    name = max(rates, key=rates.__getitem__)
+    return name, updates[name]
 
 
 def fastest_peer(
     lanes: Callable[[int], Lanes], hidden: Sequence[int], ppo: bool, seconds: float
-) -> tuple[str, float]:
+) -> tuple[str, Update]:
     """The peer and shape with the most steps a second."""
-    rates = {
-        f"{name}, {width} x {steps}": rate(
-            peer(lanes(width), hidden, ppo, steps, 1e-3).update, seconds
-        )
+    updates = {
+        f"{name}, {list(hidden)}, {width} x {steps}": peer(
+            lanes(width), hidden, ppo, steps, 1e-3
+        ).update
         for (name, peer), (width, steps) in itertools.product(PEERS.items(), SHAPES)
     }
-    return max(rates.items(), key=lambda entry: entry[1])
+    return fastest(updates, seconds)
+
+
+def compare(own: dict[str, Update], others: list[tuple[str, Update]], seconds: float) -> None:
+    """Race our paths against some others, and show every pair."""
+    rates = race(own | dict(others), 3 * seconds)
+    for path, (name, _) in itertools.product(own, others):
+        show(path, rates[path], (name, rates[name]))
 
 
 def show(path: str, own: float, other: tuple[str, float], unit: str = "steps/s") -> None:
@@ -80,21 +102,27 @@ def show(path: str, own: float, other: tuple[str, float], unit: str = "steps/s")
 
 
 def table(seconds: float) -> None:
-    """`lava_grid` with default settings, from iteration 300, about halfway through a run."""
+    """`lava_grid` at the batch that the defaults reach by iteration 500, and at a large one."""
     risk, lanes = Risk(LAVA.alpha, LAVA.limit), partial(TableLanes, LAVA.table)
-    trainer, update = ours(LAVA.table, risk, search=False)
-    own = rate(update, 2 * seconds, warm_up=300)
+    trainer, _ = ours(LAVA.table, risk, 500, search=False)
+    usual = trainer.iterate().outcomes.count
 
     def bare() -> int:
         chunks = trainer.sampler.sample(trainer.algorithm.policy, 500_000, 0)
         return sum(int(chunk.length.sum()) for chunk in chunks)
 
-    show("Table, softmax", own, ("our bare sampling loop", rate(bare, seconds)))
-    show("Table, softmax", own, fastest_peer(lanes, (), False, seconds))
-    layered = fastest_peer(lanes, (64, 64), False, seconds)
-    show("Table, softmax", own, (f"{layered[0]}, 64x64", layered[1]))
-    own = rate(ours(LAVA.table, risk, network=MLP, search=False)[1], 2 * seconds, warm_up=300)
-    show("Table, 64x64 MLP", own, layered)
+    def paths(name: str, network: Any) -> dict[str, Update]:
+        start = ours(LAVA.table, risk, 300, network=network, search=False)[0].algorithm.policy
+        return {
+            f"Table, {name}, {batch:,} episodes a batch": ours(
+                LAVA.table, risk, 20, algorithm=MiniBatch(batch, 0), warm_start=start, search=False
+            )[1]
+            for batch in (usual, 500_000)
+        }
+
+    tabular, layered = (fastest_peer(lanes, hidden, False, seconds) for hidden in ((), (64, 64)))
+    compare(paths("softmax", None), [("our bare sampling loop", bare), tabular, layered], seconds)
+    compare(paths("64x64 MLP", MLP), [layered], seconds)
 
 
 def simulator(seconds: float) -> None:
@@ -102,9 +130,8 @@ def simulator(seconds: float) -> None:
     env = Storage()
     risk, lanes = Risk(0.95, env.default_limit), partial(SimulatorLanes, env)
     for kind in (MiniBatch, PPO):
-        own = rate(ours(env, risk, algorithm=kind(4096, 0.0))[1], 2 * seconds)
-        peer = fastest_peer(lanes, (64, 64), kind is PPO, seconds)
-        show(f"Batched simulator, `{kind.name}`", own, peer)
+        own = {f"Batched simulator, `{kind.name}`": ours(env, risk, algorithm=kind(4096, 0.0))[1]}
+        compare(own, [fastest_peer(lanes, (64, 64), kind is PPO, seconds)], seconds)
 
 
 def gym(seconds: float) -> None:
@@ -124,12 +151,13 @@ def gym(seconds: float) -> None:
 
     cartpole = GymEnvironment("CartPole-v1", cost="negated_reward")
     for kind in (MiniBatch, PPO):
-        own = rate(ours(cartpole, NoRisk(), algorithm=kind(128, 0.0))[1], 3 * seconds, warm_up=3)
-        peers = (sb3(DummyVecEnv([make] * n), (64, 64), kind is PPO, 16, 1e-3) for n in (256, 1024))
-        path = f"Plain Gymnasium, `{kind.name}`"
-        show(path, own, ("SB3", max(rate(peer.update, seconds) for peer in peers)))
-        if kind is MiniBatch:
-            show(path, own, ("bare stepping", rate(bare, seconds)))
+        own = ours(cartpole, NoRisk(), 30, algorithm=kind(128, 0.0))[1]
+        peers = {
+            f"SB3, {n} x 16": sb3(DummyVecEnv([make] * n), (64, 64), kind is PPO, 16, 1e-3).update
+            for n in (256, 1024)
+        }
+        others = [fastest(peers, seconds)] + [("bare stepping", bare)] * (kind is MiniBatch)
+        compare({f"Plain Gymnasium, `{kind.name}`": own}, others, seconds)
 
 
 def plain_loop(table: Table, alpha: float, limit: float) -> Callable[[], int]:
@@ -167,9 +195,9 @@ def sa(seconds: float) -> None:
     """Tables whose episodes have a fixed length, so that both loops do the same work."""
     for name in ("routing", "maintenance"):
         p = PROBLEMS[name]
-        _, update = ours(p.table, Risk(p.alpha, p.limit), algorithm=StochasticApproximation())
-        plain = rate(plain_loop(p.table, p.alpha, p.limit), seconds, warm_up=20)
-        show(f"`pg_cvar_sa` on `{name}`", rate(update, seconds, warm_up=20), ("plain loop", plain))
+        _, update = ours(p.table, Risk(p.alpha, p.limit), 20, algorithm=StochasticApproximation())
+        plain = plain_loop(p.table, p.alpha, p.limit)
+        compare({f"`pg_cvar_sa` on `{name}`": update}, [("plain loop", plain)], seconds)
 
 
 def time_until(update: Callable[[], int], policy: Callable[[], TablePolicy], most: float) -> float:
