@@ -1,11 +1,13 @@
 """Choosing the policy to return: the cheapest between two snapshots that is safely inside."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import permutations
+from operator import attrgetter
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from cvar_torch import ranks
@@ -15,6 +17,7 @@ from cvar_torch.risk.limits import Risk
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.seeds import derive
+from cvar_torch.training.crossing import Crossing, Reading
 from cvar_torch.training.verdict import Bound, known_cap, within
 
 State = dict[str, torch.Tensor]
@@ -23,11 +26,13 @@ SAFETY = 2.3
 """The margin, in standard errors of the selection and the verdict together."""
 SCREENING_SHARES = (0.17, 0.18)
 """The shares of the episodes that go to all candidates, and then to the finalists."""
-FINALISTS = 4
-SURE = 1.5
-"""A screened policy counts as inside with this many standard errors to spare."""
+LIKELY = 8
+"""A thin screening takes only this many candidates, since more would add lucky ones."""
+PROMISING = 3
+SURE, CERTAIN = 1.5, 3.0
+"""The standard errors that a screened policy needs to spare to start a line, and to stand alone."""
 FEWEST_TAIL = 50
-"""The first samples along a line hold this many tail episodes, if the budget allows."""
+"""A sample holds this many tail episodes, if the budget allows."""
 
 
 class Point(NamedTuple):
@@ -68,6 +73,13 @@ def blend(inside: State, outside: State, share: float) -> State:
     }
 
 
+_cost = attrgetter("cost")
+
+
+def _distinct(points: Iterable[Point]) -> list[Point]:
+    return list({id(point): point for point in points}.values())
+
+
 @dataclass
 class Selector:
     """Spends `episodes` to pick a policy that a verdict on as many more will find inside."""
@@ -89,30 +101,53 @@ class Selector:
     def choose(self, candidates: Sequence[State]) -> Choice:
         """Screen the candidates, of which the likeliest come first, and search between two."""
         first, second = (share * self.episodes for share in SCREENING_SHARES)
-        fewest = 5 * self.risk.slope if self.risk.kind == "cvar" else 20
-        candidates = candidates[: max(int(first / fewest), 3)]
+        tail = first / (self.risk.slope if self.risk.kind == "cvar" else 4)
+        if self.shift is not None:
+            tail *= max(self.shift.gain, 1.0)
+        candidates = candidates[: int(max(tail / FEWEST_TAIL, min(tail / 5, LIKELY), 3))]
         # One seed for all candidates, so that their differences are not noise.
         points = [self._measure(state, first / len(candidates), "screen") for state in candidates]
         points = [point for point in points if not point.outcomes.capped] or points
-        ranked = [point for pair in self._pairs(points, 0.0) for point in pair]
-        ranked = list({id(point): point for point in ranked}.values())[: FINALISTS - 1]
-        ranked += sorted((p for p in points if p.inside(self.limit, 2)), key=lambda p: p.cost)
-        ranked += sorted(points, key=lambda point: point.risk)
-        finalists = list({id(point): point for point in ranked}.values())[:FINALISTS]
+        finalists = self._finalists(points)
         points = [
             self._measure(point.state, second / len(finalists), "final", point.outcomes)
             for point in finalists
         ]
         points = [point for point in points if not point.outcomes.capped] or points
-        safest = min(points, key=lambda point: (point.risk, point.cost))
-        pairs = self._pairs(points, SURE)
-        if not pairs:
-            return Choice(safest.state, safest.inside(self.limit, 0), safest.outcomes)
-        a, b = pairs[0]
-        choices = [Choice(one.state, True, one.outcomes) for one, same in pairs if one is same][:1]
-        if a is not b:
-            choices.insert(0, self._along(a, b))
-        return min(choices, key=self._rank)
+        pairs = self._pairs(points, CERTAIN)
+        choices = [Choice(a.state, True, a.outcomes) for a, b in pairs if a is b][:1]
+        to_beat = min((choice.outcomes.mean_cost for choice in choices), default=math.inf)
+        if lines := [(a, b) for a, b in pairs if a is not b and b.cost < to_beat]:
+            choices.insert(0, self._along(*self._bracket(lines)))
+        if any(choice.inside for choice in choices):
+            return min(choices, key=self._rank)
+        best = min(points, key=lambda point: (point.risk, point.cost))
+        best = min((p for p in points if p.inside(self.limit, SURE)), key=_cost, default=best)
+        choices.append(Choice(best.state, best.inside(self.limit, 0), best.outcomes))
+        return choices[-1] if choices[-1].inside else choices[0]
+
+    def _finalists(self, points: list[Point]) -> list[Point]:
+        """The most promising points, and safe ones to fall back on if those were merely lucky."""
+        pairs = self._pairs(points, 0.0)
+        promising = _distinct(point for pair in pairs for point in pair)[:PROMISING]
+        lines = [(a, b) for a, b in pairs if a is not b and a.inside(self.limit, 2)]
+        lines.sort(key=lambda line: not any(line[1] is point for point in promising))
+        safe = [point for point in points if point.inside(self.limit, 2)]
+        safest = min(safe, key=_cost) if safe else min(points, key=lambda p: p.risk)
+        return _distinct([*promising, *(lines[0] if lines else points[:1]), safest])
+
+    def _bracket(self, lines: list[tuple[Point, Point]]) -> tuple[list[Point], float]:
+        """Evenly spaced points of the best line that crosses the limit, and the episodes left."""
+        (a, b), left = lines[0], self.line_episodes
+        if a.inside(self.limit, SURE):
+            return [a, b], left
+        # The line goes on past `a`, where the risk should be lower still.
+        beyond = self._measure(blend(a.state, b.state, -1.0), left / 8, "beyond")
+        lower = beyond.risk < a.risk and not beyond.outcomes.capped
+        points = [beyond, a, b] if lower else [a, b]
+        if not (lower and beyond.inside(self.limit, 1)):
+            points = next(([c, d] for c, d in lines if c.inside(self.limit, SURE)), points)
+        return points, left * 7 / 8
 
     @staticmethod
     def _rank(choice: Choice) -> tuple[bool, float]:
@@ -168,57 +203,28 @@ class Selector:
         share = min(max((self.limit - a.risk - a.margin) / (b.risk - a.risk), -1.0), 1.0)
         return a.cost + (b.cost - a.cost) * (share**2 if share > 0 else 1.5 * share)
 
-    def _along(self, a: Point, b: Point) -> Choice:
-        """Find where the line from `a` to `b` crosses the limit, by false position with noise.
+    def _along(self, points: list[Point], left: float) -> Choice:
+        """Find where the line through `points` crosses the limit.
 
-        A sample that is clearly on one side moves that end, so small samples bisect a steep line.
-        One that is too near to tell is pooled, and the next is larger.
+        Samples stay small while they are clearly on one side, so they bisect a steep line.
         """
-        ends = [(0.0, a), (1.0, b)]
-        near: list[tuple[float, Point]] = []
-        left = self.line_episodes
-        size = min(max(FEWEST_TAIL * self.risk.slope, left / 1000), left / 16)
-        if not a.inside(self.limit, SURE):
-            # The line goes on past `a`, where the risk should be lower still.
-            beyond = self._measure(blend(a.state, b.state, -1.0), left / 8, "beyond")
-            left -= left / 8
-            if beyond.risk < a.risk and not beyond.outcomes.capped:
-                ends[0] = (-1.0, beyond)
+        a, b = points[0], points[-1]
+        shares = np.linspace(0, 1, len(points)).tolist()
+        line = Crossing([self._reading(*pair) for pair in zip(shares, points, strict=True)])
+        # A sample that cannot tell the ends apart only misleads.
+        telling = (8 * a.error / max(b.risk - a.risk, a.error, 1e-300)) ** 2 * a.outcomes.count
+        size = min(max(FEWEST_TAIL * self.risk.slope, left / 1000, telling), left / 16)
+        last, most = a, left / 5
         while left >= 1:
             size = left if left < 1.7 * size else max(size, 1.0)
-            share = self._crossing(ends, near)
-            point = self._measure(blend(a.state, b.state, share), size, f"line {left}")
-            outside = point.outcomes.capped > 0 or not point.inside(self.limit, -3)
-            if outside or point.inside(self.limit, 3):
-                ends[outside], growth = (share, point), 1.2
-            else:
-                near, growth = [*near, (share, point)], 2.0
-            near = [
-                (at, sample)
-                for at, sample in near
-                if ends[0][0] <= at <= ends[1][0] and 5 * sample.outcomes.count > size
-            ]
-            left, size = left - size, size * growth
-        if not near:
-            end = ends[0][1]
-            return Choice(end.state, end.inside(self.limit, 0), end.outcomes)
-        outcomes = Outcomes.pool([point.outcomes for _, point in near])
-        share = self._crossing(ends, near)
-        inside = share > ends[0][0] or ends[0][1].inside(self.limit, 0)
-        return Choice(blend(a.state, b.state, share), inside, outcomes)
+            share = line.next_place()
+            last = self._measure(blend(a.state, b.state, share), size, f"line {left}")
+            line.add(reading := self._reading(share, last))
+            left, size = left - size, min(size * (1.2 if reading.clear else 2.0), most)
+        return Choice(blend(a.state, b.state, line.answer()), line.reached, last.outcomes)
 
-    def _crossing(self, ends: list[tuple[float, Point]], near: list[tuple[float, Point]]) -> float:
-        """The share at which the margin runs out, from the bracket and the samples near it."""
-        (low, a), (high, b) = ends
-        rise = max(b.risk - a.risk, a.error, b.error, 1e-300)
-        if not near:
-            # Keeps clear of the ends, where false position stalls on a curved line.
-            guess = (self.limit - a.risk - a.margin) / rise
-            return low + (high - low) * min(max(guess, 0.15), 0.85)
-        counts = [point.outcomes.count for _, point in near]
-        centre = sum(n * share for n, (share, _) in zip(counts, near, strict=True)) / sum(counts)
-        level = sum(n * (p.risk + p.margin) for n, (_, p) in zip(counts, near, strict=True))
-        room = self.limit - level / sum(counts)
-        # The line may be far steeper here than across the bracket, so go outwards only a little.
-        step = room * (high - low) / rise
-        return min(max(centre + min(step, step / 2), low), high)
+    def _reading(self, share: float, point: Point) -> Reading:
+        excess = point.risk + point.margin - self.limit
+        if point.outcomes.capped:
+            excess = abs(excess) + 4 * point.error
+        return Reading(share, excess, point.error)

@@ -55,12 +55,10 @@ class Snapshots:
         if 3 * running.iterations > algorithm.block or not states:
             states.insert(0, algorithm.snapshot().state_dict())
         amounts = CONTINUOUS_SHARPNESS if algorithm.policy.spec.continuous else DISCRETE_SHARPNESS
-        ranked = [(2 * place, state) for place, state in enumerate(states)]
-        for index, amount in enumerate(amounts):
-            sharpness = {"sharpness": states[0]["sharpness"].new_tensor(amount)}
-            few = states[:1] if index else states
-            ranked += [(2 * place + 1 + 4 * index, s | sharpness) for place, s in enumerate(few)]
-        return [state for _, state in sorted(ranked, key=lambda entry: entry[0])]
+        mild, *strong = ({"sharpness": states[0]["sharpness"].new_tensor(x)} for x in amounts)
+        latest, older = states[0], states[1:]
+        sharpened = [state | mild for state in older] + [latest | amount for amount in strong]
+        return [latest | mild, latest, *sharpened, *older]
 
     def state_dict(self) -> list[Any]:
         """The snapshots, as tensors and plain values."""
