@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from cvar_torch import Budget, exact, train_policy
-from cvar_torch.algorithms import MiniBatch
+from cvar_torch.algorithms import PPO, MiniBatch
 from cvar_torch.data.tables import read_table
 from cvar_torch.envs.table_builder import build_table
 from cvar_torch.policies import MLP
@@ -237,3 +237,37 @@ def test_values_are_bootstrapped_only_on_a_table_without_a_cycle(back, cyclic):
     assert values.bootstrap != cyclic
     truth = exact.solve(table, 0.95, None).expected_cost
     assert values.values[table.start, 0].item() == pytest.approx(truth, rel=0.02)
+
+
+def test_lambda_is_restrained_only_while_even_the_mean_is_over_the_limit():
+    def first_steps(name, limit):
+        trainer = Trainer(TableSampler(built_in(name)), Risk(0.95, limit), Settings(PPO()))
+        trainer.iterate()
+        algorithm = trainer.algorithm
+        objective = algorithm.objective(1)
+        price = objective.risk / objective.cost / algorithm.risk.slope
+        return algorithm.scales.mean_risk > limit, price / algorithm.multiplier.value
+
+    over, share = first_steps("lava_grid", 4.5)
+    assert over
+    assert 0.05 - 1e-9 <= share < 0.5
+    assert first_steps("two_roads", 1.0) == (False, pytest.approx(1.0))
+
+
+def test_shrinking_draws_a_states_levels_together_and_keeps_what_they_share():
+    sampler = TableSampler(built_in("routing"))
+    policy = Trainer(sampler, Risk(0.95, 22), Settings()).algorithm.policy
+    torch.manual_seed(0)
+    torch.nn.init.normal_(policy.network.terms)
+
+    def odds():
+        chances = sampler.table_policy(policy).probability[0]
+        return np.log(chances[:, 0] / chances[:, 1])
+
+    before = odds()
+    policy.network.shrink(0.25)
+    shrunk = odds()
+    policy.network.shrink(0.0)
+    shared = odds()
+    assert np.ptp(shared) < 1e-6 < abs(shared[0])
+    assert shrunk - shared == pytest.approx((before - shared) / 4, abs=1e-5)

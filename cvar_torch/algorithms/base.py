@@ -35,6 +35,8 @@ from cvar_torch.seeds import derive, seeded
 
 LEAN, LEAN_TEMPERATURE = 0.7, 0.03
 """A leaning xi tracks a tail up to this much thinner, while the temperature is above this."""
+EARLY_PRICE = 0.15
+"""A violation may be priced at this many spreads of G, divided by the temperature."""
 CONTINUOUS_ENTROPY = 0.25
 """A Gaussian pays for its entropy in every dimension, and has no saturation to fear."""
 SHORT_EPISODE = 16
@@ -191,13 +193,15 @@ class Algorithm(Stateful):
         """The weights of the Lagrangian G + lambda v(xi, C), as a mean over `episodes`."""
         spread, scales = self.scales.cost_spread, self.scales
         unit = 1 / (episodes * (spread if self.normalise else 1.0))
+        # The discount is bounded, so that a growing lambda always wins in the end.
+        multiplier = self.multiplier.value / min(self._overpricing(), self.risk.slope)
         # A very large lambda would swamp a bonus that is sized by G alone.
         swing = min(scales.violation, scales.risk_swing)
-        stake = max(scales.calm_spread, 0.1 * self.multiplier.value * swing)
+        stake = max(scales.calm_spread, 0.1 * multiplier * swing)
         # Shared among the steps, so that a long episode pays no more to explore than a short one.
         steps = math.sqrt(scales.length * max(scales.length / SHORT_EPISODE, 1.0))
         temperature = self.size_of("entropy") * stake / steps
-        risk = self.multiplier.value * self.risk.slope
+        risk = multiplier * self.risk.slope
         entropy = temperature * (CONTINUOUS_ENTROPY if self.policy.spec.continuous else 1.0)
         return Objective(unit, unit * risk, unit * entropy, unit * temperature * self.floor)
 
@@ -239,22 +243,23 @@ class Algorithm(Stateful):
             # A recursive psi is an average already; a batch's is as sure as its tail is large.
             tail = outcomes.count / self.risk.slope * max(self.shift.gain if self.shift else 1, 1)
             trust = 1.0 if self.cvar.uses_step_size else min(tail / TRUSTED_TAIL, 1.0)
-            beta = self.size_of("beta") * self._restraint(psi - aim)
+            restraint = max(self._overpricing() ** -2, (1 - self._earliness()) ** 3)
+            beta = self.size_of("beta") * restraint
             self.multiplier.step(psi - aim, beta, self.scales.violation, trust)
         for timescale in self.timescales.values():
             timescale.scheduler.step()
         self.iterations += 1
 
-    def _restraint(self, violation: float) -> float:
-        """The share of its step that lambda takes.
+    def _overpricing(self) -> float:
+        """How many times too high lambda prices the violation for this early in training, or 1.
 
-        An untrained policy is far outside because it is untrained. Once the violation is priced
-        above the spread of G, raising lambda further only has to be undone later.
+        A policy whose very mean is over the limit is merely untrained. Pricing that above G teaches
+        it to avoid C at any cost, and winds lambda up. The allowance grows as the bonus fades.
         """
-        stake = self.multiplier.value * violation / self.scales.cost_spread
-        if not self.lean or stake <= 1:
+        if not self.lean or self.scales.mean_risk <= self.aim:
             return 1.0
-        return max(stake**-2, (1 - self._earliness()) ** 3)
+        price = self.multiplier.value * (self.cvar.psi - self.aim) / self.scales.cost_spread
+        return max(price * self.size_of("entropy") / EARLY_PRICE, 1.0)
 
     def _earliness(self) -> float:
         """Falls from nearly 1 to 0 as the entropy bonus fades."""

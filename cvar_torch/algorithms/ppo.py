@@ -1,9 +1,18 @@
 """PPO under a CVaR limit."""
 
+import math
+
 from cvar_torch import checks
 from cvar_torch.algorithms.mini_batch import MiniBatch
+from cvar_torch.policies import Softmax
 from cvar_torch.sampling.base import Credit, Objective, Pace, Sampler
 from cvar_torch.schedules import Decay
+
+SHRINKAGE = 2.0
+"""A tabular policy's own terms for levels and phases decay at this times the temperature.
+
+Adam takes full steps on the noise of a few visits, and PPO takes many of them from each batch.
+"""
 
 
 class PPO(MiniBatch):
@@ -62,4 +71,7 @@ class PPO(MiniBatch):
             entropies = [next(updates) for updates in passes]
             norm = self.step_theta()
         self._credits = []
+        if isinstance(network := self.policy.network, Softmax):
+            steps = self.size_of("gamma") * self.epochs * self.minibatches
+            network.shrink(math.exp(-SHRINKAGE * self.size_of("entropy") * steps))
         return entropies[0], norm

@@ -49,12 +49,20 @@ class Softmax(nn.Module):
         return self.terms.view(-1).index_select(0, entries.view(-1)).view(entries.shape).sum(0)
 
     @torch.no_grad()
+    def shrink(self, factor: float) -> None:
+        """Scale a tabular policy's terms, but for those that all of a state's points share."""
+        if self.tabular and self.terms.requires_grad:
+            self._by_state()[:, 1:] *= factor
+
+    @torch.no_grad()
     def take_over(self, other: "Softmax") -> None:
         """Become the tabular policy `other`, which has no levels of `spent`."""
-        states = len(self.terms) // (1 + sum(self.layout))
-        ours, theirs = (terms.unflatten(0, (states, -1)) for terms in (self.terms, other.terms))
+        ours, theirs = self._by_state(), other._by_state()
         ours.zero_()
         ours[:, 0], ours[:, 1 + self.levels + self.bands :] = theirs[:, 0], theirs[:, 1:]
+
+    def _by_state(self) -> Tensor:
+        return self.terms.view(-1, 1 + sum(self.layout), self.terms.shape[1])
 
     def _at_every_cell(self, inputs: Inputs) -> Tensor:
         """All states add up their terms alike, so one small product replaces the look-ups."""
