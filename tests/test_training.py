@@ -239,19 +239,20 @@ def test_values_are_bootstrapped_only_on_a_table_without_a_cycle(back, cyclic):
     assert values.values[table.start, 0].item() == pytest.approx(truth, rel=0.02)
 
 
-def test_lambda_is_restrained_only_while_even_the_mean_is_over_the_limit():
-    def first_steps(name, limit):
-        trainer = Trainer(TableSampler(built_in(name)), Risk(0.95, limit), Settings(PPO()))
-        trainer.iterate()
-        algorithm = trainer.algorithm
-        objective = algorithm.objective(1)
-        price = objective.risk / objective.cost / algorithm.risk.slope
-        return algorithm.scales.mean_risk > limit, price / algorithm.multiplier.value
+def test_lambda_is_discounted_for_an_untrained_policy_but_not_because_the_cost_is_steady():
+    trainer = Trainer(TableSampler(built_in("lava_grid")), Risk(0.95, 4.5), Settings(PPO()))
+    trainer.iterate()
+    algorithm, scales = trainer.algorithm, trainer.algorithm.scales
 
-    over, share = first_steps("lava_grid", 4.5)
-    assert over
-    assert 0.05 - 1e-9 <= share < 0.5
-    assert first_steps("two_roads", 1.0) == (False, pytest.approx(1.0))
+    def share_charged():
+        objective = algorithm.objective(1)
+        return objective.risk / objective.cost / algorithm.risk.slope / algorithm.multiplier.value
+
+    assert 0.05 - 1e-9 <= share_charged() < 0.5
+    scales.cost_variance = 0.0
+    assert share_charged() == pytest.approx(0.05)
+    scales.mean_risk = 4.0
+    assert share_charged() == pytest.approx(1.0)
 
 
 def test_shrinking_draws_a_states_levels_together_and_keeps_what_they_share():

@@ -253,12 +253,15 @@ class Algorithm(Stateful):
     def _overpricing(self) -> float:
         """How many times too high lambda prices the violation for this early in training, or 1.
 
-        A policy whose very mean is over the limit is merely untrained. Pricing that above G teaches
-        it to avoid C at any cost, and winds lambda up. The allowance grows as the bonus fades.
+        An untrained policy is outside because it is untrained. Pricing that above G teaches it to
+        avoid C at any cost, and winds lambda up. The allowance grows as the entropy bonus fades.
         """
-        if not self.lean or self.scales.mean_risk <= self.aim:
+        scales = self.scales
+        # Once G hardly varies, its spread is no yardstick: any price would look too high.
+        calm = 2 * scales.cost_spread < scales.first_cost_spread
+        if not self.lean or (calm and scales.mean_risk <= self.aim):
             return 1.0
-        price = self.multiplier.value * (self.cvar.psi - self.aim) / self.scales.cost_spread
+        price = self.multiplier.value * (self.cvar.psi - self.aim) / scales.cost_spread
         return max(price * self.size_of("entropy") / EARLY_PRICE, 1.0)
 
     def _earliness(self) -> float:
