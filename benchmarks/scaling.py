@@ -25,6 +25,8 @@ from cvar_torch.ranks import linked
 from cvar_torch.risk.limits import Risk
 from cvar_torch.training.trainer import Settings, Trainer
 
+BATCHES = (40_000, 250_000, 1_000_000)
+
 
 class Busy(gymnasium.Env):
     """Twenty steps, each of which computes for a few tenths of a millisecond."""
@@ -59,13 +61,14 @@ def wall_rate(env: Any, risk: Risk, batch: int, warm_up: int, iterations: int) -
     return rate
 
 
-def _rank(rank: int, size: int, store: str, batches: tuple[int, ...], rates: Any) -> None:
+def _rank(rank: int, size: int, store: str, together: Any, rates: Any) -> None:
     if size > 1:
         os.environ["GLOO_SOCKET_IFNAME"] = "lo"
         dist.init_process_group("gloo", f"file://{store}", rank=rank, world_size=size)
     p = next(problem for problem in listed() if problem.name == "routing")
     with linked(60):
-        for batch in batches:
+        for batch in BATCHES:
+            together.wait()
             rate = wall_rate(p.table, Risk(p.alpha, p.limit), batch, 20, 15_000_000 // batch)
             if rank == 0:
                 rates.put(rate)
@@ -73,18 +76,20 @@ def _rank(rank: int, size: int, store: str, batches: tuple[int, ...], rates: Any
         dist.destroy_process_group()
 
 
-def ranks(folder: Path) -> None:
-    """Two ranks against one on `routing`, at a usual batch and at a large one."""
-    batches, rates = (
-        (40_000, 250_000, 1_000_000),
-        torch.multiprocessing.get_context("spawn").SimpleQueue(),
-    )
-    for size in (1, 2):
-        torch.multiprocessing.spawn(_rank, (size, str(folder / "store"), batches, rates), size)
-    one, two = ([rates.get() for _ in batches] for _ in range(2))
-    for batch, a, b in zip(batches, one, two, strict=True):
+def ranks(folder: Path, rounds: int = 5) -> None:
+    """Two ranks against one on `routing`. Two unrelated runs show what the machine allows."""
+    context = torch.multiprocessing.get_context("spawn")
+    queue, forms = context.SimpleQueue(), ((1, 1), (2, 2), (2, 1))
+    rates = np.empty((rounds, len(forms), len(BATCHES)))
+    for turn, form in np.ndindex(rounds, len(forms)):
+        processes, size = forms[form]
+        arguments = (size, str(folder / f"store{turn}"), context.Barrier(processes), queue)
+        torch.multiprocessing.spawn(_rank, arguments, processes)
+        rates[turn, form] = [queue.get() * processes / size for _ in BATCHES]
+    for batch, (one, two, unrelated) in zip(BATCHES, np.median(rates, 0).T, strict=True):
         print(
-            f"Table, {batch:,} episodes a batch: {a:,.0f} and {b:,.0f} steps/s, {b / a:.2f} times"
+            f"Table, {batch:,} episodes a batch: {one:,.0f} and {two:,.0f} steps/s, "
+            f"{two / one:.2f} times; two unrelated runs {unrelated / one:.2f} times"
         )
 
 

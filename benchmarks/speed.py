@@ -95,7 +95,7 @@ def compare(own: dict[str, Update], others: list[tuple[str, Update]], seconds: f
 def show(path: str, own: float, other: tuple[str, float], unit: str = "steps/s") -> None:
     """One line of the table."""
     name, theirs = other
-    digits = 0 if unit == "steps/s" else 2
+    digits = 0 if unit == "steps/s" else 3
     ratio = own / theirs if unit == "steps/s" else theirs / own
     figures = f"{own:,.{digits}f} | {name} | {theirs:,.{digits}f} | {ratio:.3g}"
     print(f"| {path} ({unit}) | {figures} |", flush=True)
@@ -229,7 +229,7 @@ def _cost(policy: TablePolicy) -> float:
 def time_to_policy(seconds: float) -> None:
     """Our defaults against each peer's best algorithm, network and step size."""
     times = []
-    for seed in range(4):  # The first run loads the compiled loops, which is start-up.
+    for seed in range(6):  # The first run loads the compiled loops, which is start-up.
         trainer, update = ours(LAVA.table, NoRisk(), seed=seed)
         sampler, policy = trainer.sampler, trainer.algorithm.policy
         assert isinstance(sampler, TableSampler)
