@@ -81,3 +81,10 @@ def test_the_search_leaves_a_plateau_just_above_zero(seed):
         place = line.next_place()
         line.add(Reading(place, function(place) + error, 0.01))
     assert line.answer() == pytest.approx(0.5, abs=0.03)
+
+
+def test_a_lucky_small_error_does_not_erase_samples_of_like_size():
+    line = Crossing([Reading(0, -1.9, 0.0, 1200), Reading(1, -0.3, 0.5, 1200)])
+    line.add(Reading(1, 1.6, 0.8, 1200))
+    line.add(Reading(0.1, -0.8, 0.28, 2000))
+    assert line.answer() < 0.9

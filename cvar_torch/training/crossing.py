@@ -13,11 +13,12 @@ CLEARANCE = 0.15
 
 
 class Reading(NamedTuple):
-    """A noisy value of the function, with its standard error."""
+    """A noisy value of the function, with its standard error and its sample's size."""
 
     place: float
     value: float
     error: float
+    count: int = 1
 
     @property
     def clear(self) -> bool:
@@ -34,7 +35,8 @@ class Crossing:
 
     def add(self, reading: Reading) -> None:
         """Take in a reading, and forget the doubtful ones that it far outweighs."""
-        self.taken = [old for old in self.taken if old.clear or old.error < 2.5 * reading.error]
+        # By size, since a sample that misses a rare tail also understates its error.
+        self.taken = [old for old in self.taken if old.clear or 6 * old.count > reading.count]
         self.taken.append(reading)
 
     def next_place(self) -> float:
@@ -58,12 +60,12 @@ class Crossing:
     @property
     def reached(self) -> bool:
         """Whether the function gets down to zero, as far as the best reading can tell."""
-        _, values, errors = zip(*self.profile(), strict=True)
+        _, values, errors, _ = zip(*self.profile(), strict=True)
         return bool(min(values) <= min(errors))
 
     def profile(self) -> list[Reading]:
         """The readings in order of place, smoothed by kriging, which pools near ones."""
-        places, values, errors = np.array(sorted(self.known + self.taken)).T
+        places, values, errors, _ = np.array(sorted(self.known + self.taken)).T
         size = max(np.ptp(values), errors.max(), 1e-300)
         noise = (errors / size) ** 2 + 1e-12
         covariance = np.diag(noise) - np.abs(places[:, None] - places) ** ROUGHNESS / 2

@@ -31,6 +31,7 @@ LIKELY = 8
 PROMISING = 3
 SURE, CERTAIN = 1.5, 3.0
 """The standard errors that a screened policy needs to spare to start a line, and to stand alone."""
+TRUSTED_TAIL = 20
 FEWEST_TAIL = 50
 """A sample holds this many tail episodes, if the budget allows."""
 
@@ -78,6 +79,12 @@ _cost = attrgetter("cost")
 
 def _distinct(points: Iterable[Point]) -> list[Point]:
     return list({id(point): point for point in points}.values())
+
+
+def _allowance(excess: float, deviation: float, count: int) -> float:
+    """A factor on a deviation that rests on a handful of tail episodes, and so is often too low."""
+    tail = max(count * (excess / deviation) ** 2, 1.0)
+    return max((TRUSTED_TAIL / tail) ** 0.25, 1.0)
 
 
 @dataclass
@@ -163,6 +170,8 @@ class Selector:
         if earlier is not None:
             outcomes = Outcomes.pool([earlier, outcomes])
         risk, deviation = self.risk.measure(outcomes), self.risk.deviation(outcomes)
+        if self.risk.kind == "cvar" and deviation > 0:
+            deviation *= _allowance(risk - outcomes.var(self.risk.alpha), deviation, outcomes.count)
         verdict_error = deviation / math.sqrt(self.episodes)
         upper, cap = None, None
         if self.risk.kind == "cvar":
@@ -227,4 +236,4 @@ class Selector:
         excess = point.risk + point.margin - self.limit
         if point.outcomes.capped:
             excess = abs(excess) + 4 * point.error
-        return Reading(share, excess, point.error)
+        return Reading(share, excess, point.error, point.outcomes.count)
