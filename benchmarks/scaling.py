@@ -93,12 +93,12 @@ def ranks(folder: Path, rounds: int = 5) -> None:
         )
 
 
-def workers(folder: Path) -> None:
+def workers(folder: Path, rounds: int = 3) -> None:
     """Two worker processes against stepping in the trainer's own, on a slow simulator."""
     forms: list[dict[str, Any]] = [{}, {"vector": "subprocess", "workers": 2}]
-    one, two = (
-        wall_rate(GymEnvironment(factory=Busy, **form), Risk(0.95, 3), 200, 1, 4) for form in forms
-    )
+    envs = [GymEnvironment(factory=Busy, **form) for form in forms]
+    rates = [[wall_rate(env, Risk(0.95, 3), 200, 0, 1) for env in envs] for _ in range(rounds)]
+    one, two = np.median(rates, 0)
     print(f"Slow simulator: {one:,.0f} and {two:,.0f} steps/s, {two / one:.2f} times")
 
 
