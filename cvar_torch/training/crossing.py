@@ -18,7 +18,7 @@ class Reading(NamedTuple):
     place: float
     value: float
     error: float
-    count: int = 1
+    size: int = 1
 
     @property
     def clear(self) -> bool:
@@ -36,7 +36,7 @@ class Crossing:
     def add(self, reading: Reading) -> None:
         """Take in a reading, and forget the doubtful ones that it far outweighs."""
         # By size, since a sample that misses a rare tail also understates its error.
-        self.taken = [old for old in self.taken if old.clear or 6 * old.count > reading.count]
+        self.taken = [old for old in self.taken if old.clear or 6 * old.size > reading.size]
         self.taken.append(reading)
 
     def next_place(self) -> float:
