@@ -166,6 +166,9 @@ def serve(parent: int) -> None:
     os.dup2(2, 1)  # What an environment prints must stay out of the answers.
     if hasattr(os, "register_at_fork"):  # A forked helper must not hide the worker's death.
         os.register_at_fork(after_in_child=answers.close)
+    with suppress(AttributeError, OSError):
+        # Else a woken worker takes the parent's core before the other workers have their orders.
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     pool = None
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
         pool = pickle.loads(pickle.load(orders))
