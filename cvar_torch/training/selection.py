@@ -31,7 +31,8 @@ LIKELY = 8
 PROMISING = 3
 SURE, CERTAIN = 1.5, 3.0
 """The standard errors that a screened policy needs to spare to start a line, and to stand alone."""
-TRUSTED_TAIL = 20
+THIN_TAIL = 20
+"""A deviation that rests on fewer effective tail episodes than this is widened."""
 FEWEST_TAIL = 50
 """A sample holds this many tail episodes, if the budget allows."""
 
@@ -84,7 +85,7 @@ def _distinct(points: Iterable[Point]) -> list[Point]:
 def _allowance(excess: float, deviation: float, count: int) -> float:
     """A factor on a deviation that rests on a handful of tail episodes, and so is often too low."""
     tail = max(count * (excess / deviation) ** 2, 1.0)
-    return max((TRUSTED_TAIL / tail) ** 0.25, 1.0)
+    return max((THIN_TAIL / tail) ** 0.25, 1.0)
 
 
 @dataclass
@@ -130,8 +131,8 @@ class Selector:
             return min(choices, key=self._rank)
         best = min(points, key=lambda point: (point.risk, point.cost))
         best = min((p for p in points if p.inside(self.limit, SURE)), key=_cost, default=best)
-        choices.append(Choice(best.state, best.inside(self.limit, 0), best.outcomes))
-        return choices[-1] if choices[-1].inside else choices[0]
+        fallback = Choice(best.state, best.inside(self.limit, 0), best.outcomes)
+        return choices[0] if choices and not fallback.inside else fallback
 
     def _finalists(self, points: list[Point]) -> list[Point]:
         """The most promising points, and safe ones to fall back on if those were merely lucky."""
