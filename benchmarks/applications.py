@@ -17,11 +17,11 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from cvar_torch.api import train_policy
-from cvar_torch.envs.application import Rule, play
-from cvar_torch.envs.portfolio import Portfolio
-from cvar_torch.envs.reinsurance import Reinsurance
-from cvar_torch.envs.storage import Storage
-from cvar_torch.envs.table import Floats
+from cvar_torch.applications.base import Rule, play
+from cvar_torch.applications.portfolio import Portfolio
+from cvar_torch.applications.reinsurance import Reinsurance
+from cvar_torch.applications.storage import Storage
+from cvar_torch.arrays import Floats
 from cvar_torch.training.budget import Budget
 from cvar_torch.training.trainer import Result
 

@@ -12,7 +12,8 @@ from gymnasium import spaces
 from scipy import optimize, sparse, stats
 
 from cvar_torch import exact
-from cvar_torch.envs.table import Floats, Indices, Table, TablePolicy
+from cvar_torch.arrays import Floats, Indices
+from cvar_torch.envs.table import Table, TablePolicy
 from cvar_torch.envs.table_builder import build_table
 from cvar_torch.policies import Policy
 

@@ -18,14 +18,14 @@ from scipy import integrate, stats
 from benchmarks.problems import LISTED
 from cvar_torch import Budget, exact
 from cvar_torch.api import evaluate_policy, make_sampler, train_policy
+from cvar_torch.applications.short_put import ShortPut
+from cvar_torch.arrays import Floats
 from cvar_torch.data.tables import read_table
-from cvar_torch.envs.short_put import ShortPut
-from cvar_torch.envs.table import Floats
 from cvar_torch.envs.table_builder import build_table
 from cvar_torch.importance import Importance
 from cvar_torch.policies import Policy
 from cvar_torch.sampling.base import Sampler
-from cvar_torch.sampling.table import TableSampler
+from cvar_torch.sampling.table.sampler import TableSampler
 
 RARE_ALPHA, RARE_LIMIT = 0.999, 27.0
 SEEDS = 10

@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 from cvar_torch.envs.simulator import Simulator
 from cvar_torch.envs.table import Table
-from cvar_torch.sampling.kernels import cumulate
+from cvar_torch.sampling.table.kernels import cumulate
 
 
 class Lanes(Protocol):

@@ -26,12 +26,12 @@ from benchmarks.problems import listed
 from cvar_torch import GymEnvironment, exact
 from cvar_torch.algorithms import PPO, MiniBatch, StochasticApproximation
 from cvar_torch.api import make_sampler
-from cvar_torch.envs.storage import Storage
+from cvar_torch.applications.storage import Storage
 from cvar_torch.envs.table import Table, TablePolicy
 from cvar_torch.errors import InputError
 from cvar_torch.policies import MLP
 from cvar_torch.risk.limits import NoRisk, Risk
-from cvar_torch.sampling.table import TableSampler
+from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.training.budget import Budget
 from cvar_torch.training.trainer import Settings, Trainer
 

@@ -3,6 +3,10 @@
 from importlib import import_module
 from typing import Any
 
+from cvar_torch import compat
+
+compat.install()
+
 # Imported on first use, so that reading a table or solving one does not load PyTorch.
 _HOMES = {
     "Budget": "cvar_torch.training.budget",

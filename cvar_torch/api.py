@@ -15,8 +15,8 @@ from cvar_torch.importance import Importance
 from cvar_torch.policies import Policy
 from cvar_torch.risk.limits import RISKS, NoRisk
 from cvar_torch.sampling.base import Sampler
-from cvar_torch.sampling.simulator import SimulatorSampler
-from cvar_torch.sampling.table import TableSampler
+from cvar_torch.sampling.simulator.sampler import SimulatorSampler
+from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.seeds import derive
 from cvar_torch.training.setup import check_fit
 from cvar_torch.training.trainer import Monitor, Result, Settings, Trainer
@@ -38,7 +38,7 @@ def make_sampler(env: Environment) -> Sampler:
         return TableSampler(env)
     if isinstance(env, Simulator):
         return SimulatorSampler(env)
-    from cvar_torch.sampling.gym import gym_sampler
+    from cvar_torch.sampling.gym.sampler import gym_sampler
 
     return gym_sampler(env)
 

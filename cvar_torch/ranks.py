@@ -8,7 +8,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from cvar_torch.envs.table import Floats
+from cvar_torch.arrays import Floats
 from cvar_torch.star import Star
 
 T = TypeVar("T")

@@ -14,8 +14,8 @@ from cvar_torch.envs.simulator import Simulator, Transition
 from cvar_torch.envs.table_builder import build_table
 from cvar_torch.policies import Levels, Policy
 from cvar_torch.risk.multipliers import DualAscent
-from cvar_torch.sampling.simulator import SimulatorSampler
-from cvar_torch.sampling.table import TableSampler
+from cvar_torch.sampling.simulator.sampler import SimulatorSampler
+from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.schedules import PowerSchedule
 from cvar_torch.seeds import seeded
 

@@ -2,7 +2,7 @@
 # Rebalance among assets and cash, with a limit on the CVaR of the loss.
 # With no risk.limit, the limit is worked out from the model or the training data.
 env:
-  _target_: cvar_torch.envs.portfolio.Portfolio
+  _target_: cvar_torch.applications.portfolio.Portfolio
   path: null         # a CSV of prices or returns, one column an asset; null for the built-in market
   horizon: 12        # steps in an episode
   wealth: 100.0      # starting wealth; at 100, costs and the limit read as percent

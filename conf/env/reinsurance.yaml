@@ -2,7 +2,7 @@
 # Choose each period's retention, with a limit on the CVaR of retained losses.
 # With no risk.limit, the limit is worked out from the model or the training data.
 env:
-  _target_: cvar_torch.envs.reinsurance.Reinsurance
+  _target_: cvar_torch.applications.reinsurance.Reinsurance
   path: null         # a CSV of claims; null for the built-in Pareto claims
   horizon: 12        # periods in an episode
   loading: 0.5       # the premium is (1 + loading) times the expected ceded claims

@@ -1,7 +1,7 @@
 # @package _global_
 # How many European puts to sell. Both costs are the loss at maturity.
 env:
-  _target_: cvar_torch.envs.short_put.ShortPut
+  _target_: cvar_torch.applications.short_put.ShortPut
   strike: 110.0  # The puts' strike.
   spot: 100.0  # The stock's price today.
   volatility: 0.2  # A year's.

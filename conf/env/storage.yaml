@@ -2,7 +2,7 @@
 # Trade hourly power with a battery, with a limit on the CVaR of the loss.
 # With no risk.limit, the limit is worked out from the model or the training data.
 env:
-  _target_: cvar_torch.envs.storage.Storage
+  _target_: cvar_torch.applications.storage.Storage
   path: null         # a CSV of prices per MWh, hourly or finer; null for the built-in prices
   horizon: 24        # hours in an episode
   capacity: 4.0      # MWh

@@ -11,8 +11,8 @@ import torch
 from cvar_torch import checks, ranks
 from cvar_torch.adam import Adam
 from cvar_torch.algorithms.parts import Parts
+from cvar_torch.arrays import Floats
 from cvar_torch.baselines import Critic
-from cvar_torch.envs.table import Floats
 from cvar_torch.errors import InputError, NumericalError
 from cvar_torch.importance import Shift
 from cvar_torch.policies import Policy
@@ -23,7 +23,7 @@ from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.risk.scales import Scales
 from cvar_torch.risk.state import Scalar, Stateful
 from cvar_torch.sampling.base import Episodes, Objective, Pace, Sampler
-from cvar_torch.sampling.step_trace import StepTrace
+from cvar_torch.sampling.steps.trace import StepTrace
 from cvar_torch.schedules import (
     Decay,
     Timescale,

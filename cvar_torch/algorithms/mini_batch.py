@@ -9,7 +9,7 @@ from cvar_torch.algorithms.base import Algorithm, Step
 from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Credit, Objective, Sampler, pool_ranks
-from cvar_torch.sampling.table import TableSampler
+from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.schedules import Decay
 
 FEWEST_EPISODES = 8

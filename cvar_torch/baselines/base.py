@@ -1,6 +1,6 @@
 """The interface of a baseline."""
 
-from cvar_torch.envs.table import Floats
+from cvar_torch.arrays import Floats
 from cvar_torch.policies import Policy
 from cvar_torch.risk.state import Stateful
 from cvar_torch.sampling.base import Credit, Episodes, Sampler

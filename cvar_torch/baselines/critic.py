@@ -10,17 +10,17 @@ from torch import Tensor, nn
 
 from cvar_torch import checks, ranks
 from cvar_torch.adam import Adam
+from cvar_torch.arrays import Floats
 from cvar_torch.baselines.base import Baseline
 from cvar_torch.envs.reachability import has_cycle
-from cvar_torch.envs.table import Floats
 from cvar_torch.policies import Policy
 from cvar_torch.policies.mlp import Perceptron
 from cvar_torch.risk.state import Scalar
-from cvar_torch.sampling import kernels
 from cvar_torch.sampling.base import Credit, Episodes, Sampler
-from cvar_torch.sampling.step_trace import StepCredit, StepTrace
-from cvar_torch.sampling.table import TableSampler
-from cvar_torch.sampling.table_trace import TableCredit
+from cvar_torch.sampling.steps.trace import StepCredit, StepTrace
+from cvar_torch.sampling.table import kernels
+from cvar_torch.sampling.table.sampler import TableSampler
+from cvar_torch.sampling.table.trace import TableCredit
 
 STRETCHES = 10
 """By default, the reach of sampled costs is at least an episode's length over this."""

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from cvar_torch import ranks
+from cvar_torch.arrays import Floats
 from cvar_torch.baselines.base import Baseline
-from cvar_torch.envs.table import Floats
 from cvar_torch.risk.state import Scalar
 from cvar_torch.sampling.base import Credit, Episodes
 

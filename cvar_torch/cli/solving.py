@@ -69,7 +69,7 @@ def _read_policy(given: Any, table: Table) -> TablePolicy:
         path = RunFolder(path).require(run_folder.POLICY_TABLE)
     if path.suffix != ".pt":
         return read_policy(path, table)
-    from cvar_torch.sampling.table import TableSampler
+    from cvar_torch.sampling.table.sampler import TableSampler
     from cvar_torch.storage.policy_file import load_policy
     from cvar_torch.training.setup import check_fit
 

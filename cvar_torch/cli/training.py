@@ -21,7 +21,7 @@ from cvar_torch.cli.settings import KEYS, build_settings, resolved, torch_thread
 from cvar_torch.cli.stopping import Stopped, Stopping
 from cvar_torch.data.policy_csv import write_policy
 from cvar_torch.errors import CvarTorchError
-from cvar_torch.sampling.table import TableSampler
+from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.storage import run_folder
 from cvar_torch.storage.checkpoints import Checkpoints
 from cvar_torch.storage.events import EventLog

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from cvar_torch import checks
+from cvar_torch.arrays import Floats
 from cvar_torch.data.dates import Dates
 from cvar_torch.data.series import MISSING_CODES, Series, date_range, read_series
 from cvar_torch.data.sheet import key
-from cvar_torch.envs.table import Floats
 from cvar_torch.errors import InputError
 
 UNITS = ("price", "percent", "fraction")

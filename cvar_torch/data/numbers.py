@@ -9,8 +9,8 @@ from itertools import chain
 import numpy as np
 
 from cvar_torch import checks
+from cvar_torch.arrays import Floats
 from cvar_torch.data.sheet import Sheet
-from cvar_torch.envs.table import Floats
 
 _MISSING = re.compile(
     r"[-\u2013\u2014.?*]*|#?n[./]?[ad]\.?|nan|null|none|nil|missing|<na>|\\n|k\.a\.|#[a-z/0]+[!?]?",

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from cvar_torch.arrays import Indices
 from cvar_torch.data.numbers import read_numbers
 from cvar_torch.data.records import read_records
 from cvar_torch.data.sheet import Sheet, clean, some
-from cvar_torch.envs.table import Indices, Table, TablePolicy
+from cvar_torch.envs.table import Table, TablePolicy
 from cvar_torch.envs.table_builder import MOST_SLOTS, ROUNDING
 from cvar_torch.errors import InputError, TooLargeError
 

@@ -9,11 +9,11 @@ from typing import Any, NoReturn
 import numpy as np
 
 from cvar_torch import checks
+from cvar_torch.arrays import Floats, Indices
 from cvar_torch.data.dates import Dates, read_dates
 from cvar_torch.data.layout import read_layout
 from cvar_torch.data.numbers import is_missing, read_numbers
 from cvar_torch.data.sheet import Sheet, key, some
-from cvar_torch.envs.table import Floats, Indices
 from cvar_torch.errors import InputError
 
 MISSING_CODES = (-999.0, -999.9, -999.99, -9999.0, -99999.0)

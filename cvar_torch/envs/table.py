@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.int64]
+from cvar_torch.arrays import Floats, Indices
 
 MOST_GRID_STEPS = 100_000
 """Risk costs lie on a grid if the largest is at most this many of their common steps."""

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cvar_torch import checks
+from cvar_torch.arrays import Floats, Indices
 from cvar_torch.envs.reachability import surely_ends
-from cvar_torch.envs.table import Floats, Indices, Table
+from cvar_torch.envs.table import Table
 from cvar_torch.errors import InputError, TooLargeError
 
 COLUMNS = ("state", "action", "next_state", "probability", "cost", "risk_cost")

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvar_torch import checks
-from cvar_torch.envs.table import Floats, Indices, Table, TablePolicy
+from cvar_torch.arrays import Floats, Indices
+from cvar_torch.envs.table import Table, TablePolicy
 from cvar_torch.errors import InputError
 from cvar_torch.exact import graph
 from cvar_torch.exact.grid import Grid, grids

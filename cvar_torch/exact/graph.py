@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csgraph, csr_array
 
-from cvar_torch.envs.table import Indices, Table
+from cvar_torch.arrays import Indices
+from cvar_torch.envs.table import Table
 from cvar_torch.errors import TooLargeError
 from cvar_torch.exact.results import NeverEndsError
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvar_torch import checks
-from cvar_torch.envs.table import Indices, Table
+from cvar_torch.arrays import Indices
+from cvar_torch.envs.table import Table
 
 ROUNDED_STEPS = 100
 """Off a grid, the largest risk cost spans between this many steps and ten times as many."""

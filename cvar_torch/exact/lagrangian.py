@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvar_torch.envs.table import Floats, Indices
+from cvar_torch.arrays import Floats, Indices
 from cvar_torch.errors import InputError, NumericalError
 from cvar_torch.exact.lattice import Lattice
 from cvar_torch.exact.linear import Chain, ClosedClass

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from cvar_torch.envs.table import Floats, Indices, Table
+from cvar_torch.arrays import Floats, Indices
+from cvar_torch.envs.table import Table
 from cvar_torch.exact.graph import Mask
 from cvar_torch.exact.limits import Limits
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array, diags_array
 from scipy.sparse.linalg import gmres, splu
 
-from cvar_torch.envs.table import Floats
+from cvar_torch.arrays import Floats
 from cvar_torch.errors import NumericalError, TooLargeError
 
 BLOCK = 2_000

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from cvar_torch import checks
-from cvar_torch.envs.table import Indices, Table, TablePolicy
+from cvar_torch.arrays import Indices
+from cvar_torch.envs.table import Table, TablePolicy
 from cvar_torch.errors import CvarTorchError, InputError
 from cvar_torch.exact import graph
 from cvar_torch.exact.evaluation import FURTHEST, evaluate_on

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.sparse import csgraph
 
-from cvar_torch.envs.table import Floats, Indices, Table, TablePolicy
+from cvar_torch.arrays import Floats, Indices
+from cvar_torch.envs.table import Table, TablePolicy
 from cvar_torch.exact import graph
 from cvar_torch.exact.lagrangian import Lagrangian
 from cvar_torch.exact.lattice import Lattice

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvar_torch.envs.table import Indices, TablePolicy
+from cvar_torch.arrays import Indices
+from cvar_torch.envs.table import TablePolicy
 from cvar_torch.exact import graph
 from cvar_torch.exact.grid import Grid
 from cvar_torch.exact.lagrangian import Lagrangian, Mixture

@@ -8,20 +8,20 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from cvar_torch import ranks
-from cvar_torch.envs.table import Floats, Indices
+from cvar_torch.arrays import Floats, Indices
 from cvar_torch.policies import Inputs, Policy
 from cvar_torch.risk.bounds import effective_above
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.risk.state import Scalar, Stateful
 from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
-from cvar_torch.sampling.kernels import Proposal
+from cvar_torch.sampling.table.kernels import Proposal
 from cvar_torch.schedules import Timescale, restore_timescales, save_timescales
 from cvar_torch.seeds import derive
 
 if TYPE_CHECKING:
-    from cvar_torch.sampling.cells import TableBatch
-    from cvar_torch.sampling.steps import Rollout
-    from cvar_torch.sampling.table import TableSampler
+    from cvar_torch.sampling.steps.rollout import Rollout
+    from cvar_torch.sampling.table.cells import TableBatch
+    from cvar_torch.sampling.table.sampler import TableSampler
 
 WARM_UP_LEVELS = (0.5, 0.8)
 """A shift stands still while no episode reaches the tail, so its first steps aim lower."""

@@ -10,8 +10,8 @@ from cvar_torch.importance.policy_shift import PolicyShift
 from cvar_torch.importance.tilt import TransitionTilt
 from cvar_torch.policies import Policy
 from cvar_torch.sampling.base import Sampler
-from cvar_torch.sampling.simulator import SimulatorSampler
-from cvar_torch.sampling.table import TableSampler
+from cvar_torch.sampling.simulator.sampler import SimulatorSampler
+from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.schedules import ScheduleFactory
 
 

@@ -5,11 +5,11 @@ import torch
 from torch import Tensor
 
 from cvar_torch import ranks
-from cvar_torch.envs.table import Floats, Indices
+from cvar_torch.arrays import Floats, Indices
 from cvar_torch.importance.base import Draws, Shift, tail_shares, variance_terms
 from cvar_torch.sampling.base import Episodes
-from cvar_torch.sampling.step_trace import StepTrace
-from cvar_torch.sampling.steps import Rollout
+from cvar_torch.sampling.steps.rollout import Rollout
+from cvar_torch.sampling.steps.trace import StepTrace
 from cvar_torch.schedules import Decay, ScheduleFactory, Timescale
 
 

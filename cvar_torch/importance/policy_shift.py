@@ -9,18 +9,18 @@ from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution, Independent, Normal
 
 from cvar_torch import ranks
-from cvar_torch.envs.table import Floats, Indices
+from cvar_torch.arrays import Floats, Indices
 from cvar_torch.errors import InputError
 from cvar_torch.importance.base import Draws, Shift, tail_shares
 from cvar_torch.policies import Inputs, Policy
 from cvar_torch.policies.actions import DiscreteActions, categorical
-from cvar_torch.sampling import kernels
 from cvar_torch.sampling.base import Episodes
-from cvar_torch.sampling.cells import TableBatch
-from cvar_torch.sampling.step_trace import StepTrace
-from cvar_torch.sampling.steps import Rollout
-from cvar_torch.sampling.table import TableSampler
-from cvar_torch.sampling.table_trace import TableTrace
+from cvar_torch.sampling.steps.rollout import Rollout
+from cvar_torch.sampling.steps.trace import StepTrace
+from cvar_torch.sampling.table import kernels
+from cvar_torch.sampling.table.cells import TableBatch
+from cvar_torch.sampling.table.sampler import TableSampler
+from cvar_torch.sampling.table.trace import TableTrace
 from cvar_torch.schedules import Decay, ScheduleFactory, Timescale
 
 FIT_ITERATIONS = 12

@@ -3,14 +3,15 @@
 import numpy as np
 
 from cvar_torch import ranks
-from cvar_torch.envs.table import Floats, Table
+from cvar_torch.arrays import Floats
+from cvar_torch.envs.table import Table
 from cvar_torch.importance.base import Shift, tail_shares, variance_terms
 from cvar_torch.risk.state import Scalar
-from cvar_torch.sampling import kernels
 from cvar_torch.sampling.base import Episodes
-from cvar_torch.sampling.cells import TableBatch
-from cvar_torch.sampling.table import TableSampler
-from cvar_torch.sampling.table_trace import TableTrace
+from cvar_torch.sampling.table import kernels
+from cvar_torch.sampling.table.cells import TableBatch
+from cvar_torch.sampling.table.sampler import TableSampler
+from cvar_torch.sampling.table.trace import TableTrace
 from cvar_torch.schedules import Decay, ScheduleFactory, Timescale
 
 STEEPEST = 300.0

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from cvar_torch.envs.table import EDGE_TOLERANCE, Floats
+from cvar_torch.arrays import Floats
+from cvar_torch.envs.table import EDGE_TOLERANCE
 from cvar_torch.errors import InputError
 
 PHASES = 8

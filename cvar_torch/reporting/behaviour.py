@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
-from cvar_torch.envs.table import Floats, Indices
+from cvar_torch.arrays import Floats, Indices
 from cvar_torch.policies import Policy
 from cvar_torch.reporting.labels import Signals, observation_names, signals_of
 from cvar_torch.sampling.base import Sampler
-from cvar_torch.sampling.step_trace import StepTrace
-from cvar_torch.sampling.table import TableSampler
-from cvar_torch.sampling.table_trace import TableTrace
+from cvar_torch.sampling.steps.trace import StepTrace
+from cvar_torch.sampling.table.sampler import TableSampler
+from cvar_torch.sampling.table.trace import TableTrace
 from cvar_torch.seeds import derive
 
 MOST_STATES = 24

@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from cvar_torch import exact
-from cvar_torch.envs.table import Floats, Table
+from cvar_torch.arrays import Floats
+from cvar_torch.envs.table import Table
 from cvar_torch.reporting.canvas import INK, MUTED, PALETTE, RED, Chart, chart, legend
 from cvar_torch.reporting.records import Record
 

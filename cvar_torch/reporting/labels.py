@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
-from cvar_torch.envs.portfolio import Portfolio
-from cvar_torch.envs.reinsurance import Reinsurance
-from cvar_torch.envs.storage import CHARGE, DISCHARGE, Storage
-from cvar_torch.envs.table import Floats
+from cvar_torch.applications.portfolio import Portfolio
+from cvar_torch.applications.reinsurance import Reinsurance
+from cvar_torch.applications.storage import CHARGE, DISCHARGE, Storage
+from cvar_torch.arrays import Floats
 from cvar_torch.exporting.manifest import leaves
 
 MOST_RETENTION = 10

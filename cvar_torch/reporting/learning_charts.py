@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from cvar_torch.envs.table import Floats
+from cvar_torch.arrays import Floats
 from cvar_torch.reporting.canvas import BLUE, GREEN, INK, RED, Chart, chart, legend, log_scale
 from cvar_torch.reporting.records import Record
 

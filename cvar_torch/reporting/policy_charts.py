@@ -10,7 +10,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from cvar_torch.envs.table import Floats, Indices
+from cvar_torch.arrays import Floats, Indices
 from cvar_torch.reporting.behaviour import Decisions, StateMap
 from cvar_torch.reporting.canvas import MUTED, OTHER, PALETTE, Chart, chart, legend, percent
 from cvar_torch.reporting.labels import Signals

@@ -8,7 +8,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from cvar_torch.envs.table import Floats, common_step
+from cvar_torch.arrays import Floats
+from cvar_torch.envs.table import common_step
 from cvar_torch.reporting.canvas import (
     BLUE,
     INK,

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from cvar_torch.envs.table import Floats
+from cvar_torch.arrays import Floats
 from cvar_torch.risk.outcomes import Outcomes
 
 ERROR_RATE = 0.05

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvar_torch.envs.table import Floats, Indices
+from cvar_torch.arrays import Floats, Indices
 from cvar_torch.risk.tally import moments, tally
 
 MOST_VALUES = 1 << 16

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from cvar_torch.arrays import Floats
 from cvar_torch.compiled import compiled
-from cvar_torch.envs.table import Floats
 
 SLOT_BITS, MOST_HASHED = 12, 512
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cvar_torch import ranks
-from cvar_torch.envs.table import Floats, Indices
+from cvar_torch.arrays import Floats, Indices
 from cvar_torch.policies import Policy, Spec
 from cvar_torch.risk.outcomes import Outcomes
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cvar_torch.envs.table import Floats
+from cvar_torch.arrays import Floats
 
 WINDOW_RATIO = 1.35
 """Windows widen by this factor with their distance from the limit."""

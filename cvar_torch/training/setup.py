@@ -13,7 +13,7 @@ from cvar_torch.policies import Inputs, Levels, NetworkFactory, Policy, Softmax,
 from cvar_torch.risk.limits import Risk
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
-from cvar_torch.sampling.step_trace import StepTrace
+from cvar_torch.sampling.steps.trace import StepTrace
 from cvar_torch.seeds import derive, seeded
 from cvar_torch.training.budget import Budget, Work
 

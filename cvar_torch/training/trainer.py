@@ -14,7 +14,7 @@ from cvar_torch.policies import NetworkFactory, Policy
 from cvar_torch.risk.limits import Risk
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
-from cvar_torch.sampling.table import TableSampler
+from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.seeds import derive
 from cvar_torch.training.budget import Budget, Work, share_used, training_part
 from cvar_torch.training.course import Course

@@ -1,0 +1,130 @@
+"""Rebalancing among assets and cash, with a limit on the CVaR of the loss."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.spaces import Box
+from torch import Tensor
+
+from cvar_torch import checks
+from cvar_torch.applications.base import (
+    Application,
+    Bootstrap,
+    Rule,
+    halfway_limit,
+    play,
+    require_file,
+)
+from cvar_torch.data.histories import UNITS, read_returns
+from cvar_torch.envs.simulator import Transition
+
+# The built-in market is lognormal, with these yearly figures and monthly steps.
+ASSETS = ("bonds", "equities", "emerging markets")
+DRIFT = (0.02, 0.07, 0.10)
+VOLATILITY = (0.05, 0.15, 0.25)
+CORRELATION = ((1.0, 0.1, 0.1), (0.1, 1.0, 0.7), (0.1, 0.7, 1.0))
+
+
+class Portfolio(Application):
+    """Starts in cash, and neither borrows nor sells short. Both costs are the fall in wealth.
+
+    An action is the share of wealth to invest and then, given several assets, a score for each:
+    the investment is split in proportion to the scores. The policy sees wealth as a multiple of
+    the first, the weights held and the last step's returns. `conf/env/portfolio.yaml` explains
+    the arguments.
+    """
+
+    def __init__(
+        self,
+        path: str | Path | None = None,
+        *,
+        horizon: int = 12,
+        wealth: float = 100.0,
+        fee: float = 0.001,
+        cash_rate: float = 0.0,
+        column: Any = None,
+        unit: str | None = None,
+        period: int | None = None,
+        block: int = 3,
+        holdout: float = 0.2,
+        date_column: Any = None,
+        dayfirst: bool | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+    ) -> None:
+        self.horizon = checks.integer("env.horizon", horizon, most=10_000)
+        self.wealth = checks.number("env.wealth", wealth, above=0, most=1e15)
+        self.fee = checks.number("env.fee", fee, least=0, below=0.5)
+        self.cash_rate = checks.number("env.cash_rate", cash_rate, above=-1, below=1)
+        block = min(checks.integer("env.block", block), self.horizon)
+        form: dict[str, Any] = {"date_column": date_column, "dayfirst": dayfirst}
+        form |= {"encoding": encoding, "decimal": decimal}
+        require_file(path, column=column, unit=unit, period=period, **form)
+        if path is None:
+            self.assets, self.noise_size = list(ASSETS), len(ASSETS)
+            spread = torch.tensor(VOLATILITY) / 12**0.5
+            self.log_mean = torch.tensor(DRIFT) / 12 - spread**2 / 2
+            self.loading = -torch.linalg.cholesky(torch.tensor(CORRELATION)).T * spread
+            self.lines = (f"Built-in market: monthly lognormal returns of {', '.join(ASSETS)}.",)
+        else:
+            unit = None if unit is None else checks.choice("env.unit", unit, UNITS)
+            period = None if period is None else checks.integer("env.period", period)
+            history = read_returns(path, column, unit, period, holdout, **form)
+            self.assets, self.noise_size = history.names, 1
+            self.use(history, lambda r: Bootstrap(r, -r.mean(1), block, history.rows_per_step))
+        self.lines += (
+            f"{self.horizon} steps from a wealth of {self.wealth:g} in cash; trades cost "
+            f"{100 * self.fee:g}%. Cost and risk cost are both the loss: below 0 is a gain.",
+        )
+        count = len(self.assets)
+        self.observation_space = Box(-np.inf, np.inf, (1 + 2 * count,))
+        self.action_space = Box(0.0, 1.0, (1 + count if count > 1 else 1,))
+
+    def reset(self, noise: Tensor) -> Tensor:
+        """Columns: position in the history, wealth, weights, last returns."""
+        state = noise.new_zeros(len(noise), 2 + 2 * len(self.assets))
+        state[:, 1] = 1.0
+        return state
+
+    def observe(self, state: Tensor, t: int) -> Tensor:
+        """Everything but the position, which would give the future away."""
+        return state[:, 1:]
+
+    def weights(self, action: Tensor) -> Tensor:
+        """The share of wealth that an action puts in each asset."""
+        if len(self.assets) == 1:
+            return action
+        scores = action[:, 1:] + 1e-9
+        return scores * (action[:, :1] / scores.sum(1, keepdim=True))
+
+    def step(self, state: Tensor, action: Tensor, noise: Tensor, t: int) -> Transition:
+        """Trade, then earn one period's returns. Fees are paid at the period's end."""
+        position, wealth, held = state[:, 0], state[:, 1], state[:, 2 : 2 + len(self.assets)]
+        if self.history is None:
+            returns = torch.addmm(self.log_mean.to(noise), noise, self.loading.to(noise)).expm1()
+        else:
+            returns, position = self.history.draw(position, noise[:, 0], t)
+        weights = self.weights(action)
+        gains = weights * (returns - self.cash_rate) - self.fee * (weights - held).abs()
+        rate = (gains.sum(1) + self.cash_rate).clamp(min=-0.999999)
+        held = weights * (1 + returns) / (1 + rate[:, None])
+        loss = -self.wealth * wealth * rate
+        state = torch.column_stack([position, wealth * (1 + rate), held, returns])
+        return Transition(state, loss, loss)
+
+    def constant_mix(self, weights: Any) -> Rule:
+        """The rule that rebalances to the same weights at every step."""
+        mix = torch.as_tensor(weights, dtype=torch.float32)
+        action = torch.cat([mix.sum()[None], mix]) if len(mix) > 1 else mix
+        return lambda observation, t: action.expand(len(observation), -1)
+
+    @cached_property
+    def default_limit(self) -> float | None:
+        """Halfway from the CVaR at 0.95 of cash to that of the asset with the best mean."""
+        means = torch.tensor(DRIFT) if self.history is None else self.history.samples.mean(0)
+        best = torch.eye(len(self.assets))[means.argmax()]
+        safe, bold = (play(self, self.constant_mix(mix))[1] for mix in (0 * best, best))
+        return halfway_limit(safe, bold)

@@ -1,0 +1,68 @@
+"""The import paths of released versions, for code that has moved since."""
+
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
+from types import ModuleType
+from typing import Any
+
+_MOVED = {
+    "envs.application": "applications.base",
+    "envs.portfolio": "applications.portfolio",
+    "envs.reinsurance": "applications.reinsurance",
+    "envs.short_put": "applications.short_put",
+    "envs.storage": "applications.storage",
+    "sampling.cells": "sampling.table.cells",
+    "sampling.chain": "sampling.table.chain",
+    "sampling.chain_kernels": "sampling.table.chain_kernels",
+    "sampling.decisions": "sampling.steps.decisions",
+    "sampling.encoding": "sampling.steps.encoding",
+    "sampling.gym": "sampling.gym.sampler",
+    "sampling.gym_base": "sampling.gym.base",
+    "sampling.gym_copies": "sampling.gym.copies",
+    "sampling.gym_making": "sampling.gym.making",
+    "sampling.gym_values": "sampling.gym.values",
+    "sampling.gym_vector": "sampling.gym.vector",
+    "sampling.gym_workers": "sampling.gym.workers",
+    "sampling.kernels": "sampling.table.kernels",
+    "sampling.quads": "sampling.table.simd",
+    "sampling.simulator": "sampling.simulator.sampler",
+    "sampling.step_kernels": "sampling.steps.kernels",
+    "sampling.step_trace": "sampling.steps.trace",
+    "sampling.steps": "sampling.steps.rollout",
+    "sampling.table": "sampling.table.sampler",
+    "sampling.table_trace": "sampling.table.trace",
+}
+MOVED = {f"cvar_torch.{old}": f"cvar_torch.{new}" for old, new in _MOVED.items()}
+"""Each old module's new name."""
+
+
+def forward(old: str) -> Callable[[str], Any]:
+    """A module's `__getattr__` that looks names up where the module `old` has gone."""
+
+    def find(name: str) -> Any:
+        own = name.startswith("__") or find_spec(f"{old}.{name}") is not None
+        home = None if own else import_module(MOVED[old])
+        if home is None or not hasattr(home, name):
+            raise AttributeError(f"module {old!r} has no attribute {name!r}")
+        return getattr(home, name)
+
+    return find
+
+
+class _Finder(MetaPathFinder, Loader):
+    """Asked last, so only about modules that no longer have a file."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in MOVED else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module(MOVED[module.__name__])
+
+
+def install() -> None:
+    """Make the old paths importable."""
+    sys.meta_path.append(_Finder())

@@ -1,0 +1,129 @@
+"""What the ways of running Gymnasium environments share. A worker imports no PyTorch."""
+
+import random
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium.spaces import Space
+from numpy.typing import NDArray
+
+from cvar_torch.arrays import Floats, Indices
+from cvar_torch.envs.gym import THIRD_VALUE, Cost
+from cvar_torch.errors import EnvironmentFailure
+
+NOBODY = np.zeros(0, np.int64)
+
+
+@dataclass(frozen=True)
+class Rules:
+    """How to read an environment, and when to stop its episodes."""
+
+    name: str
+    observation_space: Space[Any]
+    action_space: Space[Any]
+    cost: Cost
+    stop: int
+    """No episode takes more steps."""
+    stop_is_cap: bool
+    """False if stopping there is the problem's own time limit."""
+
+    def raised(self, where: str, error: Exception, step: int | str) -> EnvironmentFailure:
+        """The failure for an exception in the user's code."""
+        return EnvironmentFailure(
+            f"{self.name} raised {type(error).__name__} in {where} at step {step}: {error}"
+        )
+
+    def returned(self, what: str, step: int | str) -> EnvironmentFailure:
+        """The failure for an unusable value."""
+        return EnvironmentFailure(f"{self.name} returned {what} at step {step}.")
+
+    def check_step(self, result: Any, step: int | str) -> None:
+        """Refuse a step's result that has the wrong form."""
+        sizes = (6,) if self.cost == THIRD_VALUE else (5, 6)
+        if not isinstance(result, tuple | list):
+            raise self.returned(f"{type(result).__name__}, not a tuple, from step()", step)
+        if len(result) not in sizes:
+            third = f"cost (for env.cost={THIRD_VALUE}), " if self.cost == THIRD_VALUE else ""
+            wanted = f"observation, reward, {third}terminated, truncated and info"
+            raise self.returned(f"{len(result)} values in place of {wanted}", step)
+        if not isinstance(result[-1], dict):
+            raise self.returned(f"{type(result[-1]).__name__}, not a dict, as info", step)
+
+    def check_reset(self, result: Any) -> tuple[Any, dict[str, Any]]:
+        """A reset's observation and info."""
+        if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
+            raise self.returned("something other than (observation, info) from reset()", 0)
+        return result
+
+
+class View(NamedTuple):
+    """The episodes that wait for an action, and what they show."""
+
+    episode: Indices
+    observation: NDArray[Any]
+    mask: NDArray[np.bool_] | None
+
+
+class Stepped(NamedTuple):
+    """The costs of the episodes that acted, and the next view: None once all have ended."""
+
+    cost: Floats
+    risk_cost: Floats
+    capped: Indices
+    truncated_at: int
+    """The length of the longest episode that the environment has just truncated, or 0."""
+    keys: set[str]
+    """In a survey, the keys of `info` so far."""
+    view: View | None
+
+
+class Pool(ABC):
+    """Copies of an environment. It starts exactly the episodes asked for and finishes them all."""
+
+    @abstractmethod
+    def start(self, episodes: range, seed: int, survey: bool) -> View:
+        """Reseed every copy, and drop whatever was running."""
+
+    @abstractmethod
+    def step(self, action: NDArray[Any]) -> Stepped:
+        """Take one action for each episode of the last view."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Release what the pool made."""
+
+
+def reset_seeds(count: int, *entropy: int) -> list[int]:
+    """Unrelated seeds for `reset`, small enough for any generator that an environment may use."""
+    seeds: list[int] = (np.random.SeedSequence(entropy).generate_state(count) >> 1).tolist()
+    return seeds
+
+
+def seed_globals(*entropy: int) -> None:
+    """Seed the global generators of NumPy, Python and, if it is in use, PyTorch."""
+    words = np.random.SeedSequence(entropy, spawn_key=(1,)).generate_state(4, np.uint64)
+    np.random.seed(words[:2].view(np.uint32))
+    random.seed(int(words[2]))
+    if torch := sys.modules.get("torch"):
+        torch.default_generator.manual_seed(int(words[3]))
+
+
+@contextmanager
+def seeded_globals(*entropy: int) -> Iterator[None]:
+    """Run a block on its own streams of the global generators, then put the user's back."""
+    torch = sys.modules.get("torch")
+    numpy_state, python_state = np.random.get_state(), random.getstate()
+    torch_state = torch.get_rng_state() if torch else None
+    seed_globals(*entropy)
+    try:
+        yield
+    finally:
+        np.random.set_state(numpy_state)
+        random.setstate(python_state)
+        if torch:
+            torch.set_rng_state(torch_state)

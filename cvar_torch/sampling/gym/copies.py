@@ -1,0 +1,188 @@
+"""Plain environments stepped in turn, in this process.
+
+Gymnasium's own vector environments step every copy whether or not it has an episode, refuse
+six-value steps, and take about as long to merge `info` as a light environment takes to step.
+"""
+
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from itertools import compress
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from cvar_torch.arrays import Floats
+from cvar_torch.envs.gym import DEFAULT_KEY, NEGATED_REWARD, THIRD_VALUE
+from cvar_torch.errors import InputError
+from cvar_torch.sampling.gym import values
+from cvar_torch.sampling.gym.base import NOBODY, Pool, Rules, Stepped, View, reset_seeds
+from cvar_torch.sampling.gym.making import close_all, make_copy, own_generators, peel, reseed
+
+
+class Copies(Pool):
+    """Up to `width` copies, made when first needed. One whose episode ends takes the next."""
+
+    def __init__(
+        self,
+        rules: Rules,
+        make: Callable[[], Any],
+        width: int,
+        place: tuple[int, ...],
+        ready: Sequence[Any] = (),
+        owned: bool = True,
+    ) -> None:
+        self.rules, self.make, self.width, self.place = rules, make, width, place
+        self.envs, self.owned = list(ready), owned
+        self.generators: dict[int, list[Any]] = {}
+
+    def start(self, episodes: range, seed: int, survey: bool) -> View:
+        """See `Pool.start`."""
+        count = min(len(episodes), self.width)
+        while len(self.envs) < count:
+            env = make_copy(self.rules.name, self.make, *self.place, len(self.envs))
+            if any(env.unwrapped is other.unwrapped for other in self.envs):
+                raise InputError(
+                    f"{self.rules.name} returned the same environment twice. "
+                    "Make a new one at each call, or set env.copies=1."
+                )
+            self.envs.append(env)
+        self.survey, self.keys = survey, set[str]()
+        self.running = [peel(env)[0] for env in self.envs[:count]]
+        self.waiting = iter(episodes[count:])
+        self.episode, self.length = np.array(episodes[:count]), np.zeros(count, np.int64)
+        self.longest = 0
+        """No running episode has taken more steps."""
+        firsts = []
+        for index, own_seed in enumerate(reset_seeds(count, seed)):
+            if index not in self.generators:
+                self.generators[index] = own_generators(self.running[index])
+            reseed(self.generators[index], own_seed)
+            firsts.append(self._reset(self.running[index], seed=own_seed))
+        return self._view(*zip(*firsts, strict=True))
+
+    def step(self, action: NDArray[Any]) -> Stepped:
+        """See `Pool.step`."""
+        rules, count = self.rules, len(action)
+        chosen = action.tolist() if isinstance(rules.action_space, spaces.Discrete) else action
+        results: list[Any] = []
+        keep = results.append
+        try:
+            for env, one in zip(self.running, chosen, strict=True):
+                keep(env.step(one))
+        except Exception as error:
+            raise rules.raised("step()", error, self.length[len(results)]) from error
+        seen, reward, *third, terminated, truncated, infos = self._columns(results)
+        cost = -self._numbers("reward", reward)
+        risk_cost = self._risk_cost(cost, third, chosen, reward, seen, infos)
+        if self.survey:
+            self.keys.update(*infos, [DEFAULT_KEY] if third and rules.cost is None else [])
+        cut = self._raised("truncated flag", truncated)
+        over = ended = {*self._raised("terminated flag", terminated), *cut}
+        self.length += 1
+        self.longest += 1
+        if self.longest >= rules.stop:
+            late = self.length >= rules.stop
+            over = ended.union(np.flatnonzero(late).tolist())
+            self.longest = int(self.length.max(where=~late, initial=0))
+        if not over:
+            return Stepped(cost, risk_cost, NOBODY, 0, self.keys, self._view(seen, infos))
+        stopped = over - ended if rules.stop_is_cap else None
+        capped = self.episode[list(stopped)] if stopped else NOBODY
+        truncated_at = int(self.length[cut].max()) if cut else 0
+        seen, infos, going = list(seen), list(infos), [True] * count
+        self.episode = self.episode.copy()
+        for row in sorted(over):
+            self.length[row] = 0
+            if (episode := next(self.waiting, None)) is None:
+                going[row] = False
+            else:
+                self.episode[row] = episode
+                seen[row], infos[row] = self._reset(self.running[row])
+        if not all(going):
+            self.running, seen, infos = (
+                list(compress(items, going)) for items in (self.running, seen, infos)
+            )
+            kept = np.array(going)
+            self.episode, self.length = self.episode[kept], self.length[kept]
+        view = self._view(seen, infos) if self.running else None
+        return Stepped(cost, risk_cost, capped, truncated_at, self.keys, view)
+
+    def close(self) -> None:
+        """See `Pool.close`."""
+        if self.owned:
+            close_all(self.envs)
+            self.envs, self.generators = [], {}
+
+    def _reset(self, env: Any, **seed: int) -> tuple[Any, dict[str, Any]]:
+        try:
+            result = env.reset(**seed)
+        except Exception as error:
+            raise self.rules.raised("reset()", error, 0) from error
+        observation, info = self.rules.check_reset(result)
+        if self.survey:
+            self.keys.update(info)
+        return observation, info
+
+    def _columns(self, results: list[Any]) -> list[Any]:
+        """The five or six values of the steps, each over all copies."""
+        try:
+            columns = list(zip(*results, strict=True))
+            usual = len(columns) == 6 or (len(columns) == 5 and self.rules.cost != THIRD_VALUE)
+            if usual and set(map(type, columns[-1])) == {dict}:
+                return columns
+        except (TypeError, ValueError):
+            columns = []
+        for result, step in zip(results, self.length.tolist(), strict=True):
+            self.rules.check_step(result, step)
+        if not columns:
+            raise self.rules.returned("five values from one copy and six from another", step)
+        return columns
+
+    def _risk_cost(
+        self, cost: Floats, third: list[Any], action: Any, reward: Any, seen: Any, infos: Any
+    ) -> Floats:
+        rule = self.rules.cost
+        if rule == NEGATED_REWARD:
+            return cost
+        if callable(rule):
+            found: list[Any] = []
+            try:
+                for arguments in zip(self.before, action, reward, seen, infos, strict=True):
+                    found.append(rule(*arguments))
+            except Exception as error:
+                step = self.length[len(found)]
+                raise self.rules.raised("its cost function", error, step) from error
+        elif third and rule in (None, THIRD_VALUE):
+            found = third[0]
+        else:
+            key = DEFAULT_KEY if rule is None else rule
+            found = [info.get(key, 0.0) for info in infos]
+        return self._numbers("risk cost", found)
+
+    def _numbers(self, what: str, items: Sequence[Any]) -> Floats:
+        return values.checked(self.rules, what, self.length, lambda s: values.numbers(items[s]))
+
+    def _raised(self, what: str, flags: Sequence[Any]) -> list[int]:
+        """The rows whose flag is true."""
+        rows = range(len(flags))
+        return values.checked(self.rules, what, self.length, lambda s: [*compress(rows, flags[s])])
+
+    def _view(self, seen: Sequence[Any], infos: Sequence[dict[str, Any]]) -> View:
+        rules, steps, mask = self.rules, self.length, None
+        space, choices = rules.observation_space, rules.action_space
+        observation = values.checked(
+            rules, "observation", steps, lambda s: values.observations(space, seen[s])
+        )
+        if callable(rules.cost):  # An environment may go on to change its observation in place.
+            self.before = [one.copy() if type(one) is np.ndarray else deepcopy(one) for one in seen]
+        if not isinstance(choices, spaces.Box) and any(infos):
+            given = [info.get(values.MASK) for info in infos]
+
+            def read(part: slice) -> NDArray[np.bool_]:
+                return values.playable(choices, values.masks(choices, given[part]))
+
+            if set(map(type, given)) != {type(None)}:
+                mask = values.checked(rules, "action mask", steps, read)
+        return View(self.episode, observation, mask)

@@ -1,0 +1,140 @@
+"""Making copies of an environment, and what one copy tells about the rest."""
+
+import copy
+import random
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from gymnasium import Env, Space, spaces
+from gymnasium.vector import VectorEnv
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
+
+from cvar_torch.errors import CvarTorchError, EnvironmentFailure, InputError
+from cvar_torch.sampling.gym.base import seeded_globals
+
+ENGINES = frozenset(
+    {"ale_py", "Box2D", "dm_control", "mujoco", "pybullet", "pybullet_utils", "safety_gymnasium"}
+)
+"""An environment that holds an object of one of these packages is heavy."""
+
+GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+
+
+def make_copy(name: str, make: Callable[[], Any], *place: int) -> Any:
+    """One environment. What its constructor draws at random depends on `place` alone."""
+    try:
+        with seeded_globals(*place):
+            env = make()
+    except CvarTorchError:
+        raise
+    except Exception as error:
+        raise EnvironmentFailure(
+            f"{name} raised {type(error).__name__} while it was being made: {error}"
+        ) from error
+    if not isinstance(env, Env | VectorEnv):
+        raise InputError(f"{name} must return a Gymnasium environment, not {type(env).__name__}.")
+    return env
+
+
+def close_all(envs: Iterable[Any]) -> None:
+    """Close each environment. One that has failed may fail again, which must hide nothing."""
+    for env in envs:
+        with suppress(Exception):
+            env.close()
+
+
+def spaces_of(name: str, env: Any) -> tuple[Space[Any], Space[Any]]:
+    """The observation and action spaces of one copy."""
+    prefix = "single_" if isinstance(env, VectorEnv) else ""
+    observations, actions = f"{prefix}observation_space", f"{prefix}action_space"
+    for attribute in (observations, actions):
+        if not isinstance(getattr(env, attribute, None), Space):
+            raise InputError(f"{name}.{attribute} must be a Gymnasium space.")
+    return getattr(env, observations), getattr(env, actions)
+
+
+def peel(env: Any) -> tuple[Any, int | None]:
+    """The environment without the outer wrappers that `gymnasium.make` adds, and their time limit.
+
+    The sampler does their work for all copies at once, and they refuse six-value steps.
+    """
+    limits = []
+    while type(env) in (TimeLimit, OrderEnforcing, PassiveEnvChecker):
+        if type(env) is TimeLimit:
+            limits.append(env._max_episode_steps)
+        env = env.env
+    return env, min(limits, default=None)
+
+
+def stated_limit(env: Any) -> int | None:
+    """The time limit that an environment or any of its wrappers states."""
+    if isinstance(env, VectorEnv) and (copies := getattr(env.unwrapped, "envs", None)):
+        return stated_limit(copies[0])
+    stated = [getattr(getattr(env, "spec", None), "max_episode_steps", None)]
+    names = ("_max_episode_steps", "max_episode_steps")
+    stated = [vars(layer).get(name) for layer in _layers(env) for name in names] + stated
+    whole = (limit for limit in stated if isinstance(limit, int | np.integer) and limit > 0)
+    return next(map(int, whole), None)
+
+
+def is_heavy(env: Any) -> bool:
+    """Whether the environment runs on a physics engine or an emulator."""
+    held = [env.unwrapped, *vars(env.unwrapped).values()]
+    modules = {getattr(item, "__name__", "") for item in held if isinstance(item, type(copy))}
+    modules |= {str(type(item).__module__) for item in held}
+    return any(module.partition(".")[0] in ENGINES for module in modules)
+
+
+def usual_copies(env: Any) -> int:
+    """Enough copies to hide the cost of calling the policy, and fewer of a large environment."""
+    if is_heavy(env):
+        return 16
+    space = env.observation_space
+    size = 1 if isinstance(space, spaces.Discrete) else spaces.flatdim(space)
+    return min(max(2048 // max(size, 1), 16), 128)
+
+
+def clone(env: Any) -> Any:
+    """A deep copy that shares no random stream with the original."""
+    memo: dict[int, Any] = {}
+    twin = copy.deepcopy(env, memo)
+    reseed([item for item in memo.values() if isinstance(item, GENERATORS)], random.getrandbits(63))
+    return twin
+
+
+def can_clone(env: Any) -> bool:
+    """Whether deep copies are separate environments. An engine's handle would be shared."""
+    try:
+        return not is_heavy(env) and clone(env).unwrapped is not env.unwrapped
+    except Exception:
+        return False
+
+
+def own_generators(env: Any) -> list[Any]:
+    """The generators that an environment keeps beside `np_random`, which `reset` may not seed."""
+    return [
+        item
+        for layer in _layers(env)
+        for name, item in vars(layer).items()
+        if isinstance(item, GENERATORS) and name != "_np_random"
+    ]
+
+
+def reseed(generators: list[Any], seed: int) -> None:
+    """Put each generator, in place, on a stream of its own."""
+    for place, generator in enumerate(generators):
+        sequence = np.random.SeedSequence([seed, place + 1])
+        if isinstance(generator, np.random.Generator):
+            generator.bit_generator.state = type(generator.bit_generator)(sequence).state
+        elif isinstance(generator, np.random.RandomState):
+            generator.seed(sequence.generate_state(4))
+        else:
+            generator.seed(int(sequence.generate_state(1, np.uint64)[0]))
+
+
+def _layers(env: Any) -> Iterator[Any]:
+    while isinstance(env, Env | VectorEnv):
+        yield env
+        env = vars(env).get("env")

@@ -1,0 +1,141 @@
+"""From what environments return to checked arrays, a batch at a time."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from cvar_torch.arrays import Floats, Indices
+from cvar_torch.sampling.gym.base import Rules
+
+T = TypeVar("T")
+MASK = "action_mask"
+EVERYTHING = slice(None)
+
+
+def checked(rules: Rules, what: str, steps: Indices, read: Callable[[slice], T]) -> T:
+    """`read` of a whole batch. If that fails, the error names the first row at fault."""
+    faults = (ValueError, TypeError, KeyError, IndexError, OverflowError)
+    try:
+        return read(EVERYTHING)
+    except faults as error:
+        cause, step = error, steps[0]
+    for row in range(len(steps)):
+        try:
+            read(slice(row, row + 1))
+        except faults as error:
+            cause, step = error, steps[row]
+            break
+    reason = f"it lacks the key {cause}" if isinstance(cause, KeyError) else cause
+    raise rules.returned(f"an unusable {what} ({reason})", step)
+
+
+def numbers(values: Sequence[Any]) -> Floats:
+    """One finite number from each copy. An array of one element counts as a number."""
+    try:
+        array = np.fromiter(values, np.float64, len(values))
+    except (ValueError, TypeError):
+        for value in values:
+            if np.size(value) != 1:
+                raise ValueError(f"shape {list(np.shape(value))}, not one number") from None
+        array = np.array([np.ravel(value)[0] for value in values], np.float64)
+    return _finite(array)
+
+
+def column(values: Any, width: int, rows: Indices) -> Floats:
+    """Some rows of a vector environment's numbers, one for each of its `width` copies."""
+    array = np.asarray(values)
+    if array.shape not in ((width,), (width, 1)):
+        raise ValueError(f"shape {list(array.shape)}, not [{width}]")
+    return _finite(array.reshape(width)[rows].astype(np.float64))
+
+
+def observations(space: spaces.Space[Any], batch: Any, rows: Indices | None = None) -> NDArray[Any]:
+    """Indices from 0 for a `Discrete` space, else rows as `gymnasium.spaces.flatten` gives them.
+
+    `batch` lists single observations, unless `rows` picks from a vector environment's.
+    """
+    if isinstance(space, spaces.Discrete):
+        return _indices(_array(space, batch, rows), space.start, space.n, space)
+    return _flat(space, batch, rows)
+
+
+def masks(space: spaces.Space[Any], given: Any) -> NDArray[np.bool_]:
+    """`[n, actions]` booleans from an array, or from a list in which None allows everything."""
+    single = isinstance(space, spaces.Discrete)
+    width = int(space.n) if isinstance(space, spaces.Discrete) else spaces.flatdim(space)
+    if isinstance(given, list):
+        given = [np.ones(width) if mask is None else mask for mask in given]
+        given = given if single else [np.hstack(mask) for mask in given]
+    allowed = np.array(given).astype(np.bool_)
+    if allowed.shape[1:] != (width,):
+        raise ValueError(f"shape {list(allowed.shape[1:])}, not [{width}]")
+    return allowed
+
+
+def playable(space: spaces.Space[Any], allowed: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Masks that allow something in each part of an action."""
+    starts = [0]
+    if isinstance(space, spaces.MultiDiscrete):
+        starts += space.nvec.cumsum()[:-1].tolist()
+    some = np.logical_or.reduceat(allowed, starts, axis=1)
+    if np.count_nonzero(some) < some.size:
+        raise ValueError("it allows no action")
+    return allowed
+
+
+def actions(space: spaces.Space[Any], action: NDArray[Any]) -> NDArray[Any]:
+    """A batch of actions in the space's own type, inside its bounds after rounding."""
+    action = action.astype(space.dtype, copy=False)
+    if isinstance(space, spaces.Box) and space.dtype != np.float32:
+        return action.clip(space.low, space.high)
+    return action
+
+
+def _flat(space: spaces.Space[Any], batch: Any, rows: Indices | None) -> NDArray[Any]:
+    if isinstance(space, spaces.Box | spaces.MultiBinary):
+        array = _array(space, batch, rows)
+        kind = np.promote_types(space.dtype, np.float32)
+        return _finite(array.reshape(len(array), -1).astype(kind, copy=False))
+    if isinstance(space, spaces.Tuple | spaces.Dict):
+        keys = space.spaces if isinstance(space, spaces.Dict) else range(len(space))
+        parts: Any = space.spaces
+        columns = [
+            _flat(parts[key], [one[key] for one in batch] if rows is None else batch[key], rows)
+            for key in keys
+        ]
+        return np.concatenate(columns, axis=1)
+    if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+        sizes = space.n if isinstance(space, spaces.Discrete) else space.nvec
+        index = _indices(_array(space, batch, rows), space.start, sizes, space)
+        widths = np.ravel(sizes).astype(np.int64)
+        one_hot = np.zeros((len(index), widths.sum()), np.float32)
+        places = index.reshape(len(index), -1) + widths.cumsum() - widths
+        np.put_along_axis(one_hot, places, 1, axis=1)
+        return one_hot
+    chosen = batch if rows is None else [batch[row] for row in rows]
+    return _finite(np.array([spaces.flatten(space, one) for one in chosen], np.float64))
+
+
+def _array(space: spaces.Space[Any], batch: Any, rows: Indices | None) -> NDArray[Any]:
+    array = np.array(batch) if rows is None else np.asarray(batch)[rows]
+    if array.shape[1:] != space.shape:
+        raise ValueError(f"shape {list(array.shape[1:])}, not {list(space.shape or ())}")
+    return array
+
+
+def _indices(array: NDArray[Any], start: Any, size: Any, space: spaces.Space[Any]) -> Indices:
+    if array.dtype.kind not in "iub" and (_finite(array.astype(np.float64)) % 1).any():
+        raise ValueError(f"{array[0]} is not in {space}")
+    index: Indices = np.subtract(array, start, dtype=np.int64, casting="unsafe")
+    if np.count_nonzero((index < 0) | (index >= size)):
+        raise ValueError(f"{array[0]} is not in {space}")
+    return index
+
+
+def _finite(array: NDArray[Any]) -> NDArray[Any]:
+    if np.count_nonzero(np.isfinite(array)) < array.size:
+        raise ValueError("NaN or None" if np.isnan(array).any() else "infinite")
+    return array

@@ -1,0 +1,114 @@
+"""Sampling a batched simulator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.spaces import Discrete, Space
+from torch import Tensor
+
+from cvar_torch import checks
+from cvar_torch.arrays import Indices
+from cvar_torch.envs.simulator import Simulator, Transition
+from cvar_torch.errors import CvarTorchError, EnvironmentFailure, InputError
+from cvar_torch.policies import Policy, Spec
+from cvar_torch.sampling.base import Pace
+from cvar_torch.sampling.steps.rollout import Rollout, StepSampler
+
+
+class SimulatorSampler(StepSampler):
+    """Starts a chunk's episodes together, and drops each from the state when it ends."""
+
+    pace = Pace(steps=45_000_000, batch_steps=8_000, verdict_steps=7_000_000)
+
+    def __init__(self, simulator: Simulator) -> None:
+        self.simulator, self.name = simulator, type(simulator).__name__
+        for attribute in ("observation_space", "action_space"):
+            if not isinstance(getattr(simulator, attribute, None), Space):
+                raise InputError(f"{self.name}.{attribute} must be a Gymnasium space.")
+        self.horizon = checks.integer(f"{self.name}.horizon", getattr(simulator, "horizon", None))
+        self.noise_size = checks.integer(f"{self.name}.noise_size", simulator.noise_size, least=0)
+        self.spec = Spec(simulator.observation_space, simulator.action_space, horizon=self.horizon)
+
+    def risk_cap(self, policy: Policy) -> float | None:
+        """The simulator's own."""
+        return self.simulator.risk_cap
+
+    def run(self, rollout: Rollout, seed: int) -> None:
+        """See `StepSampler.run`."""
+        simulator = self.simulator
+        running = np.arange(rollout.count)
+        state = self._call(simulator.reset, 0, self._noise(rollout, running, 0))
+        for t in range(self.horizon):
+            n = len(running)
+            self._check(
+                "a state", state, t, len(state) == n if torch.is_tensor(state) else False, n
+            )
+            observation = self._observation(self._call(simulator.observe, t, state, t), n, t)
+            action = rollout.act(running, observation, self._mask(state, n, t))
+            noise = self._noise(rollout, running, t + 1)
+            result = self._call(simulator.step, t, state, action, noise, t)
+            if not isinstance(result, tuple) or len(result) not in (3, 4):
+                raise EnvironmentFailure(f"{self.name} did not return a Transition at step {t}.")
+            state, cost, risk_cost, done = Transition(*result)
+            for what, value in (("a cost", cost), ("a risk cost", risk_cost), ("done", done)):
+                if value is not None or what != "done":
+                    self._check(what, value, t, getattr(value, "shape", None) == (n,), n)
+            rollout.record(cost.cpu().numpy(), risk_cost.cpu().numpy())
+            if done is not None and done.any():
+                going = done.logical_not()
+                state, running = state[going], running[going.cpu().numpy()]
+                if len(running) == 0:
+                    return
+
+    def _noise(self, rollout: Rollout, running: Indices, slot: int) -> Tensor:
+        noise = torch.randn(len(running), self.noise_size, device=rollout.policy.device)
+        return noise if rollout.draws is None else rollout.draws.noise(running, slot, noise)
+
+    def _observation(self, observation: Any, n: int, t: int) -> Tensor:
+        space = self.spec.observation_space
+        shape = (n, *(space.shape or ()))
+        fits = getattr(observation, "shape", None) == shape
+        self._check("an observation", observation, t, fits, *shape)
+        if isinstance(space, Discrete):
+            index: Tensor = observation.long() - int(space.start)
+            if index.min() >= 0 and index.max() < int(space.n):
+                return index
+        elif observation.sum().isfinite():
+            # A copy, since a simulator may go on to change its state in place.
+            flat: Tensor = observation.reshape(n, -1).clone()
+            return flat if flat.is_floating_point() else flat.float()
+        raise EnvironmentFailure(
+            f"{self.name} returned an observation that is NaN, infinite or outside {space} "
+            f"at step {t}."
+        )
+
+    def _mask(self, state: Tensor, n: int, t: int) -> Tensor | None:
+        mask = self._call(self.simulator.action_mask, t, state, t)
+        if mask is None:
+            return None
+        shape = (n, self.spec.actions)
+        self._check("an action mask", mask, t, getattr(mask, "shape", None) == shape, *shape)
+        allowed: Tensor = mask != 0
+        if not allowed.any(dim=1).all():
+            raise EnvironmentFailure(f"{self.name} allowed no action at step {t}.")
+        return allowed
+
+    def _check(self, what: str, value: Any, t: int, fits: bool, *shape: int) -> None:
+        if not fits or not torch.is_tensor(value):
+            got = f"shape {list(value.shape)}" if torch.is_tensor(value) else type(value).__name__
+            raise EnvironmentFailure(
+                f"{self.name} returned {what} as {got} at step {t}, "
+                f"where a tensor of shape {list(shape)} was expected."
+            )
+
+    def _call(self, method: Callable[..., Any], t: int, *arguments: Any) -> Any:
+        try:
+            return method(*arguments)
+        except CvarTorchError:
+            raise
+        except Exception as error:
+            raise EnvironmentFailure(
+                f"{self.name}.{method.__name__} raised {type(error).__name__} at step {t}: {error}"
+            ) from error

@@ -1,0 +1,177 @@
+"""Sampling step by step, for environments whose states cannot be listed."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cvar_torch import ranks
+from cvar_torch.arrays import Floats, Indices
+from cvar_torch.errors import EnvironmentFailure, NumericalError
+from cvar_torch.policies import Policy
+from cvar_torch.sampling.base import Episodes, Sampler
+from cvar_torch.sampling.steps.encoding import Encoder
+from cvar_torch.sampling.steps.kernels import book
+from cvar_torch.sampling.steps.trace import StepTrace
+from cvar_torch.seeds import derive, seeded
+
+if TYPE_CHECKING:
+    from cvar_torch.importance.base import Shift
+
+CHUNK_NUMBERS = 1 << 23
+"""A chunk is sized to hold about this many numbers of its trace."""
+
+
+@dataclass
+class Rollout:
+    """Acts for a policy in `count` episodes, and keeps their books.
+
+    A sampler alternates `act` and `record`, each time for whichever episodes are running.
+    """
+
+    name: str
+    policy: Policy
+    first: int
+    """The place of episode 0 in its batch."""
+    count: int
+    keep: bool
+    shift: "Shift | None"
+    batch_seed: int
+
+    def __post_init__(self) -> None:
+        self.cost, self.spent = np.zeros(self.count), np.zeros(self.count)
+        self.length = np.zeros(self.count, np.int64)
+        self.capped = np.zeros(self.count, np.bool_)
+        """For the sampler to set where it stopped an episode at the step cap."""
+        self.draws = None if self.shift is None else self.shift.draws(self)
+        self.lowest_spent, self.encoder = 0.0, Encoder(self.policy)
+        self._decisions: list[tuple[Any, ...]] = []
+        self._results: list[tuple[Indices, Floats, Floats]] = []
+
+    def act(self, episode: Indices, observation: Tensor, mask: Tensor | None = None) -> Tensor:
+        """The actions of some episodes, in the environment's units. No argument may be reused.
+
+        `observation` is `[n]` indices counted from 0, or `[n, observation_size]` raw numbers.
+        """
+        policy, device = self.policy, self.policy.device
+        self._episode = episode
+        spent = torch.from_numpy(self.spent[episode]).to(device)
+        step = torch.from_numpy(self.length[episode]).to(device)
+        observation = observation.to(device)
+        mask = None if mask is None else mask.to(device)
+        inputs = self.encoder.inputs(observation, spent, step)
+        distribution = policy.distribution(inputs, mask)
+        if self.draws is None:
+            draw = distribution.sample()
+        else:
+            draw = self.draws.action(episode, inputs, distribution)
+        if draw.is_floating_point() and not draw.sum().isfinite():
+            raise NumericalError("The policy's actions are NaN or infinite.")
+        if self.keep:
+            self._decisions.append((observation, spent, step, draw, mask))
+        return policy.actions.decode(draw)
+
+    def acted(self, episode: Indices, *decision: NDArray | None) -> None:
+        """In place of `act`, for draws that were made elsewhere from the policy's distribution.
+
+        `decision` is the observations, `spent`, the step counts, the draws and the mask.
+        """
+        self._episode = episode
+        if self.keep:
+            self._decisions.append(decision)
+
+    def record(self, cost: NDArray[np.floating], risk_cost: NDArray[np.floating]) -> None:
+        """Book the costs of the episodes that have just acted."""
+        episode = self._episode
+        cost, risk_cost = cost.astype(np.float64), risk_cost.astype(np.float64)
+        row, lowest = book(episode, cost, risk_cost, self.cost, self.spent, self.length)
+        if row >= 0:
+            what, values = ("risk cost", risk_cost) if np.isfinite(cost[row]) else ("cost", cost)
+            raise EnvironmentFailure(
+                f"{self.name} returned a {what} of {values[row]} "
+                f"at step {self.length[episode[row]]} of an episode."
+            )
+        self.lowest_spent = min(self.lowest_spent, lowest)
+        if self.keep:
+            self._results.append((episode, cost, risk_cost))
+
+    def finish(self) -> Episodes:
+        """The finished episodes."""
+        episodes = Episodes(self.cost, self.spent, self.length, self.capped)
+        episodes.lowest_spent = self.lowest_spent
+        if self.shift is not None and self.draws is not None:
+            episodes.weigh(self.shift, self.draws.log_ratio)
+        if self.keep:
+            episode, cost, risk_cost = map(np.concatenate, zip(*self._results, strict=True))
+            *columns, masks = zip(*self._decisions, strict=True)
+            observation, spent, step, draw = map(_joined, columns)
+            mask = None
+            if any(mask is not None for mask in masks):
+                everything = draw.new_ones((1, self.policy.spec.actions), dtype=torch.bool)
+                sizes = (len(part) for part in columns[0])
+                filled = zip(masks, sizes, strict=True)
+                mask = _joined([everything.expand(n, -1) if m is None else m for m, n in filled])
+            episodes.trace = StepTrace(
+                self.policy,
+                episodes,
+                episode,
+                observation,
+                spent,
+                step,
+                draw,
+                mask,
+                cost,
+                risk_cost,
+                self.draws,
+            )
+            self._decisions, self._results = [], []
+        return episodes
+
+
+def _joined(parts: Sequence[Tensor | NDArray]) -> Tensor:
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return torch.from_numpy(np.concatenate(parts))
+    return torch.cat([torch.as_tensor(part) for part in parts])
+
+
+class StepSampler(Sampler):
+    """Splits a batch into chunks, and leaves the stepping of each to `run`."""
+
+    most_chunk_episodes = 1 << 13
+
+    @abstractmethod
+    def run(self, rollout: Rollout, seed: int) -> None:
+        """Run all of the rollout's episodes to their end.
+
+        PyTorch's global generator is already seeded; any other randomness derives from `seed`.
+        """
+
+    def sample(
+        self,
+        policy: Policy,
+        count: int,
+        seed: int,
+        trace: bool = False,
+        shift: "Shift | None" = None,
+    ) -> Iterator[Episodes]:
+        """See `Sampler.sample`."""
+        spec = policy.spec
+        numbers = 16 + spec.actions + (1 if spec.states else spec.observation_size)
+        length = float(spec.horizon or 1000)
+        mine = ranks.share(count)
+        first = mine.start
+        while first < mine.stop:
+            room = max(int(CHUNK_NUMBERS / (numbers * length)), 8) if trace else count
+            size = min(mine.stop - first, self.most_chunk_episodes, room)
+            rollout = Rollout(self.name, policy, first, size, trace, shift, seed)
+            with torch.no_grad(), seeded(derive(seed, "torch", first), policy.device):
+                self.run(rollout, derive(seed, "environment", first))
+            episodes = rollout.finish()
+            first, length = first + size, float(episodes.length.mean())
+            yield episodes
+            episodes.trace = None  # Breaks the cycle, so the trace is freed at once.

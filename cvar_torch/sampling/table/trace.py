@@ -1,0 +1,123 @@
+"""The decisions of a table's episodes, and the credit for each choice."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cvar_torch.arrays import Floats
+from cvar_torch.sampling.base import Credit, Episodes, Objective, Trace
+from cvar_torch.sampling.table import chain_kernels, kernels
+from cvar_torch.sampling.table.cells import TableBatch
+
+
+@dataclass
+class TableCredit(Credit):
+    """Weighted visit counts, `[cells, actions, columns]`.
+
+    The columns are both advantages, the visits themselves and, for a critic, both costs to go.
+    """
+
+    trace: "TableTrace"
+    counts: Floats
+
+    def backward(self, objective: Objective) -> float:
+        """Gather the weights on the log-probabilities; the batch's last chunk runs autograd."""
+        batch = self.trace.batch
+        weights, entropy = self._weights(objective, batch)
+        batch.pending = weights if batch.pending is None else batch.pending + weights
+        if self.trace.last:
+            descend(batch.log_probabilities, batch.pending)
+        return entropy
+
+    def clipped(
+        self, objective: Objective, clip: float, epochs: int, minibatches: int, seed: int
+    ) -> Iterator[float]:
+        """See `Credit.clipped`. The visits to a choice are clipped as one, on every update."""
+        batch = self.trace.batch
+        advantage = self.counts[:, :, :2] @ np.array(objective[:2])
+        for _ in range(epochs * minibatches):
+            new = TableBatch.of(batch.policy, batch.cells, with_graph=True)
+            ratio = np.exp(np.minimum(new.logarithms - batch.logarithms, 20))
+            free = np.where(advantage > 0, ratio > 1 - clip, ratio < 1 + clip)
+            weights, entropy = self._weights(objective._replace(cost=0.0, risk=0.0), new)
+            descend(new.log_probabilities, weights + advantage * ratio * free)
+            yield entropy
+
+    def _weights(self, objective: Objective, batch: TableBatch) -> tuple[Floats, float]:
+        return kernels.surrogate_weights(
+            self.counts,
+            batch.logarithms,
+            batch.probabilities,
+            batch.cells.uniform,
+            np.array(objective),
+        )
+
+
+def descend(log_probabilities: Tensor, weights: Floats) -> None:
+    """Backpropagate the surrogate loss sum(weights * log_probabilities)."""
+    by_action = np.asfortranarray(weights)  # As the log-probabilities lie in memory.
+    log_probabilities.backward(torch.from_numpy(by_action).to(log_probabilities))
+
+
+@dataclass
+class TableTrace(Trace):
+    """A chunk's steps, in the buffer and the order that its loop wrote them in."""
+
+    batch: TableBatch
+    episodes: Episodes
+    steps: kernels.Ints
+    group: int | None
+    """The size of the groups in which a chain ran the episodes, if one did."""
+    proposal: kernels.Proposal
+    last: bool
+
+    @cached_property
+    def path(self) -> kernels.Ints:
+        """Each step's choice and row, episode after episode."""
+        if self.group is None:
+            return self.steps
+        chain, entries = self.batch.cells.chain, entries_in(self.steps)
+        length = self.episodes.length
+        return chain_kernels.unroll(entries, self.group, length, chain.choice, chain.row)
+
+    def spread(self, scores: Floats) -> TableCredit:
+        """See `Trace.spread`."""
+        columns = np.column_stack([scores, np.ones(len(scores))])
+        if self.episodes.weight is not None:
+            columns *= self.episodes.weight[:, None]
+        counts = np.zeros((self.batch.probabilities.size, 3))
+        kernels.spread_scores(self.path, self.episodes.length, columns, counts)
+        return TableCredit(self, counts.reshape(self.batch.cells.size, -1, 3))
+
+    def cost_to_go(self, values: Floats, xi: float, decay: float, penalty: Floats) -> TableCredit:
+        """See `Trace.cost_to_go`. The points are the table's cells."""
+        episodes, cells = self.episodes, self.batch.cells
+        counts = np.zeros((self.batch.probabilities.size, 5))
+        if self.group is not None and (added := cells.chain.added(xi)) is not None:
+            walked = entries_in(self.steps), self.group, episodes.length, episodes.capped
+            chain = cells.chain.bits, cells.chain.choice, added
+            chain_kernels.advantages(*walked, *chain, values, decay, penalty, counts)
+        else:
+            kernels.table_advantages(
+                cells.dynamics,
+                self.path,
+                episodes.length,
+                episodes.risk_cost,
+                episodes.capped,
+                kernels.NOTHING if episodes.weight is None else episodes.weight,
+                values.repeat(cells.dynamics.width, axis=0),
+                xi,
+                decay,
+                penalty,
+                counts,
+            )
+        return TableCredit(self, counts.reshape(cells.size, -1, 5))
+
+
+def entries_in(steps: kernels.Ints) -> chain_kernels.Entries:
+    """The buffer of a path, as a chain uses it."""
+    return steps.reshape(-1).view(np.uint32)

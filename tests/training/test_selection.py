@@ -1,0 +1,90 @@
+"""Choosing among snapshots, on a problem whose CVaR has a closed form."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cvar_torch.envs.table_builder import build_table
+from cvar_torch.policies import Policy
+from cvar_torch.risk.limits import Risk
+from cvar_torch.sampling.table.sampler import TableSampler
+from cvar_torch.training.crossing import Crossing, Reading
+from cvar_torch.training.selection import Selector
+
+ROADS = [
+    ("home", "motorway", "work", 0.98, 1, 0),
+    ("home", "motorway", "work", 0.02, 1, 20),
+    ("home", "lanes", "work", 1, 3, 0),
+]
+"""CVaR at 0.95 is 8 times the motorway's chance, so a limit of 4 allows one half."""
+
+
+def chosen_chance(chances, seed, episodes=400_000):
+    sampler = TableSampler(build_table(ROADS))
+    policy = Policy(sampler.spec)
+
+    def state(chance):
+        with torch.no_grad():
+            policy.network.terms[0] = torch.tensor([chance, 1 - chance]).log()
+        return policy.copy().state_dict()
+
+    drawn = []
+
+    def count(outcomes):
+        drawn.append(outcomes.count)
+        return outcomes
+
+    selector = Selector(sampler, policy, Risk(0.95, 4), episodes, seed, None, count)
+    choice = selector.choose([state(chance) for chance in chances])
+    assert choice.inside
+    assert sum(drawn) <= episodes
+    policy.load_state_dict(choice.state)
+    return sampler.table_policy(policy).probability[0, 0, 0]
+
+
+@pytest.mark.parametrize(
+    "chances",
+    [(0.4, 0.6), (1e-9, 1 - 1e-9), (0.490, 0.491, 0.492, 0.493, 0.494, 0.05)],
+    ids=["near ends", "a steep line", "a huddle at the margin"],
+)
+def test_the_choice_keeps_about_its_margin_and_no_more(chances):
+    # One episode's v has a deviation of 40, so the margin is near 0.4, a tenth of the limit.
+    found = np.array([chosen_chance(chances, seed) for seed in range(20)])
+    assert found.max() < 0.5
+    assert found.min() > 0.5 - 2 * 0.05
+
+
+@given(st.lists(st.integers(0, 100), min_size=2, max_size=12, unique=True), st.floats(0.1, 0.9))
+def test_exact_points_of_a_straight_line_give_its_zero_or_the_nearest_end(places, zero):
+    places = np.array(places) / 100
+    line = Crossing([Reading(place, 3 * (place - zero), 0.0) for place in places])
+    assert line.next_place() == pytest.approx(np.clip(zero, places.min(), places.max()), abs=1e-6)
+    assert line.answer() <= max(zero, places.min()) + 1e-6
+
+
+def test_readings_at_one_place_are_pooled_by_their_precision():
+    readings = [(0, -10, 0.1), (1, 10, 0.1), (0.5, 0.3, 0.2), (0.5, -0.1, 0.1)]
+    values = [found.value for found in Crossing([Reading(*row) for row in readings]).profile()]
+    assert values[1:3] == pytest.approx([(0.3 - 4 * 0.1) / 5] * 2, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_search_leaves_a_plateau_just_above_zero(seed):
+    def function(place):
+        return min(place - 0.5, 0.02)
+
+    noise = np.random.default_rng(seed).normal(0, 0.01, 20)
+    line = Crossing([Reading(0, function(0), 0.01), Reading(1, function(1), 0.01)])
+    for error in noise:
+        place = line.next_place()
+        line.add(Reading(place, function(place) + error, 0.01))
+    assert line.answer() == pytest.approx(0.5, abs=0.03)
+
+
+def test_a_lucky_small_error_does_not_erase_samples_of_like_size():
+    line = Crossing([Reading(0, -1.9, 0.0, 1200), Reading(1, -0.3, 0.5, 1200)])
+    line.add(Reading(1, 1.6, 0.8, 1200))
+    line.add(Reading(0.1, -0.8, 0.28, 2000))
+    assert line.answer() < 0.9
