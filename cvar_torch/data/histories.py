@@ -1,17 +1,20 @@
-"""From a file's series to what each application samples: an earlier part and a later part."""
+"""From a file's series to what each application samples: an earlier part and a later part.
+
+With `holdout=None` the file is read whole, as for a decision, and one sample is enough.
+"""
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from cvar_torch import checks
-from cvar_torch.arrays import Floats
+from cvar_torch.arrays import Floats, Indices
 from cvar_torch.data.dates import Dates
+from cvar_torch.data.options import Source
 from cvar_torch.data.series import MISSING_CODES, Series, date_range, read_series
 from cvar_torch.data.sheet import key
 from cvar_torch.errors import InputError
@@ -20,6 +23,9 @@ UNITS = ("price", "percent", "fraction")
 PERIODS = ("row", "day", "week", "month", "quarter", "year")
 FEWEST_SAMPLES = 5
 """A part of a file is sampled only if it offers this many different draws."""
+
+Samples = tuple[Floats, Indices]
+"""A part's samples, and the last row of each within the part."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +37,21 @@ class History:
     report: list[str]
     names: list[str]
     rows_per_step: int = 1
+    earlier_dates: Dates | None = None
+    """The date of each sample's last row."""
+    later_dates: Dates | None = None
+    unit: str | None = None
+    """`unit` and `period` are those that were given or inferred."""
+    period: Any = None
 
 
 def read_returns(
-    path: str | Path, column: Any, unit: str | None, period: int | None, holdout: float, **form: Any
+    path: Source,
+    column: Any,
+    unit: str | None,
+    period: int | None,
+    holdout: float | None,
+    **form: Any,
 ) -> History:
     """Each asset's return over every run of `period` rows, as `[sample, asset]`."""
     series = read_series(path, column, choose=_assets, missing=(*MISSING_CODES, -99.99), **form)
@@ -58,7 +75,7 @@ def read_returns(
     rows = period or _rows_in_a_month(dates)
     growth = np.log(np.maximum(1 + returns, 1e-9))
 
-    def compound(part: slice) -> Floats:
+    def compound(part: slice) -> Samples:
         running = np.cumsum(np.vstack([np.zeros(len(series.names)), growth[part]]), axis=0)
         result: Floats = np.expm1(np.minimum(running[rows:] - running[:-rows], 100))
         if result.max(initial=0) > 100:
@@ -66,15 +83,16 @@ def read_returns(
                 f"{series.file}, read with env.unit={unit}, has an asset gain more than 10,000% "
                 "in one step. Check env.unit and env.column."
             )
-        return result
+        return result, np.arange(len(result)) + rows - 1
 
     read_as = "prices" if unit == "price" else f"returns (env.unit={unit})"
     note = f"Values are {read_as}. A step spans {rows} row{'s' * (rows > 1)} (env.period)."
-    return _split(series, dates, len(returns), holdout, compound, note, "Lower env.period", rows)
+    history = _split(series, dates, len(returns), holdout, compound, note, "Lower env.period")
+    return replace(history, rows_per_step=rows, unit=unit, period=rows)
 
 
 def read_hourly_prices(
-    path: str | Path, column: Any, hours: int, holdout: float, **form: Any
+    path: Source, column: Any, hours: int, holdout: float | None, **form: Any
 ) -> History:
     """Every run of `hours` hours with no gap, as rows of its first hour of the day, then prices."""
     series = read_series(path, column, **form)
@@ -86,19 +104,20 @@ def read_hourly_prices(
         gaps = int((np.diff(clock) > 1).sum())
         note = f"{len(clock):,} hours, each the mean of its rows. Gaps, never crossed: {gaps:,}."
 
-    def runs(part: slice) -> Floats:
+    def runs(part: slice) -> Samples:
         if len(clock[part]) < hours:
-            return np.empty((0, hours + 1))
+            return np.empty((0, hours + 1)), np.arange(0)
         times, windows = (sliding_window_view(x[part], hours) for x in (clock, prices))
         every: Floats = np.column_stack([times[:, 0] % 24, windows]).astype(float)
-        return every[times[:, -1] - times[:, 0] < hours]
+        whole = np.flatnonzero(times[:, -1] - times[:, 0] < hours)
+        return every[whole], whole + hours - 1
 
     advice = f"An episode needs {hours} hourly prices in a row; lower env.horizon"
     return _split(series, dates, len(prices), holdout, runs, note, advice)
 
 
 def read_claims(
-    path: str | Path, column: Any, period: str | None, holdout: float, **form: Any
+    path: Source, column: Any, period: str | None, holdout: float | None, **form: Any
 ) -> History:
     """The total of the claims in each period, as `[sample]`."""
     series = read_series(path, column, **form)
@@ -115,40 +134,44 @@ def read_claims(
         dates = starts[0] + np.arange(len(totals))
     note = f"A step is the total of one {period} (env.period), of which there are {len(totals):,}."
     advice = "Try env.period=week or env.period=row"
-    history = _split(series, dates, len(totals), holdout, totals.__getitem__, note, advice)
-    if not history.earlier.any():
+
+    def periods(part: slice) -> Samples:
+        return totals[part], np.arange(len(totals[part]))
+
+    history = _split(series, dates, len(totals), holdout, periods, note, advice)
+    if holdout is not None and not history.earlier.any():
         raise InputError(f"Every claim in the training part of {series.file} is 0.")
-    return history
+    return replace(history, period=period)
 
 
 def _split(
     series: Series,
     dates: Dates | None,
     count: int,
-    holdout: float,
-    samples: Callable[[slice], Floats],
+    holdout: float | None,
+    samples: Callable[[slice], Samples],
     note: str,
     advice: str,
-    rows_per_step: int = 1,
 ) -> History:
     """Cut the rows in two first, and only then make samples of each part."""
-    holdout = checks.number("env.holdout", holdout, least=0, below=1)
-    cut = count if dates is None else count - round(holdout * count)
-    later: Floats | None
-    earlier, later = samples(slice(0, cut)), samples(slice(cut, count))
-    if len(earlier) < FEWEST_SAMPLES:
+    share = 0 if holdout is None else checks.number("env.holdout", holdout, least=0, below=1)
+    cut = count if dates is None else count - round(share * count)
+    (earlier, ends), (later, later_ends) = samples(slice(0, cut)), samples(slice(cut, count))
+    if len(earlier) < (fewest := 1 if holdout is None else FEWEST_SAMPLES):
         raise InputError(
-            f"{series.file} gives {len(earlier)} samples to train on, and {FEWEST_SAMPLES} is the "
-            f"least. {advice}, or give a longer file."
+            f"{series.file} gives {len(earlier)} samples, and {fewest} is the least. "
+            f"{advice}, or give a longer file."
         )
+    report = [*series.report, note]
     if dates is not None and len(later) >= FEWEST_SAMPLES:
         parts = f"Training on {date_range(dates[:cut])}; holding out {date_range(dates[cut:])}."
-    else:
-        why = (
-            "there are no dates" if dates is None else f"env.holdout={holdout:g} leaves too little"
-        )
-        earlier, later, parts = samples(slice(0, count)), None, f"Nothing is held out: {why}."
-    return History(earlier, later, [*series.report, note, parts], series.names, rows_per_step)
+        history = History(earlier, later, [*report, parts], series.names)
+        return replace(history, earlier_dates=dates[ends], later_dates=dates[cut + later_ends])
+    if holdout is not None:
+        why = "there are no dates" if dates is None else f"env.holdout={share:g} leaves too little"
+        report.append(f"Nothing is held out: {why}.")
+    earlier, ends = samples(slice(0, count))
+    return History(earlier, None, report, series.names, 1, None if dates is None else dates[ends])
 
 
 def _assets(names: list[str]) -> list[str]:
