@@ -1,6 +1,6 @@
 """From outcome rows to a checked `Table`."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from itertools import chain
 from typing import Any, NoReturn
@@ -10,13 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from cvar_torch import checks
 from cvar_torch.arrays import Floats, Indices
-from cvar_torch.envs.reachability import surely_ends
-from cvar_torch.envs.table import Table
+from cvar_torch.envs.reachability import has_cycle, surely_ends
+from cvar_torch.envs.table import MOST_ROWS, Table, needs_horizon
 from cvar_torch.errors import InputError, TooLargeError
 
 COLUMNS = ("state", "action", "next_state", "probability", "cost", "risk_cost")
 
-MOST_ROWS = 5_000_000
 MOST_SLOTS = 50_000_000
 """The limit on states times the most actions of any state, which is the size of a policy."""
 LARGEST_COST = 1e30
@@ -30,16 +29,37 @@ def build_table(
     start: Any = None,
     max_steps: int = 10_000,
     name: str = "table",
+    *,
+    risk_names: Sequence[str] = (),
+    horizon: int | None = None,
+    discount: float = 1.0,
 ) -> Table:
-    """A table from rows of state, action, next_state, probability, cost and risk_cost."""
-    rows = list(rows)
+    """A table from rows of state, action, next_state, probability, cost and risk_cost.
+
+    With `risk_names`, a row ends in one number for each of those instead of risk_cost.
+    """
+    rows, header = list(rows), (*COLUMNS[:5], *risk_names) if risk_names else COLUMNS
+    if len(set(header)) < len(header):
+        raise InputError(f"{name}: the columns {', '.join(header)} must differ in name.")
     for number, row in enumerate(rows, 1):
-        if len(row) != len(COLUMNS):
-            raise InputError(f"{name}, row {number}: expected {', '.join(COLUMNS)}, not {row!r}.")
-    names = ([str(row[i]) for row in rows] for i in range(3))
-    numbers = ([row[i] for row in rows] for i in range(3, 6))
-    columns: list[Any] = [*names, *numbers]
-    return build_columns(*columns, start=start, max_steps=max_steps, name=name)
+        if len(row) != len(header):
+            raise InputError(f"{name}, row {number}: expected {', '.join(header)}, not {row!r}.")
+    state, action, next_state = ([str(row[i]) for row in rows] for i in range(3))
+    numbers = {header[i]: [row[i] for row in rows] for i in range(3, len(header))}
+    return build_columns(
+        state,
+        action,
+        next_state,
+        numbers.pop("probability"),
+        numbers.pop("cost"),
+        numbers.pop("risk_cost", None),
+        risk_costs=numbers,
+        horizon=horizon,
+        discount=discount,
+        start=start,
+        max_steps=max_steps,
+        name=name,
+    )
 
 
 def build_columns(
@@ -50,12 +70,18 @@ def build_columns(
     cost: ArrayLike,
     risk_cost: ArrayLike | None = None,
     *,
+    risk_costs: Mapping[str, ArrayLike] | None = None,
+    horizon: int | None = None,
+    discount: float = 1.0,
     start: Any = None,
     max_steps: int = 10_000,
     name: str = "table",
     where: Callable[[int], str] | None = None,
 ) -> Table:
-    """A table from whole columns. `where` names a row, by its index, in messages."""
+    """A table from whole columns, unrolled if it has a horizon or a discount.
+
+    `where` names a row, by its index, in messages.
+    """
 
     def fail(row: Any, message: str) -> NoReturn:
         place = where(int(row)) if where else f"{name}, row {row + 1}"
@@ -71,6 +97,7 @@ def build_columns(
     p = _numbers("probability", probability, count, fail)
     g = _numbers("cost", cost, count, fail)
     c = g if risk_cost is None else _numbers("risk_cost", risk_cost, count, fail)
+    named = {key: _numbers(key, column, count, fail) for key, column in (risk_costs or {}).items()}
     for row in np.flatnonzero(p < 0)[:1]:
         fail(row, f"the probability {p[row]:g} is negative.")
 
@@ -87,7 +114,9 @@ def build_columns(
         )
 
     decides = np.zeros(len(states), dtype=bool)
-    decides[source[(p > 0) & ((source != target) | (g != 0) | (c != 0))]] = True
+    # Only a horizon makes sense of a state that stays put and runs up a named cost.
+    charged = np.any([g, c, *(named.values() if horizon is not None else ())], axis=0)
+    decides[source[(p > 0) & ((source != target) | charged)]] = True
     order = np.argsort(~decides, kind="stable")
     renumber = np.argsort(order)
     kept = np.flatnonzero((p > 0) & decides[source])
@@ -107,9 +136,10 @@ def build_columns(
         risk_cost=c[kept],
         max_steps=max_steps,
         name=name,
+        risk_costs={key: column[kept] for key, column in named.items()},
+        has_risk_cost=risk_cost is not None or not named,
     )
-    _check_whole(table)
-    return table
+    return _finish(table, horizon, discount)
 
 
 def _numbers(key: str, values: Any, count: int, fail: Callable[[Any, str], NoReturn]) -> Floats:
@@ -146,15 +176,22 @@ def _start(start: Any, states: list[str], name: str) -> int:
     )
 
 
-def _check_whole(table: Table) -> None:
+def _finish(table: Table, horizon: int | None, discount: float) -> Table:
+    """The table over its horizon, once it is known to fit and to end."""
+    discount = checks.number("env.discount", discount, above=0, most=1)
+    if horizon is None and discount < 1 and has_cycle(table):
+        raise needs_horizon(table.name, discount)
+    if horizon is not None or discount < 1:
+        table = table.unrolled(horizon, discount)
     if table.size * table.width > MOST_SLOTS:
         raise TooLargeError(
             f"{table.name} has {table.size:,} states and up to {table.width:,} actions in one. "
             f"The limit on their product is {MOST_SLOTS:,}."
         )
-    if not surely_ends(table):
+    if table.timeline is None and not surely_ends(table):
         raise InputError(
             f"{table.name}: no policy is sure to reach a terminal state from "
             f"{table.states[table.start]!r}. A state is terminal if it has no rows, "
-            "or only cost-free loops to itself."
+            "or only cost-free loops to itself. Or end episodes with env.horizon."
         )
+    return table
