@@ -1,7 +1,7 @@
 """Files whose columns have fixed names: tables and policies."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from difflib import get_close_matches
 
 from cvar_torch.data.numbers import is_number
@@ -10,19 +10,30 @@ from cvar_torch.errors import InputError
 
 
 def read_records(
-    sheet: Sheet, names: Sequence[str], numbers: Sequence[str], optional: Sequence[str] = ()
+    sheet: Sheet,
+    names: Sequence[str],
+    numbers: Sequence[str],
+    optional: Sequence[str] = (),
+    *,
+    others: bool = False,
+    aliases: Mapping[str, str] | None = None,
 ) -> dict[str, int]:
     """Fill `sheet`, and give the position of each column that it has.
 
-    `names` are the columns of text, the first of which holds states.
+    `names` are the columns of text, the first of which holds states. `aliases` gives the column
+    that another name stands for, if the header lacks its own. With `others`, the remaining
+    columns that have a name are given too, and the caller accounts for them.
     """
     wanted = {key(column): column for column in (*names, *numbers, *optional)}
-    top = _find_header(sheet, wanted)
+    top = _find_header(sheet, wanted | dict(aliases or {}))
     found: dict[str, int] = {}
     for position, cell in enumerate(sheet.header):
         if (column := wanted.get(_bare(cell))) and found.setdefault(column, position) != position:
             sheet.fail(top, f"two columns are named {column}.")
-    others = [cell for cell in sheet.header if cell and _bare(cell) not in wanted]
+    for position, cell in enumerate(sheet.header):
+        if aliases and _bare(cell) in aliases:
+            found.setdefault(aliases[_bare(cell)], position)
+    rest = {i: cell for i, cell in enumerate(sheet.header) if cell and i not in found.values()}
     for column in (column for column in wanted.values() if column not in found):
         if column not in optional:
             sheet.fail(
@@ -30,11 +41,15 @@ def read_records(
                 f"there is no column {column}. The header has {some(sheet.header, 12)}; "
                 f"it needs {', '.join((*names, *numbers))}.",
             )
-        for cell in others:
+        for cell in rest.values() if len(rest) == 1 or not others else ():
             if get_close_matches(_bare(cell), [key(column), *column.split("_")], cutoff=0.75):
                 sheet.fail(top, f"is {cell!r} meant to be {column}? Rename it or remove it.")
     if others:
-        sheet.notes.append(f"Columns not used: {some(others)}.")
+        for position, cell in rest.items():
+            if found.setdefault(without_unit(cell), position) != position:
+                found.setdefault(cell, position)
+    elif rest:
+        sheet.notes.append(f"Columns not used: {some(list(rest.values()))}.")
 
     asides: list[Row] = []
     texts = [found[column] for column in names]
@@ -50,9 +65,13 @@ def read_records(
     return found
 
 
+def without_unit(cell: str) -> str:
+    """A header cell without the unit in brackets at its end."""
+    return re.sub(r"(?<=.)[(\[][^()\[\]]*[)\]]$", "", cell).strip()
+
+
 def _bare(cell: str) -> str:
-    """A header cell's key, without a unit in brackets."""
-    return key(re.sub(r"(?<=.)[(\[][^()\[\]]*[)\]]$", "", cell))
+    return key(without_unit(cell))
 
 
 def _find_header(sheet: Sheet, wanted: dict[str, str]) -> int:
@@ -60,9 +79,9 @@ def _find_header(sheet: Sheet, wanted: dict[str, str]) -> int:
     most, top = -1, 0
     for delimiter in (*reversed(DELIMITERS), " "):
         for line, cells in sheet.head(delimiter):
-            if (count := len(wanted.keys() & map(_bare, cells))) > most:
+            if (count := len({wanted.get(_bare(cell)) for cell in cells} - {None})) > most:
                 most, top, sheet.delimiter, sheet.header = count, line, delimiter, cells
-            if most == len(wanted):
+            if most == len(set(wanted.values())):
                 return top
     if most < 0:
         raise InputError(f"{sheet.name} is empty.")

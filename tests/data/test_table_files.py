@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,6 +12,7 @@ from cvar_torch.envs.table import TablePolicy
 from cvar_torch.envs.table_builder import build_table
 from cvar_torch.errors import InputError, TooLargeError
 
+FILES = Path(__file__).parent / "files"
 HEADER = "state,action,next_state,probability,cost,risk_cost\n"
 BODY = "01,go,NA,0.25,1.5,0\n01,go,1,0.75,2,-3\nNA,go,café,1,1200,4\n1,stay,café,1,0,1\n"
 CLEAN = HEADER + BODY
@@ -107,3 +110,30 @@ def test_a_damaged_table_is_read_or_refused(tmp_path_factory, at, cut, patch):
     except InputError:
         return
     assert np.bincount(table.row_pair, table.probability) == pytest.approx(1)
+
+
+def test_further_columns_of_numbers_are_named_costs(tmp_path):
+    header = ",state,action,next_state,probability,cost,delay (min),damage,remark\n"
+    body = "".join(f"{i},s{i},go,s{i + 1},1,1,{2 * i},0.5,fine\n" for i in range(6))
+    table, lines = load_table(save(tmp_path, header + body))
+    assert {name: column.sum() for name, column in table.risk_costs.items()} == {
+        "delay": 30,
+        "damage": 3,
+    }
+    assert "Columns not used: column 1 (no name), remark (text)." in lines
+    with pytest.raises(InputError, match=r"line 4: delay \(min\) must be a finite number"):
+        read_table(save(tmp_path, header + body.replace(",4,0.5", ",?,0.5")))
+
+
+def test_rewards_become_costs_with_a_note():
+    table, lines = load_table(FILES / "rewards_table.csv")
+    assert (table.states, table.cost.tolist()) == (("1", "2"), [1, 9, 3])
+    assert any("minus the reward" in line for line in lines)
+
+
+def test_a_horizon_ends_a_table_without_terminal_states(tmp_path):
+    path = save(tmp_path, HEADER + "a,go,a,1,8,4\n")
+    table, lines = load_table(path, horizon=3, discount=0.5)
+    assert (table.cost.tolist(), table.risk_cost.tolist()) == ([8, 4, 2], [4, 2, 1])
+    assert "1 rows, 1 states" in lines[0]
+    assert "within 3 steps" in lines[2]
