@@ -3,10 +3,11 @@
 import re
 from collections.abc import Sequence
 
+from cvar_torch.cli.quoting import protect
+
 OVERRIDE = re.compile(r"(?P<prefix>\+{0,2})(?P<key>[A-Za-z_][\w./]*)=(?P<value>.*)", re.DOTALL)
 
 IMPLIED_ENV = {"env._target_": "custom", "env.id": "gym", "env.factory": "gym", "env.path": "table"}
-TEXT_KEYS = ("env.path", "env.start", "run", "resume", "warm_start", "policy_file", "hydra.run.dir")
 
 
 def rewrite(arguments: Sequence[str], command: str, sweep: bool = False) -> list[str]:
@@ -34,21 +35,10 @@ def rewrite(arguments: Sequence[str], command: str, sweep: bool = False) -> list
             resuming and "." in key and not key.startswith(("hydra.", "hydra/"))
         ):
             prefix = "++"
-        if key in TEXT_KEYS and _needs_quotes(value, sweep):
-            value = "'" + value.replace("'", "\\'") + "'"
-        rewritten[index] = f"{prefix}{key}={value}"
+        rewritten[index] = f"{prefix}{key}={protect(key, value, sweep)}"
 
     if command in ("train", "solve") and "env" not in keys and not resuming:
         for key in [key for key in IMPLIED_ENV if key in keys][:1]:
             first = next(index for index, match in enumerate(matches) if match)
             rewritten.insert(first, f"env={IMPLIED_ENV[key]}")
     return rewritten
-
-
-def _needs_quotes(value: str, sweep: bool) -> bool:
-    """Whether a value is a bare name. Hydra would refuse `Straße`, and read `1.50` as a number."""
-    if value.startswith(("'", '"')) or "${" in value or "\\" in value:
-        return False
-    if sweep and re.search(r",|^\w+\(", value):
-        return False
-    return value != "null"

@@ -14,6 +14,9 @@ from cvar_torch.storage.run_folder import RunFolder
 LARGEST_COPY = 5_000_000
 """A run keeps its own copy of a data file of up to this many bytes."""
 
+WITHIN_A_FILE = ("env.sheet", "env.column", "env.where", "env.start")
+"""These name a part of the data, even if a file has the same name."""
+
 DataFiles = dict[str, dict[str, Any]]
 """By setting, such as `env.path`: the file's `path`, `sha256`, and `copy` in the run's folder."""
 
@@ -24,7 +27,7 @@ def note(env: dict[str, Any]) -> DataFiles:
     for key, holder, name in _texts(env, "env"):
         path = os.path.abspath(os.path.expanduser(holder[name]))
         named = "path" in key or "file" in key or bool(Path(path).suffix)
-        if named and os.path.isfile(path) and os.access(path, os.R_OK):
+        if named and key not in WITHIN_A_FILE and os.path.isfile(path) and os.access(path, os.R_OK):
             holder[name] = path
             small = os.path.getsize(path) <= LARGEST_COPY
             copy = f"data/{key}/{Path(path).name}" if small else None
