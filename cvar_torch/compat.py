@@ -15,6 +15,7 @@ _MOVED = {
     "envs.reinsurance": "applications.reinsurance",
     "envs.short_put": "applications.short_put",
     "envs.storage": "applications.storage",
+    "risk.limits": "limits",
     "sampling.cells": "sampling.table.cells",
     "sampling.chain": "sampling.table.chain",
     "sampling.chain_kernels": "sampling.table.chain_kernels",

@@ -9,7 +9,7 @@ from cvar_torch.cli import targets
 from cvar_torch.cli.tables import LoadedTable
 from cvar_torch.envs.table import Table
 from cvar_torch.errors import InputError
-from cvar_torch.risk.limits import RISKS, Risk
+from cvar_torch.limits import RISKS, Risk
 from cvar_torch.storage import data_files
 from cvar_torch.storage.factories import search_folders
 from cvar_torch.storage.run_folder import RunFolder

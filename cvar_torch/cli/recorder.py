@@ -10,7 +10,7 @@ from cvar_torch.cli.curves import Curves
 from cvar_torch.cli.progress import Bar
 from cvar_torch.cli.stopping import Stopping
 from cvar_torch.errors import InputError, NumericalError
-from cvar_torch.risk.limits import Risk
+from cvar_torch.limits import Risk
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.storage import archive
 from cvar_torch.storage.checkpoints import Checkpoints

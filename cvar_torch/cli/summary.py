@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cvar_torch.risk.limits import Risk
+from cvar_torch.limits import Risk
 from cvar_torch.storage.run_folder import RunFolder
 
 ROUNDING = 1e-8

@@ -1,0 +1,5 @@
+# The least CVaR, and among near ties the least E[G].
+kind: least
+alpha: 0.95  # The confidence level: 0.95 means the worst 5%.
+limit: null  # Only for the verdict: training ignores it.
+cap: null  # A value that C never exceeds, which makes the bound hold at every sample size.

@@ -1,0 +1,84 @@
+"""A limit on the probability that a sum passes a value."""
+
+from dataclasses import dataclass
+
+from cvar_torch import checks
+from cvar_torch.errors import InputError
+from cvar_torch.limits.base import Limit
+from cvar_torch.limits.payoff import Payoff
+from cvar_torch.risk.outcomes import Outcomes
+
+LEAST_CHANCE = 1e-4
+"""Training sizes its steps and batches for a limit of at least this."""
+ROUNDING = 1e-9
+"""A sum of floats may pass `above` by this relative amount and still count as equal to it."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChanceLimit(Limit):
+    """P(C > above)."""
+
+    above: float | None = None
+
+    kind = "chance"
+
+    def checked(self, key: str) -> Limit:
+        """See `Limit.checked`."""
+        if self.above is None:
+            raise InputError(
+                f"{key}.above is not set. A chance limit is on the probability that the sum is "
+                "over it, as in {kind:chance,above:12,limit:0.03}."
+            )
+        checks.number(f"{key}.above", self.above)
+        super().checked(key)
+        checks.number(f"{key}.limit, a probability,", self.limit, least=0, most=1)
+        return self
+
+    @property
+    def label(self) -> str:
+        """See `Limit.label`."""
+        return f"P({self.cost_name} > {self.above:g})"
+
+    @property
+    def edge(self) -> float:
+        """The sums above this count."""
+        assert self.above is not None
+        return self.above + ROUNDING * max(abs(self.above), 1e-3)
+
+    @property
+    def level(self) -> float:
+        """One less the limit."""
+        return 1 - 1 / self.rarity
+
+    @property
+    def rarity(self) -> float:
+        """One over the limit."""
+        return 1 / min(max(self.bound, LEAST_CHANCE), 0.5)
+
+    def payoff(self, xi: float) -> Payoff:
+        """[C > above]."""
+        return Payoff(self.column, self.edge, 0.0, 1.0)
+
+    def at(self, outcomes: Outcomes, xi: float) -> tuple[float, float]:
+        """The probability, and the variance of one episode's weighted indicator."""
+        own = outcomes.column(self.column)
+        over = own.values > self.edge
+        chance = float(own.weights[over].sum()) / own.count
+        return chance, max(float(own.squared_weights[over].sum()) / own.count - chance**2, 0.0)
+
+    def last_decisive(self, outcomes: Outcomes) -> float:
+        """`above`."""
+        return self.edge
+
+    def unit(self, pilot: Outcomes) -> float:
+        """The limit, or a share of the untrained policy's probability if that is more."""
+        return max(1 / self.rarity, self.measure(pilot) / 4)
+
+    def moments(self, outcomes: Outcomes) -> tuple[float, float]:
+        """Those of the indicator."""
+        chance, variance = self.at(outcomes, self.edge)
+        return chance, variance**0.5
+
+    def large_violation(self, psi: float, xi: float, aim: float, unit: float) -> float:
+        """The size of the probability that there is, and of that which the limit allows."""
+        return (psi + 1 / self.rarity) / 2
