@@ -21,8 +21,8 @@ from benchmarks.problems import listed
 from cvar_torch import Budget, GymEnvironment
 from cvar_torch.algorithms import MiniBatch
 from cvar_torch.api import make_sampler
-from cvar_torch.ranks import linked
 from cvar_torch.limits import Risk
+from cvar_torch.ranks import linked
 from cvar_torch.training.trainer import Settings, Trainer
 
 BATCHES = (40_000, 250_000, 1_000_000)

@@ -29,8 +29,8 @@ from cvar_torch.api import make_sampler
 from cvar_torch.applications.storage import Storage
 from cvar_torch.envs.table import Table, TablePolicy
 from cvar_torch.errors import InputError
-from cvar_torch.policies import MLP
 from cvar_torch.limits import NoRisk, Risk
+from cvar_torch.policies import MLP
 from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.training.budget import Budget
 from cvar_torch.training.trainer import Settings, Trainer

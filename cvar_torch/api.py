@@ -12,8 +12,8 @@ from cvar_torch.envs.simulator import Simulator
 from cvar_torch.envs.table import Table
 from cvar_torch.errors import InputError
 from cvar_torch.importance import Importance
-from cvar_torch.policies import Policy
 from cvar_torch.limits import RISKS, NoRisk
+from cvar_torch.policies import Policy
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.sampling.simulator.sampler import SimulatorSampler
 from cvar_torch.sampling.table.sampler import TableSampler

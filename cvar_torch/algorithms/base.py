@@ -15,9 +15,9 @@ from cvar_torch.arrays import Floats
 from cvar_torch.baselines import Critic
 from cvar_torch.errors import InputError, NumericalError
 from cvar_torch.importance import Shift
+from cvar_torch.limits import Risk
 from cvar_torch.policies import Policy
 from cvar_torch.risk.estimators import BatchCVaR, CVaREstimator, PooledVaR, VaREstimator
-from cvar_torch.limits import Risk
 from cvar_torch.risk.multipliers import DampedMultiplier
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.risk.scales import Scales

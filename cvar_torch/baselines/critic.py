@@ -1,4 +1,4 @@
-"""Cost-to-go credit, with a learned value of both costs at every (state, spent)."""
+"""Cost-to-go credit, with a learned value of every cost at every (state, spent)."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,14 +12,13 @@ from cvar_torch import checks, ranks
 from cvar_torch.adam import Adam
 from cvar_torch.arrays import Floats
 from cvar_torch.baselines.base import Baseline
-from cvar_torch.envs.reachability import has_cycle
+from cvar_torch.limits import Payoffs
 from cvar_torch.policies import Policy
 from cvar_torch.policies.mlp import Perceptron
 from cvar_torch.risk.state import Scalar
 from cvar_torch.sampling.base import Credit, Episodes, Sampler
 from cvar_torch.sampling.steps.trace import StepCredit, StepTrace
-from cvar_torch.sampling.table import kernels
-from cvar_torch.sampling.table.sampler import TableSampler
+from cvar_torch.sampling.table.credit_kernels import update_means
 from cvar_torch.sampling.table.trace import TableCredit
 
 STRETCHES = 10
@@ -31,7 +30,7 @@ MOST_ROWS = 2048
 
 
 class Critic(Baseline):
-    """Generalised advantage estimation for both costs, undiscounted.
+    """Generalised advantage estimation for every cost, undiscounted.
 
     `decay` trades the noise of sampled costs (1, unbiased) against the errors of the values (0).
     The values are running means on a table and an MLP elsewhere.
@@ -54,12 +53,12 @@ class Critic(Baseline):
     def start(self, sampler: Sampler, policy: Policy) -> None:
         """Build the values that suit the sampler."""
         self.values: CellValues | NetworkValues
-        if isinstance(sampler, TableSampler):
-            self.values = CellValues(sampler.cells(policy).size, not has_cycle(sampler.table))
+        if (points := sampler.listed_points(policy)) is not None:
+            self.values = CellValues(points.size, not points.cyclic, self.columns)
         else:
-            self.values = NetworkValues(policy, self.hidden, self.step_size)
+            self.values = NetworkValues(policy, self.hidden, self.step_size, self.columns)
 
-    def credit(self, episodes: Episodes, xi: float, penalty: Floats) -> Credit:
+    def credit(self, episodes: Episodes, xi: Payoffs, penalty: Floats) -> Credit:
         """See `Baseline.credit`."""
         assert episodes.trace is not None
         decay = self.given_decay
@@ -87,10 +86,10 @@ class CellValues(nn.Module):
     visits: Tensor
     decay = 0.5
 
-    def __init__(self, cells: int, bootstrap: bool) -> None:
+    def __init__(self, cells: int, bootstrap: bool, columns: int = 2) -> None:
         super().__init__()
         self.bootstrap = bootstrap
-        self.register_buffer("values", torch.zeros(cells, 2, dtype=torch.float64))
+        self.register_buffer("values", torch.zeros(cells, columns, dtype=torch.float64))
         self.register_buffer("visits", torch.zeros(cells, dtype=torch.float64))
 
     def at(self, trace: object) -> Floats:
@@ -103,23 +102,23 @@ class CellValues(nn.Module):
         counts = credit.counts
         if ranks.size() > 1:
             counts = ranks.total(np.einsum("csk->ck", counts)[:, None])
-        kernels.update_means(
-            counts, self.bootstrap, 1 - rate, self.visits.numpy(), self.values.numpy()
-        )
+        update_means(counts, self.bootstrap, 1 - rate, self.visits.numpy(), self.values.numpy())
 
 
 class NetworkValues(nn.Module):
-    """An MLP that predicts both costs to go in running standard units."""
+    """An MLP that predicts every cost to go in running standard units."""
 
     centre: Tensor
     spread: Tensor
     decay = 0.8
 
-    def __init__(self, policy: Policy, hidden: Sequence[int], step_size: float) -> None:
+    def __init__(
+        self, policy: Policy, hidden: Sequence[int], step_size: float, columns: int = 2
+    ) -> None:
         super().__init__()
-        self.network = Perceptron(replace(policy.spec, budget_aware=True), 2, hidden, "relu")
-        self.register_buffer("centre", torch.zeros(2))
-        self.register_buffer("spread", torch.zeros(2))
+        self.network = Perceptron(replace(policy.spec, budget_aware=True), columns, hidden, "relu")
+        self.register_buffer("centre", torch.zeros(columns))
+        self.register_buffer("spread", torch.zeros(columns))
         self.to(policy.sharpness)
         self.optimizer = Adam(self.network.parameters(), step_size)
 
@@ -153,7 +152,7 @@ class NetworkValues(nn.Module):
     def _rescale(self, target: Floats, weight: Floats, rate: float) -> None:
         """Follow the targets' mean and spread, which fall a thousandfold on some problems."""
         sums = ranks.total(np.concatenate([weight @ target, weight @ target**2, [weight.sum()]]))
-        mean, square = sums[:4].reshape(2, 2) / max(sums[4], 1e-300)
+        mean, square = sums[:-1].reshape(2, -1) / max(sums[-1], 1e-300)
         deviation = np.sqrt(np.maximum(square - mean**2, 1e-6 * square))
         share = torch.where(self.spread > 0, rate / 2, 1.0).to(self.spread)
         self.centre.lerp_(self.centre.new_tensor(mean), share)

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cvar_torch import checks
-from cvar_torch.cli import targets
+from cvar_torch.cli import entry, targets
 from cvar_torch.cli.tables import LoadedTable
 from cvar_torch.envs.table import Table
 from cvar_torch.errors import InputError
-from cvar_torch.limits import RISKS, Risk
+from cvar_torch.limits import RISKS, Risk, make_risk
 from cvar_torch.storage import data_files
 from cvar_torch.storage.factories import search_folders
 from cvar_torch.storage.run_folder import RunFolder
@@ -58,10 +58,19 @@ def _gym_factory(node: Any) -> Any:
     return ours | {"_target_": GYM, "factory": theirs | {"_partial_": True}, "kwargs": {}}
 
 
-def build_risk(node: Any, env: Any = None) -> tuple[Risk, list[str]]:
-    """The limit of a config's `risk` section. A default that it takes is written back there."""
-    node, lines = targets.section("risk", node, ("kind", "alpha", "limit", "cap")), []
+def build_risk(node: Any, env: Any = None, limits: Any = None) -> tuple[Risk, list[str]]:
+    """The request of a config's `limits`, or else of its `risk` section.
+
+    A default limit that it takes is written back to that section.
+    """
+    node = targets.section("risk", node, ("kind", "alpha", "limit", "cap"))
+    lines: list[str] = []
     kind = checks.choice("risk.kind", node["kind"], RISKS)
+    if limits is not None:
+        # An environment's own limit gives way to the list. One that the user typed is refused.
+        typed = {override.lstrip("+").partition("=")[0] for override in entry.overrides()}
+        limit = node["limit"] if "risk.limit" in typed else None
+        return make_risk(kind, node["alpha"], limit, node.get("cap"), limits), lines
     if node["limit"] is None and (default := getattr(env, "default_limit", None)) is not None:
         node["limit"] = float(default)
         lines.append(f"risk.limit is not set, so it is this environment's default, {default:g}.")

@@ -1,7 +1,7 @@
 """The batched-simulator interface: tensors in, tensors out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from gymnasium.spaces import Space
@@ -14,6 +14,7 @@ class Transition(NamedTuple):
     state: Tensor
     cost: Tensor
     risk_cost: Tensor
+    """`[n]`, or `[n, k]` if the simulator has k `risk_names`."""
     done: Tensor | None = None
 
 
@@ -33,8 +34,12 @@ class Simulator(ABC):
     horizon: int
     """Every episode ends after this many steps at the latest."""
     noise_size: int = 0
-    risk_cap: float | None = None
-    """A value that C never exceeds. With one, the confidence bound holds at every sample size."""
+    risk_names: Sequence[str] | None = None
+    """The names of several risk costs. A limit that names none is on the first."""
+    risk_cap: float | Mapping[str, float] | None = None
+    """A value that C never exceeds, or one by name. Bounds then hold at every sample size."""
+    discount: float = 1.0
+    """Step t's costs count `discount ** t` times. `step` returns them undiscounted."""
     action_names: Sequence[str] | None = None
     observation_names: Sequence[str] | None = None
     """Labels for the report's picture of the policy."""

@@ -1,7 +1,7 @@
 """What the forms share: the defensive mixture, the warm-up and the fall-back."""
 
 import math
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from torch import Tensor
@@ -14,14 +14,12 @@ from cvar_torch.risk.bounds import effective_above
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.risk.state import Scalar, Stateful
 from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
+from cvar_torch.sampling.steps.rollout import Rollout
+from cvar_torch.sampling.table.cells import TableBatch
 from cvar_torch.sampling.table.kernels import Proposal
+from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.schedules import Timescale, restore_timescales, save_timescales
 from cvar_torch.seeds import derive
-
-if TYPE_CHECKING:
-    from cvar_torch.sampling.steps.rollout import Rollout
-    from cvar_torch.sampling.table.cells import TableBatch
-    from cvar_torch.sampling.table.sampler import TableSampler
 
 WARM_UP_LEVELS = (0.5, 0.8)
 """A shift stands still while no episode reaches the tail, so its first steps aim lower."""
@@ -39,7 +37,7 @@ LARGE_GAIN, BOLD_CYCLE = 6.0, 25
 class Draws:
     """Draws a rollout's actions and noise, and keeps each proposal's log-ratio."""
 
-    def __init__(self, shift: "Shift", rollout: "Rollout") -> None:
+    def __init__(self, shift: "Shift", rollout: Rollout) -> None:
         place = np.arange(rollout.count) + rollout.first + rollout.batch_seed % shift.cycle
         self.component = shift.pattern()[place % shift.cycle]
         self.log_ratio = np.zeros((rollout.count, shift.proposals))
@@ -64,6 +62,8 @@ class Shift(Stateful):
     form: ClassVar[str]
     proposals: ClassVar[int] = 1
     timescales: dict[str, Timescale]
+    level: float | None = None
+    """Where the followed limit's tail begins. If set, it stands for `alpha` in every update."""
 
     updates = Scalar()
     gain = Scalar(1.0)
@@ -73,8 +73,10 @@ class Shift(Stateful):
     patience = Scalar(1.0)
     """A table's proposal lapses after this many steps, so that cycles still end."""
 
-    def __init__(self) -> None:
+    def __init__(self, column: int = 0) -> None:
+        """The tail is that of the risk cost in `column`."""
         super().__init__()
+        self.column = column
         self.cycle = self.proposals + 1
         self._log_shares: dict[int, Floats] = {}
 
@@ -99,11 +101,11 @@ class Shift(Stateful):
             )
         return -log_mixture
 
-    def proposal(self, sampler: "TableSampler", batch: "TableBatch") -> Proposal:
+    def proposal(self, sampler: TableSampler, batch: TableBatch) -> Proposal:
         """The proposal for a table's compiled loop."""
         raise NotImplementedError
 
-    def draws(self, rollout: "Rollout") -> Draws:
+    def draws(self, rollout: Rollout) -> Draws:
         """The proposal for step-by-step sampling."""
         raise NotImplementedError
 
@@ -135,12 +137,13 @@ class Shift(Stateful):
     ) -> Outcomes:
         """Take one step from up to `count` new episodes, judge the gain, return their outcomes."""
         episodes = next(iter(sampler.sample(policy, max(count, ranks.size()), seed, True, self)))
-        outcomes, weight = pool_ranks([episodes.outcomes]), episodes.weight
+        everything, weight = pool_ranks([episodes.outcomes]), episodes.weight
+        outcomes, risk_cost = everything.column(self.column), episodes.risk_costs[:, self.column]
         assert weight is not None
-        updates = int(self.updates)
+        updates, alpha = int(self.updates), self.level or alpha
         level = min(WARM_UP_LEVELS[updates], alpha) if updates < len(WARM_UP_LEVELS) else alpha
-        threshold = _reachable(outcomes.var(level), episodes.risk_cost, outcomes)
-        excess = np.maximum(episodes.risk_cost - threshold, 0)
+        threshold = _reachable(outcomes.var(level), risk_cost, outcomes)
+        excess = np.maximum(risk_cost - threshold, 0)
         length, above = ranks.total(np.array([weight @ episodes.length, np.count_nonzero(excess)]))
         if above:
             self.learn(episodes, excess)
@@ -156,13 +159,14 @@ class Shift(Stateful):
         self.patience = 10 + 3 * length / outcomes.mass
         for timescale in self.timescales.values():
             timescale.scheduler.step()
-        return outcomes
+        return everything
 
     def settle(self, pilot: Outcomes) -> "Shift | None":
         """Fix the mixture for a verdict, from the pooled outcomes of the latest updates.
 
         A small gain counts only if it stands clear of the noise in its own estimate.
         """
+        pilot = pilot.column(self.column)
         effective = effective_above(pilot, self.threshold)
         if effective < FEWEST_EFFECTIVE or self.in_use is None:
             return None

@@ -36,8 +36,9 @@ class NoiseShift(Shift):
         noise_size: int,
         eta: ScheduleFactory | None = None,
         mu: ScheduleFactory | None = None,
+        column: int = 0,
     ) -> None:
-        super().__init__()
+        super().__init__(column)
         self.timescales = {
             "eta": Timescale("sampling.eta", Decay(0.7, 0.55, 10), eta),
             "mu": Timescale("sampling.mu", Decay(0.7, 0.6, 10), mu),

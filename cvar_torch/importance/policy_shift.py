@@ -35,8 +35,10 @@ class PolicyShift(Shift):
 
     form = "policy shift"
 
-    def __init__(self, policy: Policy, schedule: ScheduleFactory | None = None) -> None:
-        super().__init__()
+    def __init__(
+        self, policy: Policy, schedule: ScheduleFactory | None = None, column: int = 0
+    ) -> None:
+        super().__init__(column)
         self.timescales = {"eta": Timescale("sampling.eta", Decay(0.8, 0.55, 10), schedule)}
         spec, actions = policy.spec, policy.actions
         # One row for each feature, then the bias.

@@ -33,14 +33,15 @@ class TransitionTilt(Shift):
     form = "transition tilt"
     eta = Scalar()
 
-    def __init__(self, schedule: ScheduleFactory | None = None) -> None:
-        super().__init__()
+    def __init__(self, schedule: ScheduleFactory | None = None, column: int = 0) -> None:
+        super().__init__(column)
         self.timescales = {"eta": Timescale("sampling.eta", Decay(0.7, 0.55, 20), schedule)}
 
     def proposal(self, sampler: TableSampler, batch: TableBatch) -> kernels.Proposal:
         """See `Shift.proposal`."""
         table = self._table = sampler.table
-        exponent = self.eta * (table.risk_cost - table.risk_cost.max(initial=0))
+        self._risk_cost = risk_cost = sampler.risk_costs[self.column]
+        exponent = self.eta * (risk_cost - risk_cost.max(initial=0))
         self._rows = table.probability * np.exp(exponent)
         moment = _by_cell(table, self._rows, batch, fill=1.0)
         choices = batch.probabilities * moment
@@ -55,11 +56,12 @@ class TransitionTilt(Shift):
             self.threshold,
             int(self.patience),
             self.cycle,
+            self.column,
         )
 
     def learn(self, episodes: Episodes, excess: Floats) -> None:
         """See `Shift.learn`."""
-        trace, table, c = episodes.trace, self._table, self._table.risk_cost
+        trace, table, c = episodes.trace, self._table, self._risk_cost
         assert isinstance(trace, TableTrace)
         share, _ = tail_shares(variance_terms(episodes, excess, 0))
         counts = np.zeros(self._choices.size)
@@ -88,7 +90,7 @@ class TransitionTilt(Shift):
 
     @property
     def _span(self) -> float:
-        return float(np.ptp(np.append(self._table.risk_cost, 0.0)))
+        return float(np.ptp(np.append(self._risk_cost, 0.0)))
 
     def shrink(self) -> None:
         """See `Shift.shrink`."""
@@ -99,4 +101,4 @@ def _by_cell(table: Table, rows: Floats, batch: TableBatch, fill: float = 0.0) -
     """Sum a value over each pair's rows, laid out as `[cells, slots]`."""
     sums = np.full((max(table.size, 1), table.width), fill)
     sums[: table.size][table.mask] = np.bincount(table.row_pair, rows)
-    return np.repeat(sums, batch.cells.dynamics.levels, axis=0)
+    return np.repeat(sums, batch.cells.per_state, axis=0)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cvar_torch.envs.table import EDGE_TOLERANCE
-from cvar_torch.policies.spec import PHASES, Spec
+from cvar_torch.policies.spec import Spec
 
 
 def pick(x: Tensor, rows: slice | Tensor) -> Tensor:
@@ -23,39 +23,47 @@ class Inputs:
     observation: Tensor
     """`[n]` indices if observations are `Discrete`, else `[n, observation_size]`, normalised."""
     spent: Tensor
+    """`[n]`, or `[n, k]` if there are several risk costs."""
     step: Tensor
     dtype: torch.dtype = torch.float32
     memo: dict[object, Tensor] = field(default_factory=dict, init=False)
     """For a network's own fixed encodings. A table's inputs are made once and reused."""
     every_cell: bool = field(default=False, init=False)
-    """Whether the points are all (state, level) pairs, in that order."""
+    """Whether the points are every state with every combination of levels, in order."""
 
     def __len__(self) -> int:
         return len(self.observation)
 
-    @cached_property
+    @property
     def level(self) -> Tensor:
-        """`[n]`: the level of `spent`; 0 if the policy is not budget-aware."""
-        top = self.spec.levels.size - 1 if self.spec.budget_aware else 0
-        return (self._position + EDGE_TOLERANCE).clamp(0, top).long()
+        """`[n]`: the level of the first sum; 0 if the policy is not budget-aware."""
+        return self.levels[0]
+
+    @cached_property
+    def levels(self) -> list[Tensor]:
+        """The level of each sum."""
+        tops = (levels.size - 1 if self.spec.budget_aware else 0 for levels in self.spec.all_levels)
+        pairs = zip(self._positions, tops, strict=True)
+        return [(position + EDGE_TOLERANCE).clamp(0, top).long() for position, top in pairs]
 
     @cached_property
     def phase(self) -> Tensor:
-        """`[n]`: which of `PHASES` stretches of the time limit the step is in."""
-        return (self.step * (PHASES / (self.spec.horizon or 1))).long().clamp(max=PHASES - 1)
+        """`[n]`: which of `spec.phases` stretches of the time limit the step is in."""
+        phases = self.spec.phases
+        return (self.step * (phases / (self.spec.horizon or 1))).long().clamp(max=phases - 1)
 
     @cached_property
     def context(self) -> Tensor:
-        """`[n, context_size]`: ramps from -1 to 1 over successive stretches of `spent`, and time.
+        """`[n, context_size]`: ramps from -1 to 1 over successive stretches of each sum, and time.
 
         Ramps let a small network switch sharply at one amount while treating neighbours alike.
         """
-        spec, ramps = self.spec, self.spec.ramps
+        spec = self.spec
         # A table's policy is constant within a level, so that its CSV file is exact.
-        position = self.level if spec.menu is not None else self._position
-        stretch = position.to(self.dtype)[:, None] * (2 * ramps / max(spec.levels.size - 1, 1))
-        starts = torch.arange(1, 2 * ramps + 1, 2, dtype=self.dtype, device=stretch.device)
-        context = (stretch - starts).clamp(-1, 1) * (2 / max(ramps, 4) ** 0.5)
+        positions = self.levels if spec.menu is not None else self._positions
+        sums = zip(positions, spec.all_levels, spec.ramp_counts, strict=True)
+        parts = [_ramps(at.to(self.dtype), levels.size, ramps) for at, levels, ramps in sums]
+        context = parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
         if spec.horizon is None:
             return context
         time = (self.step.to(self.dtype) * (3.4 / spec.horizon) - 1.7).clamp(max=1.7)
@@ -89,6 +97,16 @@ class Inputs:
         return replace(self, spec=replace(self.spec, budget_aware=True))
 
     @cached_property
-    def _position(self) -> Tensor:
-        levels = self.spec.levels
-        return (self.spent.double() - levels.low) / levels.width
+    def _positions(self) -> list[Tensor]:
+        spent = self.spent.double()
+        sums = zip(
+            [spent] if spent.ndim == 1 else spent.unbind(1), self.spec.all_levels, strict=True
+        )
+        return [(amount - levels.low) / levels.width for amount, levels in sums]
+
+
+def _ramps(position: Tensor, levels: int, ramps: int) -> Tensor:
+    stretch = position[:, None] * (2 * ramps / max(levels - 1, 1))
+    starts = torch.arange(1, 2 * ramps + 1, 2, dtype=position.dtype, device=position.device)
+    context: Tensor = (stretch - starts).clamp(-1, 1) * (2 / max(ramps, 4) ** 0.5)
+    return context

@@ -1,7 +1,9 @@
 """The policy that training returns: a network, its input encoding and its action decoding."""
 
 import copy
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +24,8 @@ from cvar_torch.policies.spec import Spec
 
 NetworkFactory = Callable[[Spec], nn.Module]
 """Builds a module that maps `Inputs` to a distribution; logits stand for a Categorical."""
+Spent = float | Mapping[Any, float]
+"""The risk cost so far, or each of several by its name."""
 
 
 def suitable_network(spec: Spec) -> NetworkFactory:
@@ -81,14 +85,14 @@ class Policy(nn.Module):
         return self.distribution(self.inputs(observation, spent, step), mask)
 
     @torch.no_grad()
-    def act(self, observation: Any, spent: float = 0.0, step: int = 0, mask: Any = None) -> Any:
+    def act(self, observation: Any, spent: Spent = 0.0, step: int = 0, mask: Any = None) -> Any:
         """Draw an action for `env.step` from a raw observation.
 
         `spent` is the episode's risk cost so far, `step` the number of steps taken and `mask` the
-        allowed actions. On a table, a state's name gives an action's name.
+        allowed actions. With several costs, `spent` maps their names to their sums. On a table, a
+        state's name gives an action's name.
         """
-        if not np.isfinite(spent):
-            raise InputError(f"spent must be a finite number, not {spent!r}.")
+        sums = self.sums(spent)
         names = None
         if self.spec.menu is not None:
             if str(observation) not in self.spec.menu:
@@ -98,7 +102,9 @@ class Policy(nn.Module):
             mask = np.arange(self.spec.actions) < len(names)
         distribution = self(
             self._flatten(observation)[None],
-            torch.tensor([spent], dtype=torch.float64, device=self.device),
+            torch.tensor(
+                [sums] if len(sums) > 1 else sums, dtype=torch.float64, device=self.device
+            ),
             torch.tensor([step], device=self.device),
             None if mask is None else self._mask(mask)[None],
         )
@@ -108,6 +114,33 @@ class Policy(nn.Module):
             return int(action) if names is None else names[int(action)]
         action = action.astype(space.dtype)
         return action.clip(space.low, space.high) if isinstance(space, spaces.Box) else action
+
+    def sums(self, spent: Spent) -> list[float]:
+        """`spent` in the order of `spec.costs`. A sum that no decision needs may be left out."""
+        spec = self.spec
+        if not isinstance(spent, Mapping):
+            if len(spec.seen_costs) > 1 and not (np.ndim(spent) == 0 and spent == 0):
+                example = dict.fromkeys((name or "C" for name in spec.costs), 0.0)
+                raise InputError(f"spent must name each cost, as in {example}, not {spent!r}.")
+            return self._finite([spent] * len(spec.costs))
+        names = [name if name is not None or None in spent else "C" for name in spec.costs]
+        for name, cost in zip(names, spec.costs, strict=True):
+            if name not in spent and cost in spec.seen_costs:
+                raise InputError(f"spent has no sum for {name!r}, only for {list(spent)}.")
+        return self._finite([spent.get(name, 0.0) for name in names])
+
+    def shrink(self, factor: float) -> None:
+        """Scale those of the network's terms that rest on few visits, if it has any."""
+        if (shrink := getattr(self.network, "shrink", None)) is not None:
+            shrink(factor)
+
+    @staticmethod
+    def _finite(amounts: list[Any]) -> list[float]:
+        with suppress(TypeError, ValueError):
+            if all(map(math.isfinite, amounts)):
+                return [float(amount) for amount in amounts]
+        shown = amounts[0] if len(amounts) == 1 else amounts
+        raise InputError(f"spent must be a finite number, not {shown!r}.")
 
     def _sharpness(self) -> Tensor | None:
         return self.sharpness if torch.compiler.is_exporting() or self.sharpness.item() else None

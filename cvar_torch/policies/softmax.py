@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from cvar_torch import checks
 from cvar_torch.errors import InputError
 from cvar_torch.policies.inputs import Inputs
-from cvar_torch.policies.spec import PHASES, Spec
+from cvar_torch.policies.spec import Spec
 
 BAND = 4
 """This many neighbouring levels of `spent` share a term, so rare ones learn from common ones."""
@@ -15,6 +15,7 @@ BAND = 4
 class Softmax(nn.Module):
     """Tabular: logits = shared[s] + by_band[s, level // BAND] + by_level[s, level] + by_phase.
 
+    Each of several sums has its own bands and levels.
     Linear: logits = W features + b. Both start as the uniform policy.
     """
 
@@ -32,9 +33,10 @@ class Softmax(nn.Module):
             return
         if spec.states is None:
             raise InputError("policy.tabular=true needs Discrete observations.")
-        self.levels = spec.levels.size if spec.budget_aware and spec.levels.size > 1 else 0
-        self.bands = -(-self.levels // BAND) if self.levels > 2 * BAND else 0
-        self.phases = PHASES if spec.horizon is not None else 0
+        sizes = [x.size if spec.budget_aware and x.size > 1 else 0 for x in spec.all_levels]
+        self.by_sum = [(size, -(-size // BAND) if size > 2 * BAND else 0) for size in sizes]
+        self.levels, self.bands = map(sum, zip(*self.by_sum, strict=True))
+        self.phases = spec.phases if spec.horizon is not None else 0
         self.layout = (self.levels, self.bands, self.phases)
         self.terms = nn.Parameter(torch.zeros(spec.states * (1 + sum(self.layout)), spec.actions))
 
@@ -44,8 +46,8 @@ class Softmax(nn.Module):
             return nn.functional.linear(inputs.features, self.weight, self.bias)
         if inputs.every_cell and self.levels and not self.phases:
             return self._at_every_cell(inputs)
-        if (entries := inputs.memo.get(self.layout)) is None:
-            entries = inputs.memo[self.layout] = self._entries(inputs)
+        if (entries := inputs.memo.get(key := (self.phases, *self.by_sum))) is None:
+            entries = inputs.memo[key] = self._entries(inputs)
         return self.terms.view(-1).index_select(0, entries.view(-1)).view(entries.shape).sum(0)
 
     @torch.no_grad()
@@ -67,21 +69,24 @@ class Softmax(nn.Module):
     def _at_every_cell(self, inputs: Inputs) -> Tensor:
         """All states add up their terms alike, so one small product replaces the look-ups."""
         terms = self.terms
-        if (sums := inputs.memo.get(key := ("sums", self.layout))) is None:
-            first_state = self._entries(inputs)[:, : self.levels, 0] // terms.shape[1]
-            sums = terms.new_zeros(1 + sum(self.layout), self.levels).scatter_(0, first_state, 1.0)
+        if (sums := inputs.memo.get(key := ("sums", *self.by_sum))) is None:
+            cells = len(inputs) // (inputs.spec.states or 1)
+            first_state = self._entries(inputs.take(slice(cells)))[:, :, 0] // terms.shape[1]
+            sums = terms.new_zeros(1 + sum(self.layout), cells).scatter_(0, first_state, 1.0)
             inputs.memo[key] = sums
         return (terms.T.reshape(-1, len(sums)) @ sums).view(terms.shape[1], -1).T
 
     def _entries(self, inputs: Inputs) -> Tensor:
         """Which entries of `terms` add up to each logit, as `[kinds of term, n, actions]`."""
         shared = inputs.observation * (1 + sum(self.layout))
-        rows = [shared]
-        if self.levels:
-            rows.append(shared + 1 + inputs.level)
-        if self.bands:
-            rows.append(shared + (1 + self.levels) + inputs.level // BAND)
+        rows, start = [shared], 1
+        for level, (levels, bands) in zip(inputs.levels, self.by_sum, strict=True):
+            if levels:
+                rows.append(shared + start + level)
+            if bands:
+                rows.append(shared + (start + levels) + level // BAND)
+            start += levels + bands
         if self.phases:
-            rows.append(shared + (1 + self.levels + self.bands) + inputs.phase)
+            rows.append(shared + start + inputs.phase)
         actions = self.terms.shape[1]
         return torch.stack(rows)[:, :, None] * actions + torch.arange(actions, device=shared.device)

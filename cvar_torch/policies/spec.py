@@ -13,7 +13,7 @@ from cvar_torch.envs.table import EDGE_TOLERANCE
 from cvar_torch.errors import InputError
 
 PHASES = 8
-"""A tabular policy tells this many stretches of a time limit apart."""
+"""Unless it is on a table, a tabular policy tells this many stretches of a time limit apart."""
 
 
 class Levels(NamedTuple):
@@ -52,6 +52,13 @@ class Spec:
     budget_aware: bool = True
     menu: dict[str, list[str]] | None = None
     """For a table: each deciding state's name, with the names of its actions."""
+    costs: tuple[str | None, ...] = (None,)
+    """The names of the sums in `spent`. None is the environment's one risk cost C."""
+    more_levels: tuple[Levels, ...] = ()
+    """The levels of each sum after the first."""
+    discount: float = 1.0
+    """Step t's costs count this to the power t times in `spent`."""
+    phases: int = PHASES
 
     def __post_init__(self) -> None:
         kinds = (spaces.Discrete, spaces.MultiDiscrete, spaces.Box)
@@ -76,11 +83,27 @@ class Spec:
         """The length of a flattened observation, with discrete parts one-hot."""
         return int(spaces.flatdim(self.observation_space))
 
+    @property
+    def all_levels(self) -> tuple[Levels, ...]:
+        """The levels of each sum."""
+        return self.levels, *self.more_levels
+
+    @cached_property
+    def seen_costs(self) -> tuple[str | None, ...]:
+        """The sums that the policy's decisions depend on."""
+        pairs = zip(self.costs, self.ramp_counts, strict=True)
+        return tuple(name for name, ramps in pairs if ramps)
+
+    @cached_property
+    def ramp_counts(self) -> tuple[int, ...]:
+        """The number of features that encode each sum."""
+        most = (8 if self.states is None else 32) * self.budget_aware
+        return tuple(min(levels.size - 1, most) for levels in self.all_levels)
+
     @cached_property
     def ramps(self) -> int:
         """The number of features that encode `spent`."""
-        most = 8 if self.states is None else 32
-        return min(self.levels.size - 1, most) if self.budget_aware else 0
+        return sum(self.ramp_counts)
 
     @property
     def context_size(self) -> int:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,6 +36,8 @@ class Outcomes:
     cost_variance: float
     largest_cost: float
     """The largest |G|."""
+    others: tuple["Outcomes", ...] = ()
+    """With several risk costs, all the above is of the first, and these are the further ones'."""
 
     @staticmethod
     def of(
@@ -45,7 +47,11 @@ class Outcomes:
         steps: int = 0,
         capped: int = 0,
     ) -> "Outcomes":
-        """Summarise at least one episode."""
+        """Summarise at least one episode. `risk_cost` is `[n]`, or `[n, k]` for several costs."""
+        if risk_cost.ndim == 2:
+            columns = (np.ascontiguousarray(column) for column in risk_cost.T)
+            first, *rest = (Outcomes.of(cost, column, weight, steps, capped) for column in columns)
+            return replace(first, others=tuple(rest)) if rest else first
         if cost.ndim != 1 or cost.shape != risk_cost.shape or len(cost) == 0:
             raise ValueError(f"G and C must be [n] alike, not {cost.shape} and {risk_cost.shape}")
         if len(cost) == 1:
@@ -81,7 +87,12 @@ class Outcomes:
             mean,
             float(np.dot(spread, shares)),
             max(part.largest_cost for part in parts),
+            tuple(map(Outcomes.pool, zip(*(part.others for part in parts), strict=True))),
         )
+
+    def column(self, index: int) -> "Outcomes":
+        """The outcomes of one risk cost."""
+        return self.others[index - 1] if index else self
 
     @cached_property
     def mass(self) -> float:
@@ -150,6 +161,12 @@ class Outcomes:
     def cvar_deviation(self, alpha: float) -> float:
         """The standard error of `cvar`, times the square root of the number of episodes."""
         return math.sqrt(self.excess_variance(self.var(alpha))) / (1 - alpha)
+
+
+def positive_spread(variance: float, mean: float) -> float:
+    """A positive size for a cost, even a constant one."""
+    deviation = math.sqrt(variance)
+    return deviation if deviation > 1e-9 * abs(mean) else abs(mean) or 1.0
 
 
 def _sums(index: Indices, values: Floats) -> Floats:

@@ -1,38 +1,59 @@
 """The interface between environments and learners."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from cvar_torch import ranks
 from cvar_torch.arrays import Floats, Indices
+from cvar_torch.errors import InputError
+from cvar_torch.limits import Payoffs, Risk
 from cvar_torch.policies import Policy, Spec
 from cvar_torch.risk.outcomes import Outcomes
 
-if TYPE_CHECKING:
-    from cvar_torch.importance.base import Shift
+
+class Mixture(Protocol):
+    """What a sampler needs of importance sampling."""
+
+    def log_weight(self, log_ratio: Floats) -> Floats:
+        """log(true density / mixture density), from `[episodes, proposals]` log-ratios."""
+
+    def proposal(self, sampler: Any, batch: Any) -> Any:
+        """The proposal for a table's compiled loop."""
+
+    def draws(self, rollout: Any) -> Any:
+        """The proposal for step-by-step sampling."""
 
 
 class Objective(NamedTuple):
-    """The loss is `cost * G + risk * max(C, xi) - entropy * H - barrier * B`, over episodes.
+    """The loss is `cost * G + risk . payoffs - entropy * H - barrier * B`, over episodes.
 
     H is the policy's entropy at each step, and B its mean log-probability of the allowed actions.
     The gradient of H vanishes as a softmax saturates; that of B does not, so it acts as a floor.
     """
 
     cost: float
-    risk: float
+    risk: float | tuple[float, ...]
+    """The weight on each limit's payoff; a number if there is one."""
     entropy: float
     barrier: float = 0.0
 
+    @property
+    def weights(self) -> Floats:
+        """The weights on G and on each payoff."""
+        risk = self.risk
+        return np.array((self.cost, *risk) if isinstance(risk, tuple) else (self.cost, risk), float)
+
 
 class Credit(ABC):
-    """What each decision of some episodes did to both costs, already times the episode's weight."""
+    """What each decision did to G and to each payoff, times the episode's weight."""
 
     @abstractmethod
     def backward(self, objective: Objective) -> float:
@@ -50,32 +71,51 @@ class Trace(ABC):
 
     @abstractmethod
     def spread(self, scores: Floats) -> Credit:
-        """Credit every decision with its episode's scores for the two costs, `[episodes, 2]`."""
+        """Credit every decision with its episode's scores, `[episodes, 1 + limits]`."""
 
     @abstractmethod
-    def cost_to_go(self, values: Floats, xi: float, decay: float, penalty: Floats) -> Credit:
-        """Credit every decision with its generalised advantage for G and for max(C, xi).
+    def cost_to_go(self, values: Floats, xi: Payoffs, decay: float, penalty: Floats) -> Credit:
+        """Credit every decision with its generalised advantage for G and for each payoff.
 
-        `values` holds both costs to go at each of the trace's points. A capped episode is charged
+        `values` holds these costs to go at each of the trace's points. A capped episode is charged
         `penalty` on each cost at its last step. With `decay` 1 the estimate is unbiased.
         """
+
+    def observations(self, most: int | None = None) -> Tensor | None:
+        """A copy of the raw observations, thinned to about `most`; None if they were not kept."""
+        return None
 
 
 @dataclass
 class Episodes:
-    """Whole episodes: their two costs, and their likelihood ratios under importance sampling."""
+    """Whole episodes: their costs, and their likelihood ratios under importance sampling."""
 
     cost: Floats
-    risk_cost: Floats
+    risk_costs: Floats
+    """`[episodes, k]`: the sum of each of the sampler's costs."""
     length: Indices
     capped: NDArray[np.bool_]
     log_weight: Floats | None = None
     log_ratio: Floats | None = None
     """`[episodes, proposals]`: the log-density of each proposal over the true one."""
     trace: Trace | None = None
-    lowest_spent: float = 0.0
+    lowest: Floats = field(default_factory=lambda: np.zeros(1))
+    """The least that each sum has been at any step."""
 
-    def weigh(self, shift: "Shift", log_ratio: Floats) -> None:
+    def __post_init__(self) -> None:
+        self.risk_costs = self.risk_costs.reshape(len(self.cost), -1)
+
+    @property
+    def risk_cost(self) -> Floats:
+        """The sums of the first risk cost."""
+        return self.risk_costs[:, 0]
+
+    @property
+    def lowest_spent(self) -> float:
+        """The least that any sum has been."""
+        return float(self.lowest.min())
+
+    def weigh(self, shift: Mixture, log_ratio: Floats) -> None:
         """Mark the episodes as drawn from a shift's mixture."""
         self.log_ratio, self.log_weight = log_ratio, shift.log_weight(log_ratio)
 
@@ -88,7 +128,7 @@ class Episodes:
     def outcomes(self) -> Outcomes:
         """The summary of these episodes."""
         steps, capped = int(self.length.sum()), int(np.count_nonzero(self.capped))
-        return Outcomes.of(self.cost, self.risk_cost, self.weight, steps, capped)
+        return Outcomes.of(self.cost, self.risk_costs, self.weight, steps, capped)
 
 
 class Pace(NamedTuple):
@@ -102,6 +142,18 @@ class Pace(NamedTuple):
     """The most that the verdict spends, and the selection too."""
     seconds: float | None = None
     iterations: int | None = None
+    growth: float = 0.25
+    """The power at which batches grow."""
+    trials: bool = False
+    """Whether steps are cheap enough for a search over xi, which trains many times over."""
+
+
+class Listing(NamedTuple):
+    """A finite set of decision points."""
+
+    size: int
+    cyclic: bool
+    """Whether an episode can come back to a state."""
 
 
 class Sampler(ABC):
@@ -112,7 +164,14 @@ class Sampler(ABC):
     spec: Spec
     """The problem's spaces. Its levels of `spent` are left for the trainer to choose."""
     risk_grid: float | None = None
+    """The common step of the first risk cost's amounts, if they have one."""
     most_levels: int = 65
+    """The most levels of one sum."""
+    most_joint_levels: float = math.inf
+    """The most combinations of several sums' levels."""
+    costs: tuple[str | None, ...] = (None,)
+    """The names of the risk costs that are summed. None is the environment's one risk cost C."""
+    discount: float = 1.0
 
     @abstractmethod
     def sample(
@@ -121,26 +180,48 @@ class Sampler(ABC):
         count: int,
         seed: int,
         trace: bool = False,
-        shift: "Shift | None" = None,
+        shift: Mixture | None = None,
     ) -> Iterator[Episodes]:
         """This process's share of `count` episodes, in chunks of bounded size.
 
         A chunk's arrays and trace may be overwritten once the next chunk is asked for.
         """
 
+    def choose_costs(self, names: Sequence[str | None]) -> None:
+        """Sum these risk costs from now on, in this order. It comes before `prepare`."""
+        for name in names:
+            if name is not None:
+                raise InputError(
+                    f"{self.name} has no cost {name!r}, only one risk cost with no name. "
+                    "Leave cost out of the limit."
+                )
+
+    def ready_for(self, risk: Risk) -> list[str]:
+        """Choose and check the costs of a request. Returns notes for the user."""
+        self.choose_costs(risk.costs)
+        return self.prepare(limited=risk.needs_costs)
+
     def prepare(self, limited: bool) -> list[str]:
         """Called before any sampling, with whether C has a limit. Returns notes for the user."""
         return []
 
-    def risk_cap(self, policy: Policy) -> float | None:
-        """A value that C never exceeds under `policy`, if one is known."""
+    def grid(self, column: int) -> float | None:
+        """The common step of a risk cost's amounts, if they are known to have one."""
+        return None if column else self.risk_grid
+
+    def risk_cap(self, policy: Policy, column: int = 0) -> float | None:
+        """A value that a risk cost's sum never exceeds under `policy`, if one is known."""
+        return None
+
+    def listed_points(self, policy: Policy) -> Listing | None:
+        """The decision points, if they are few enough for a trace to count visits to each."""
         return None
 
     def close(self) -> None:  # noqa: B027
         """Release processes and other resources."""
 
     def outcomes(
-        self, policy: Policy, count: int, seed: int, shift: "Shift | None" = None
+        self, policy: Policy, count: int, seed: int, shift: Mixture | None = None
     ) -> Outcomes:
         """The summary of `count` episodes over all processes."""
         seen: list[Outcomes] = []

@@ -18,11 +18,15 @@ def describe_spec(spec: Spec) -> dict[str, Any]:
         "horizon": spec.horizon,
         "budget_aware": spec.budget_aware,
         "menu": spec.menu,
+        "costs": list(spec.costs),
+        "more_levels": [list(levels) for levels in spec.more_levels],
+        "discount": spec.discount,
+        "phases": spec.phases,
     }
 
 
 def build_spec(record: dict[str, Any]) -> Spec:
-    """Undo `describe_spec`."""
+    """Undo `describe_spec`. Format 1 has one risk cost and no discount."""
     return Spec(
         build_space(record["observation_space"]),
         build_space(record["action_space"]),
@@ -30,6 +34,10 @@ def build_spec(record: dict[str, Any]) -> Spec:
         record["horizon"],
         record["budget_aware"],
         record["menu"],
+        tuple(record.get("costs", Spec.costs)),
+        tuple(Levels(*levels) for levels in record.get("more_levels", ())),
+        record.get("discount", Spec.discount),
+        record.get("phases", Spec.phases),
     )
 
 

@@ -12,8 +12,8 @@ import torch
 
 from cvar_torch import ranks
 from cvar_torch.importance import Shift
-from cvar_torch.policies import Policy
 from cvar_torch.limits import Risk
+from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.seeds import derive

@@ -9,8 +9,8 @@ from torch import nn
 
 from cvar_torch import ranks
 from cvar_torch.errors import InputError
-from cvar_torch.policies import Inputs, Levels, NetworkFactory, Policy, Softmax, Spec
 from cvar_torch.limits import Risk
+from cvar_torch.policies import Inputs, Levels, NetworkFactory, Policy, Softmax, Spec
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
 from cvar_torch.sampling.steps.trace import StepTrace

@@ -10,8 +10,8 @@ import torch
 from cvar_torch import checks
 from cvar_torch.algorithms import Algorithm, MiniBatch, Parts, Step
 from cvar_torch.importance import Importance
-from cvar_torch.policies import NetworkFactory, Policy
 from cvar_torch.limits import Risk
+from cvar_torch.policies import NetworkFactory, Policy
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.sampling.table.sampler import TableSampler

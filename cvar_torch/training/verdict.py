@@ -8,9 +8,9 @@ from operator import add
 from cvar_torch import ranks
 from cvar_torch.errors import InputError
 from cvar_torch.importance import Shift
+from cvar_torch.limits import Risk
 from cvar_torch.policies import Policy
 from cvar_torch.risk.bounds import Excess, asymptotic_bound, best_bet, betting_bound, lower_bound
-from cvar_torch.limits import Risk
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler, pool_ranks
 from cvar_torch.seeds import derive

@@ -12,9 +12,9 @@ from cvar_torch import exact
 from cvar_torch.algorithms import PPO, MiniBatch, StochasticApproximation
 from cvar_torch.envs.table import TablePolicy
 from cvar_torch.envs.table_builder import build_table
+from cvar_torch.limits import Risk
 from cvar_torch.policies import Policy
 from cvar_torch.risk.estimators import BatchVaR, RecursiveVaR
-from cvar_torch.limits import Risk
 
 ALPHA, LIMIT = 0.75, 2.0
 KINDS = ["table", "steps"]

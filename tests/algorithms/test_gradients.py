@@ -21,8 +21,8 @@ from cvar_torch import exact
 from cvar_torch.algorithms import MiniBatch
 from cvar_torch.baselines import Critic, MeanBaseline
 from cvar_torch.importance import Importance
-from cvar_torch.policies import MLP, Policy, Softmax
 from cvar_torch.limits import Risk
+from cvar_torch.policies import MLP, Policy, Softmax
 from cvar_torch.sampling.simulator.sampler import SimulatorSampler
 from cvar_torch.sampling.table import sampler as table_sampling
 

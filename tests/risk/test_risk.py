@@ -11,9 +11,9 @@ from small_problems import sampler_of, schedule, started
 from torch.optim.lr_scheduler import ConstantLR
 
 from cvar_torch.algorithms import ALGORITHMS, Parts
+from cvar_torch.limits import Risk
 from cvar_torch.policies import Policy
 from cvar_torch.risk.estimators import BatchVaR, PooledVaR, RecursiveCVaR, RecursiveVaR
-from cvar_torch.limits import Risk
 from cvar_torch.risk.multipliers import DampedMultiplier, DualAscent
 from cvar_torch.risk.outcomes import MOST_VALUES, Outcomes
 from cvar_torch.schedules import (

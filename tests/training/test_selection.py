@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cvar_torch.envs.table_builder import build_table
-from cvar_torch.policies import Policy
 from cvar_torch.limits import Risk
+from cvar_torch.policies import Policy
 from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.training.crossing import Crossing, Reading
 from cvar_torch.training.selection import Selector

@@ -11,8 +11,8 @@ from cvar_torch import Budget, exact, train_policy
 from cvar_torch.algorithms import PPO, MiniBatch
 from cvar_torch.data.tables import read_table
 from cvar_torch.envs.table_builder import build_table
-from cvar_torch.policies import MLP
 from cvar_torch.limits import NoRisk, Risk
+from cvar_torch.policies import MLP
 from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.training.search import Search, windows
 from cvar_torch.training.trainer import Settings, Trainer

@@ -1,6 +1,6 @@
 """Sampling a batched simulator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,10 +30,34 @@ class SimulatorSampler(StepSampler):
         self.horizon = checks.integer(f"{self.name}.horizon", getattr(simulator, "horizon", None))
         self.noise_size = checks.integer(f"{self.name}.noise_size", simulator.noise_size, least=0)
         self.spec = Spec(simulator.observation_space, simulator.action_space, horizon=self.horizon)
+        self.discount = checks.number("env.discount", simulator.discount, above=0, most=1)
+        self.risk_names = list(simulator.risk_names or ())
+        self.columns = [0]
+        """Where each of `costs` is among the simulator's risk costs."""
 
-    def risk_cap(self, policy: Policy) -> float | None:
-        """The simulator's own."""
-        return self.simulator.risk_cap
+    def choose_costs(self, names: Sequence[str | None]) -> None:
+        """See `Sampler.choose_costs`."""
+        known = self.risk_names
+        if not known:
+            super().choose_costs(names)
+        for name in names:
+            if name is not None and name not in known:
+                raise InputError(
+                    f"{self.name} has no cost {name!r}. Its costs are {', '.join(known)}."
+                )
+        self.costs = tuple(names)
+        self.columns = [0 if name is None else known.index(name) for name in names]
+
+    def risk_cap(self, policy: Policy, column: int = 0) -> float | None:
+        """The simulator's own. A bare number is the first risk cost's."""
+        cap, place = self.simulator.risk_cap, self.columns[column]
+        if isinstance(cap, Mapping):
+            return cap.get(self.risk_names[place]) if self.risk_names else None
+        return None if place else cap
+
+    def chosen(self, risk_cost: Tensor) -> Tensor:
+        """`[n, len(costs)]`, from a transition's `risk_cost`."""
+        return risk_cost[:, self.columns] if self.risk_names else risk_cost[:, None]
 
     def run(self, rollout: Rollout, seed: int) -> None:
         """See `StepSampler.run`."""
@@ -52,10 +76,15 @@ class SimulatorSampler(StepSampler):
             if not isinstance(result, tuple) or len(result) not in (3, 4):
                 raise EnvironmentFailure(f"{self.name} did not return a Transition at step {t}.")
             state, cost, risk_cost, done = Transition(*result)
-            for what, value in (("a cost", cost), ("a risk cost", risk_cost), ("done", done)):
+            several = (len(self.risk_names),) if self.risk_names else ()
+            shapes = {"a cost": (n,), "a risk cost": (n, *several), "done": (n,)}
+            for (what, shape), value in zip(shapes.items(), (cost, risk_cost, done), strict=True):
                 if value is not None or what != "done":
-                    self._check(what, value, t, getattr(value, "shape", None) == (n,), n)
-            rollout.record(cost.cpu().numpy(), risk_cost.cpu().numpy())
+                    self._check(what, value, t, getattr(value, "shape", None) == shape, *shape)
+            ends = np.full(n, t + 1 == self.horizon)
+            if done is not None:
+                ends |= done.cpu().numpy() != 0
+            rollout.record(cost.cpu().numpy(), self.chosen(risk_cost).cpu().numpy(), ends)
             if done is not None and done.any():
                 going = done.logical_not()
                 state, running = state[going], running[going.cpu().numpy()]

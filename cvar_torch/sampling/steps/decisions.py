@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -58,7 +57,7 @@ class Decisions(NamedTuple):
         if old is not None:
             gain = self._gain(fixed.gather(0, self.draw[None])[0], old, clip)
         arrays = [x.numpy() for x in (fixed, fixed.exp(), self.draw, gain, self.weight)]
-        weights, entropy = choice_weights(np.array(objective), *arrays)
+        weights, entropy = choice_weights(objective.entropy, objective.barrier, *arrays)
         log_p.backward(torch.from_numpy(weights))
         return entropy
 

@@ -18,7 +18,7 @@ class Encoder:
     """
 
     def __init__(self, policy: Policy) -> None:
-        spec, levels, ramps = policy.spec, policy.spec.levels, policy.spec.ramps
+        spec = policy.spec
         self.policy, self.size = policy, 0 if policy.normaliser is None else spec.observation_size
         self.usable = policy.device.type == "cpu" and policy.sharpness.dtype == torch.float32
         self.lines = np.zeros((3, self.size + spec.context_size))
@@ -26,20 +26,25 @@ class Encoder:
         if policy.normaliser is not None and self.usable:
             centre[: self.size], gain[: self.size] = policy.normaliser.mean, policy.normaliser.gain
             reach[: self.size] = CLIP
-        if ramps:
+        part = slice(self.size)
+        for levels, ramps in zip(spec.all_levels, spec.ramp_counts, strict=True):
+            if not ramps:
+                continue
             half = levels.width * (levels.size - 1) / (2 * ramps)
-            part = slice(self.size, self.size + ramps)
+            part = slice(part.stop, part.stop + ramps)
             centre[part] = levels.low + half * np.arange(1, 2 * ramps, 2)
             reach[part] = 2 / max(ramps, 4) ** 0.5
             gain[part] = reach[part] / half
         if spec.horizon is not None:
             centre[-1], gain[-1], reach[-1] = spec.horizon / 2, 3.4 / spec.horizon, 1.7
-        self.ramps = ramps
+        self.sums = np.repeat(np.arange(len(spec.ramp_counts)), spec.ramp_counts)
+        """The sum that each ramp is over."""
 
     def dense(self, observation: NDArray, spent: Floats, step: Indices) -> NDArray[np.float32]:
         """`Inputs.features`, or `Inputs.context` if observations are indices."""
         raw = observation if self.size else _NO_OBSERVATION
-        return _encode(np.ascontiguousarray(raw), spent, step, self.lines, self.ramps)
+        spent = np.ascontiguousarray(spent if spent.ndim == 2 else spent[:, None])
+        return _encode(np.ascontiguousarray(raw), spent, step, self.lines, self.sums)
 
     def inputs(self, observation: Tensor, spent: Tensor, step: Tensor) -> Inputs:
         """See `Policy.inputs`."""
@@ -56,7 +61,7 @@ _NO_OBSERVATION = np.empty((0, 0), np.float32)
 
 @compiled
 def _encode(
-    observation: NDArray, spent: Floats, step: Indices, lines: Floats, ramps: int
+    observation: NDArray, spent: Floats, step: Indices, lines: Floats, sums: Indices
 ) -> NDArray[np.float32]:
     size, width = observation.shape[1], lines.shape[1]
     dense = np.empty((len(spent), width), np.float32)
@@ -67,8 +72,10 @@ def _encode(
             for row in rows:
                 if column < size:
                     raw = np.float64(observation[row, column])
+                elif column < size + len(sums):
+                    raw = spent[row, sums[column - size]]
                 else:
-                    raw = spent[row] if column < size + ramps else np.float64(step[row])
+                    raw = np.float64(step[row])
                 scaled = (raw - centre) * gain
                 scaled = scaled if scaled < reach else reach
                 dense[row, column] = scaled if scaled > -reach else -reach

@@ -12,21 +12,26 @@ from cvar_torch.policies.actions import NEVER
 
 @compiled
 def book(
-    episode: Indices, cost: Floats, risk_cost: Floats, total: Floats, spent: Floats, length: Indices
-) -> tuple[int, float]:
-    """Add a step to some episodes. Returns the first row that is not finite, or -1.
-
-    Also returns the lowest amount spent.
-    """
-    lowest = 0.0
+    episode: Indices,
+    cost: Floats,
+    risk_costs: Floats,
+    total: Floats,
+    sums: Floats,
+    length: Indices,
+    lowest: Floats,
+) -> int:
+    """Add a step to some episodes. Returns the first row that is not finite, or -1."""
     for row, e in enumerate(episode):
-        if not (math.isfinite(cost[row]) and math.isfinite(risk_cost[row])):
-            return row, lowest
+        if not math.isfinite(cost[row]):
+            return row
+        for column in range(len(lowest)):
+            if not math.isfinite(risk_costs[row, column]):
+                return row
+            sums[e, column] += risk_costs[row, column]
+            lowest[column] = min(lowest[column], sums[e, column])
         total[e] += cost[row]
-        spent[e] += risk_cost[row]
         length[e] += 1
-        lowest = min(lowest, spent[e])
-    return -1, lowest
+    return -1
 
 
 @compiled
@@ -47,39 +52,35 @@ def pick(logits: NDArray, uniform: Floats) -> Indices:
 
 @compiled
 def step_advantages(
-    episode: Indices,
-    cost: Floats,
-    risk_cost: Floats,
-    spent: Floats,
-    values: Floats,
-    xi: float,
-    decay: float,
-    ahead: Floats,
+    episode: Indices, added: Floats, values: Floats, decay: float, ahead: Floats
 ) -> Floats:
-    """The two advantages of steps that are listed in time order, episodes interleaved.
+    """The advantages of steps that are listed in time order, episodes interleaved.
 
     `ahead` holds each episode's costs after its last step, and is overwritten.
     """
-    advantage = np.empty((len(episode), 2))
+    advantage = np.empty(added.shape)
     for step in range(len(episode) - 1, -1, -1):
         e = episode[step]
-        added = max(spent[step] + risk_cost[step], xi) - max(spent[step], xi)
-        advantage[step, 0] = cost[step] + ahead[e, 0] - values[step, 0]
-        advantage[step, 1] = added + ahead[e, 1] - values[step, 1]
-        ahead[e, 0] = values[step, 0] + decay * advantage[step, 0]
-        ahead[e, 1] = values[step, 1] + decay * advantage[step, 1]
+        for i in range(added.shape[1]):
+            advantage[step, i] = added[step, i] + ahead[e, i] - values[step, i]
+            ahead[e, i] = values[step, i] + decay * advantage[step, i]
     return advantage
 
 
 @compiled
 def choice_weights(
-    objective: Floats, log_p: NDArray, p: NDArray, draw: Indices, gain: NDArray, weight: NDArray
+    temperature: float,
+    barrier: float,
+    log_p: NDArray,
+    p: NDArray,
+    draw: Indices,
+    gain: NDArray,
+    weight: NDArray,
 ) -> tuple[NDArray, float]:
-    """As `kernels.surrogate_weights`, for single steps laid out as `[actions, steps]`.
+    """As a table's `surrogate_weights`, for single steps laid out as `[actions, steps]`.
 
     `gain` is the weight on each step's draw. The entropy is a weighted sum.
     """
-    temperature, barrier = objective[2:]
     actions, steps = p.shape
     weights, allowed, entropy = np.empty_like(p), np.zeros(steps), np.zeros(steps)
     for action in range(actions):

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,14 +14,12 @@ from cvar_torch import ranks
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.errors import EnvironmentFailure, NumericalError
 from cvar_torch.policies import Policy
-from cvar_torch.sampling.base import Episodes, Sampler
+from cvar_torch.sampling.base import Episodes, Mixture, Sampler
 from cvar_torch.sampling.steps.encoding import Encoder
+from cvar_torch.sampling.steps.hooks import Proposals, Steps, Watcher
 from cvar_torch.sampling.steps.kernels import book
 from cvar_torch.sampling.steps.trace import StepTrace
 from cvar_torch.seeds import derive, seeded
-
-if TYPE_CHECKING:
-    from cvar_torch.importance.base import Shift
 
 CHUNK_NUMBERS = 1 << 23
 """A chunk is sized to hold about this many numbers of its trace."""
@@ -40,16 +38,23 @@ class Rollout:
     """The place of episode 0 in its batch."""
     count: int
     keep: bool
-    shift: "Shift | None"
+    shift: Mixture | None
     batch_seed: int
+    columns: int = 1
+    """How many risk costs are summed. The policy's own come first."""
+    discount: float = 1.0
+    watcher: Watcher | None = None
 
     def __post_init__(self) -> None:
-        self.cost, self.spent = np.zeros(self.count), np.zeros(self.count)
+        self.cost, self.sums = np.zeros(self.count), np.zeros((self.count, self.columns))
+        seen = len(self.policy.spec.all_levels)
+        self.spent = self.sums[:, 0] if seen == 1 else self.sums[:, :seen]
+        """The sums that the policy is given."""
         self.length = np.zeros(self.count, np.int64)
         self.capped = np.zeros(self.count, np.bool_)
         """For the sampler to set where it stopped an episode at the step cap."""
-        self.draws = None if self.shift is None else self.shift.draws(self)
-        self.lowest_spent, self.encoder = 0.0, Encoder(self.policy)
+        self.draws: Proposals | None = None if self.shift is None else self.shift.draws(self)
+        self.lowest, self.encoder = np.zeros(self.columns), Encoder(self.policy)
         self._decisions: list[tuple[Any, ...]] = []
         self._results: list[tuple[Indices, Floats, Floats]] = []
 
@@ -59,51 +64,64 @@ class Rollout:
         `observation` is `[n]` indices counted from 0, or `[n, observation_size]` raw numbers.
         """
         policy, device = self.policy, self.policy.device
-        self._episode = episode
         spent = torch.from_numpy(self.spent[episode]).to(device)
         step = torch.from_numpy(self.length[episode]).to(device)
         observation = observation.to(device)
         mask = None if mask is None else mask.to(device)
         inputs = self.encoder.inputs(observation, spent, step)
         distribution = policy.distribution(inputs, mask)
-        if self.draws is None:
-            draw = distribution.sample()
-        else:
+        if self.draws is not None:
             draw = self.draws.action(episode, inputs, distribution)
+        elif self.watcher is not None:
+            draw = self.watcher.draw(episode, inputs, distribution)
+        else:
+            draw = distribution.sample()
         if draw.is_floating_point() and not draw.sum().isfinite():
             raise NumericalError("The policy's actions are NaN or infinite.")
-        if self.keep:
-            self._decisions.append((observation, spent, step, draw, mask))
+        self.acted(episode, observation, spent, step, draw, mask)
         return policy.actions.decode(draw)
 
-    def acted(self, episode: Indices, *decision: NDArray | None) -> None:
+    def acted(self, episode: Indices, *decision: Any) -> None:
         """In place of `act`, for draws that were made elsewhere from the policy's distribution.
 
         `decision` is the observations, `spent`, the step counts, the draws and the mask.
         """
-        self._episode = episode
+        self._episode, self._decision = episode, decision
         if self.keep:
             self._decisions.append(decision)
 
-    def record(self, cost: NDArray[np.floating], risk_cost: NDArray[np.floating]) -> None:
-        """Book the costs of the episodes that have just acted."""
-        episode = self._episode
-        cost, risk_cost = cost.astype(np.float64), risk_cost.astype(np.float64)
-        row, lowest = book(episode, cost, risk_cost, self.cost, self.spent, self.length)
+    def record(
+        self,
+        cost: NDArray[np.floating],
+        risk_cost: NDArray[np.floating],
+        done: NDArray[np.bool_] | None = None,
+    ) -> None:
+        """Book the undiscounted costs of the episodes that have just acted.
+
+        `risk_cost` is `[n]` or `[n, columns]`. `done` says which episodes end here.
+        """
+        episode, costs = self._episode, cost.astype(np.float64)
+        risk_costs = risk_cost.astype(np.float64, order="C").reshape(len(cost), self.columns)
+        if self.discount != 1:
+            weight = self.discount ** self.length[episode]
+            costs *= weight
+            risk_costs *= weight[:, None]
+        row = book(episode, costs, risk_costs, self.cost, self.sums, self.length, self.lowest)
         if row >= 0:
-            what, values = ("risk cost", risk_cost) if np.isfinite(cost[row]) else ("cost", cost)
+            what, values = ("risk cost", risk_costs) if np.isfinite(cost[row]) else ("cost", cost)
             raise EnvironmentFailure(
-                f"{self.name} returned a {what} of {values[row]} "
+                f"{self.name} returned a {what} of {values[row].sum()} "
                 f"at step {self.length[episode[row]]} of an episode."
             )
-        self.lowest_spent = min(self.lowest_spent, lowest)
         if self.keep:
-            self._results.append((episode, cost, risk_cost))
+            self._results.append((episode, costs, risk_costs))
+        if self.watcher is not None:
+            decision: list[Any] = [x if x is None else torch.as_tensor(x) for x in self._decision]
+            self.watcher.stepped(Steps._make([episode, *decision, costs, risk_costs, done]))
 
     def finish(self) -> Episodes:
         """The finished episodes."""
-        episodes = Episodes(self.cost, self.spent, self.length, self.capped)
-        episodes.lowest_spent = self.lowest_spent
+        episodes = Episodes(self.cost, self.sums, self.length, self.capped, lowest=self.lowest)
         if self.shift is not None and self.draws is not None:
             episodes.weigh(self.shift, self.draws.log_ratio)
         if self.keep:
@@ -157,9 +175,10 @@ class StepSampler(Sampler):
         count: int,
         seed: int,
         trace: bool = False,
-        shift: "Shift | None" = None,
+        shift: Mixture | None = None,
+        watcher: Watcher | None = None,
     ) -> Iterator[Episodes]:
-        """See `Sampler.sample`."""
+        """See `Sampler.sample`. A `watcher` sees each step as it is taken."""
         spec = policy.spec
         numbers = 16 + spec.actions + (1 if spec.states else spec.observation_size)
         length = float(spec.horizon or 1000)
@@ -168,7 +187,11 @@ class StepSampler(Sampler):
         while first < mine.stop:
             room = max(int(CHUNK_NUMBERS / (numbers * length)), 8) if trace else count
             size = min(mine.stop - first, self.most_chunk_episodes, room)
-            rollout = Rollout(self.name, policy, first, size, trace, shift, seed)
+            if watcher is not None:
+                size = min(size, watcher.copies or size)
+                watcher.begin(size)
+            booking = len(self.costs), self.discount, watcher
+            rollout = Rollout(self.name, policy, first, size, trace, shift, seed, *booking)
             with torch.no_grad(), seeded(derive(seed, "torch", first), policy.device):
                 self.run(rollout, derive(seed, "environment", first))
             episodes = rollout.finish()

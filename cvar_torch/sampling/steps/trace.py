@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,14 +11,13 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from cvar_torch.arrays import Floats, Indices
+from cvar_torch.limits import Payoffs, as_payoffs
 from cvar_torch.policies import Inputs, Policy
 from cvar_torch.sampling.base import Credit, Episodes, Objective, Trace
 from cvar_torch.sampling.steps.decisions import Decisions, Rows
 from cvar_torch.sampling.steps.encoding import Encoder
+from cvar_torch.sampling.steps.hooks import Proposals
 from cvar_torch.sampling.steps.kernels import step_advantages
-
-if TYPE_CHECKING:
-    from cvar_torch.importance.base import Draws
 
 BLOCK = 2048
 """Networks run on this many steps at a time, so their activations stay in the CPU's cache."""
@@ -38,11 +36,30 @@ class StepTrace(Trace):
     draw: Tensor
     mask: Tensor | None
     cost: Floats
-    risk_cost: Floats
-    draws: "Draws | None"
+    risk_costs: Floats
+    """`[steps, k]`, discounted as `cost` is."""
+    draws: Proposals | None
 
     def __len__(self) -> int:
         return len(self.episode)
+
+    @property
+    def risk_cost(self) -> Floats:
+        """Each step's first risk cost."""
+        return self.risk_costs[:, 0]
+
+    def observations(self, most: int | None = None) -> Tensor:
+        """See `Trace.observations`."""
+        return self.observation[:: len(self) // most + 1 if most else 1].clone()
+
+    def added(self, payoffs: Payoffs) -> Floats:
+        """`[steps, 1 + limits]`: each step's cost, and what it adds to each payoff."""
+        before = self.spent.cpu().numpy().reshape(len(self), -1)
+        columns = [self.cost]
+        for payoff in as_payoffs(payoffs):
+            spent = before[:, payoff.column]
+            columns.append(payoff(spent + self.risk_costs[:, payoff.column]) - payoff(spent))
+        return np.column_stack(columns)
 
     def blocks(self) -> list[slice]:
         """All rows, a block at a time."""
@@ -70,19 +87,12 @@ class StepTrace(Trace):
         """See `Trace.spread`."""
         return self._credit(scores[self.episode])
 
-    def cost_to_go(self, values: Floats, xi: float, decay: float, penalty: Floats) -> "StepCredit":
+    def cost_to_go(
+        self, values: Floats, xi: Payoffs, decay: float, penalty: Floats
+    ) -> "StepCredit":
         """See `Trace.cost_to_go`. The points are the rows."""
-        advantage = step_advantages(
-            self.episode,
-            self.cost,
-            self.risk_cost,
-            self.spent.cpu().numpy(),
-            values,
-            xi,
-            decay,
-            self.episodes.capped[:, None] * penalty,
-        )
-        return self._credit(advantage)
+        ahead = self.episodes.capped[:, None] * penalty
+        return self._credit(step_advantages(self.episode, self.added(xi), values, decay, ahead))
 
     def _credit(self, advantage: Floats) -> "StepCredit":
         weight = self.episodes.weight
@@ -92,7 +102,7 @@ class StepTrace(Trace):
 
 @dataclass
 class StepCredit(Credit):
-    """Each step's two advantages, `[steps, 2]`, and its episode's weight."""
+    """Each step's advantages, `[steps, 1 + limits]`, and its episode's weight."""
 
     trace: StepTrace
     advantage: Floats
@@ -100,7 +110,7 @@ class StepCredit(Credit):
 
     def combined(self, objective: Objective) -> Floats:
         """Each step's weighted advantage for the Lagrangian."""
-        advantage = objective.cost * self.advantage[:, 0] + objective.risk * self.advantage[:, 1]
+        advantage: Floats = (self.advantage * objective.weights).sum(1)
         return advantage * self.weight
 
     def backward(self, objective: Objective) -> float:

@@ -1,6 +1,7 @@
 """A table's (state, level) cells, and a policy evaluated at all of them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,29 +9,38 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cvar_torch.arrays import Floats
-from cvar_torch.envs.table import Table
+from cvar_torch.arrays import Floats, Indices
+from cvar_torch.envs.table import EDGE_TOLERANCE, Table
 from cvar_torch.errors import NumericalError
-from cvar_torch.policies import Inputs, Policy
+from cvar_torch.policies import Inputs, Levels, Policy
 from cvar_torch.sampling.table import kernels
 from cvar_torch.sampling.table.chain import Chain
 
 
 class Cells:
-    """Every (state, level of `spent`) of a table, encoded once for a policy."""
+    """Every state of a table with every combination of levels, encoded once for a policy."""
 
-    def __init__(self, table: Table, policy: Policy) -> None:
+    def __init__(
+        self, table: Table, shown: Indices, risk_costs: Sequence[Floats], policy: Policy
+    ) -> None:
+        """The policy sees each state as `shown`, and the first few of the `risk_costs`."""
         self.key = Cells.key_of(policy)
-        levels, device = policy.spec.levels, policy.device
-        self.table, self.levels = table, levels
-        self.least_for_chain = Chain.least_batch(table, levels)
-        self.size = max(table.size, 1) * levels.size
-        state = torch.arange(self.size, device=device) // levels.size
-        spent = torch.as_tensor(levels.edges, device=device).repeat(max(table.size, 1))
-        self.inputs: Inputs = policy.inputs(state, spent, torch.zeros_like(state))
-        self.inputs.every_cell = True
-        self.mask = None if table.mask.all() else torch.as_tensor(table.mask, device=device)[state]
-        allowed = np.repeat(table.mask, levels.size, axis=0) if table.size else np.ones((1, 1))
+        seen, device = policy.spec.all_levels, policy.device
+        every = [*seen, *[Levels()] * (len(risk_costs) - len(seen))]
+        self.table, self.levels = table, seen[0]
+        self.least_for_chain = Chain.least_batch(table, seen[0]) if len(every) == 1 else math.inf
+        self.shape = tuple(levels.size for levels in seen)
+        self.per_state = math.prod(self.shape)
+        self.size = max(table.size, 1) * self.per_state
+        state = np.arange(self.size) // self.per_state
+        grid = np.meshgrid(*(levels.edges for levels in seen), indexing="ij")
+        spent = np.tile(np.stack(grid, -1).reshape(-1, len(seen)), (max(table.size, 1), 1))
+        step = table.timeline.step[state] if table.timeline and table.size else np.zeros_like(state)
+        raw = shown[state], spent[:, 0] if len(seen) == 1 else spent, step
+        self.inputs: Inputs = policy.inputs(*(torch.as_tensor(x, device=device) for x in raw))
+        self.inputs.every_cell = table.timeline is None
+        self.mask = None if table.mask.all() else torch.as_tensor(table.mask[state], device=device)
+        allowed = np.repeat(table.mask, self.per_state, axis=0) if table.size else np.ones((1, 1))
         self.uniform = allowed / allowed.sum(1, keepdims=True)
         self.choice_start = np.arange(self.size + 1) * table.width
         self.dynamics = kernels.Dynamics(
@@ -38,13 +48,14 @@ class Cells:
             table.row_start,
             table.next_state,
             table.cost,
-            table.risk_cost,
+            np.column_stack(risk_costs),
             int(table.start),
             table.width,
             int(table.max_steps),
-            float(levels.low),
-            1 / levels.width,
-            levels.size,
+            tuple(
+                (1 / width, EDGE_TOLERANCE - float(low) * (1 / width), int(size))
+                for low, width, size in every
+            ),
         )
 
     @cached_property
@@ -56,7 +67,14 @@ class Cells:
     def key_of(policy: Policy) -> tuple[object, ...]:
         """All that the encoding depends on."""
         spec = policy.spec
-        return spec.levels, spec.budget_aware, policy.device, policy.sharpness.dtype
+        return (
+            spec.all_levels,
+            spec.budget_aware,
+            spec.horizon,
+            spec.phases,
+            policy.device,
+            policy.sharpness.dtype,
+        )
 
 
 @dataclass

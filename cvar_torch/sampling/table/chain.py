@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.envs.table import Table
+from cvar_torch.limits import Payoff
 from cvar_torch.policies import Levels
 from cvar_torch.sampling.table import chain_kernels
 from cvar_torch.sampling.table.chain_kernels import END, GROUP, PLACE_BITS, Entries
@@ -37,7 +38,7 @@ class Chain:
         self.following = np.where(ends, END, cell << self.bits + PLACE_BITS).astype(np.uint32)
         self.start = int(table.start) * levels.size << self.bits + PLACE_BITS
         self._aliases = np.empty(len(row), np.int64), np.empty(2 * len(row), np.uint32)
-        self._added: tuple[float, Floats] | None = None
+        self._added: tuple[Payoff, Floats] | None = None
 
     @staticmethod
     def least_batch(table: Table, levels: Levels) -> float:
@@ -69,17 +70,17 @@ class Chain:
             group //= 8
         return done, group
 
-    def added(self, xi: float) -> Floats | None:
-        """Each outcome's cost and what it adds to max(spent, xi), twice over.
+    def added(self, payoff: Payoff) -> Floats | None:
+        """Each outcome's cost and what it adds to the payoff, twice over.
 
         None if that depends on an amount beyond the last level.
         """
-        if xi > self.levels.edges[-1]:
+        if payoff.knot > self.levels.edges[-1]:
             return None
-        if self._added is None or self._added[0] != xi:
+        if self._added is None or self._added[0] != payoff:
             cost, risk_cost = self.amounts[:, :2].T
-            added = np.maximum(self.spent + risk_cost, xi) - np.maximum(self.spent, xi)
-            self._added = xi, np.column_stack([cost, added, cost, added])
+            added = payoff(self.spent + risk_cost) - payoff(self.spent)
+            self._added = payoff, np.column_stack([cost, added, cost, added])
         return self._added[1]
 
 

@@ -129,7 +129,7 @@ def advantages(
     penalty: Floats,
     counts: Floats,
 ) -> None:
-    """As `kernels.table_advantages`, with `values` per cell and `added` each outcome's two costs.
+    """As `table_advantages` for one payoff, with `added` each outcome's two costs.
 
     Rows of four hold both costs twice: as they are bootstrapped, and as sampled to the end.
     """

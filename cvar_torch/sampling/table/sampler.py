@@ -1,29 +1,31 @@
 """Sampling a table: one policy evaluation, a compiled loop, one autograd pass."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from gymnasium.spaces import Discrete
 
 from cvar_torch import ranks
-from cvar_torch.envs.table import Table, TablePolicy
+from cvar_torch.arrays import Indices
+from cvar_torch.envs.reachability import has_cycle
+from cvar_torch.envs.table import Table, TablePolicy, common_step
 from cvar_torch.errors import InputError, TooLargeError
-from cvar_torch.policies import Policy, Spec
-from cvar_torch.sampling.base import Episodes, Pace, Sampler
+from cvar_torch.limits import Risk
+from cvar_torch.policies import Levels, Policy, Spec
+from cvar_torch.sampling.base import Episodes, Listing, Mixture, Pace, Sampler
 from cvar_torch.sampling.table import kernels
 from cvar_torch.sampling.table.cells import Cells, TableBatch
 from cvar_torch.sampling.table.chain import levels_follow
 from cvar_torch.sampling.table.kernels import NOTHING
 from cvar_torch.sampling.table.trace import TableTrace, entries_in
 
-if TYPE_CHECKING:
-    from cvar_torch.importance.base import Shift
-
 CHUNK_EPISODES = 1 << 17
 CHUNK_STEPS = 1 << 21
 USUAL_CHOICES = 1 << 20
 """Levels of `spent` are made coarser to keep states x levels x actions within this."""
+JOINT_CHOICES = 1 << 16
+"""With several sums, whose levels multiply, within this if one sum alone would fit."""
 MOST_CHOICES = 20_000_000
 """The limit on states x the most actions of any state."""
 
@@ -34,7 +36,9 @@ NO_PROPOSAL = kernels.Proposal(NOTHING, NOTHING, NOTHING, NOTHING, 0.0, 0, 0)
 class TableSampler(Sampler):
     """Episodes of a `Table`, under a policy of any architecture."""
 
-    pace = Pace(steps=2_000_000_000, batch_steps=16_000, verdict_steps=280_000_000)
+    pace = Pace(
+        steps=2_000_000_000, batch_steps=16_000, verdict_steps=280_000_000, growth=0.5, trials=True
+    )
 
     def __init__(self, table: Table) -> None:
         choices = max(table.size, 1) * table.width
@@ -44,15 +48,39 @@ class TableSampler(Sampler):
                 f"Training allows their product up to {MOST_CHOICES:,}."
             )
         self.table, self.name, self.risk_grid = table, table.name, table.risk_grid
+        self._given = table
         self.most_levels = max(min(129, USUAL_CHOICES // choices), 1)
-        menu = {table.states[state]: table.action_names(state) for state in range(table.size)}
-        self.spec = Spec(Discrete(max(table.size, 1)), Discrete(table.width), menu=menu)
+        self.most_joint_levels = max(JOINT_CHOICES // choices, self.most_levels)
+        self._shown, self.spec = _as_seen(table)
+        self.risk_costs = [table.risk_cost]
         self.rows = kernels.cumulate(table.probability, table.row_start)
         self._cells: Cells | None = None
         self._path = np.empty((CHUNK_STEPS + table.max_steps, 2), np.int32)
         self._sums = np.empty((3, CHUNK_EPISODES))
         self._length = np.empty(CHUNK_EPISODES, np.int64)
         self._capped = np.empty(CHUNK_EPISODES, np.bool_)
+
+    def choose_costs(self, names: Sequence[str | None]) -> None:
+        """See `Sampler.choose_costs`. The first becomes the table's C."""
+        if tuple(names) != self.costs:
+            self.risk_costs = [self._given.cost_column(name, limited=False) for name in names]
+            self.table = self._given.with_risk_cost(names[0], limited=False)
+            self.costs, self.risk_grid, self._cells = tuple(names), self.table.risk_grid, None
+            self._sums = np.empty((2 + len(names), CHUNK_EPISODES))
+
+    def ready_for(self, risk: Risk) -> list[str]:
+        """See `Sampler.ready_for`."""
+        for limit in risk.judged:
+            self._given.cost_column(limit.cost, limited=risk.needs_costs)
+        return super().ready_for(risk)
+
+    def grid(self, column: int) -> float | None:
+        """See `Sampler.grid`."""
+        return common_step(self.risk_costs[column]) if column else self.risk_grid
+
+    def listed_points(self, policy: Policy) -> Listing:
+        """The cells."""
+        return Listing(self.cells(policy).size, has_cycle(self.table))
 
     def cells(self, policy: Policy) -> Cells:
         """The table's cells for a policy's levels of `spent`."""
@@ -61,7 +89,7 @@ class TableSampler(Sampler):
                 raise InputError(
                     f"The policy was made for other states or actions than {self.name}."
                 )
-            self._cells = Cells(self.table, policy)
+            self._cells = Cells(self.table, self._shown, self.risk_costs, policy)
         return self._cells
 
     def evaluate(self, policy: Policy, with_graph: bool = False) -> TableBatch:
@@ -74,7 +102,7 @@ class TableSampler(Sampler):
         count: int,
         seed: int,
         trace: bool = False,
-        shift: "Shift | None" = None,
+        shift: Mixture | None = None,
     ) -> Iterator[Episodes]:
         """See `Sampler.sample`."""
         batch = self.evaluate(policy, with_graph=trace)
@@ -86,22 +114,21 @@ class TableSampler(Sampler):
             choices = kernels.cumulate(batch.probabilities.ravel(), cells.choice_start)
         proposal = NO_PROPOSAL if shift is None else shift.proposal(self, batch)
         mine, results = ranks.share(count), (self._sums, self._length, self._capped)
-        first, group, lowest = mine.start, None, 0.0
+        first, group, lowest = mine.start, None, np.zeros(len(self.costs))
         while first < mine.stop:
             chunk = seed, first, min(mine.stop - first, CHUNK_EPISODES)
             if chained:
                 done, group = cells.chain.run(*chunk, *results, entries_in(self._path), trace)
             else:
                 law, path = kernels.Law(choices, self.rows), self._path if trace else _NO_PATH
-                done, lowest = kernels.run_episodes(
-                    cells.dynamics, law, proposal, *chunk, *results, path
+                done = kernels.run_episodes(
+                    cells.dynamics, law, proposal, *chunk, *results, path, lowest
                 )
             first += done
-            cost, risk_cost, log_ratio = self._sums[:, :done]
-            episodes = Episodes(cost, risk_cost, self._length[:done], self._capped[:done])
-            episodes.lowest_spent = lowest
+            sums, ends = self._sums[:, :done], (self._length[:done], self._capped[:done])
+            episodes = Episodes(sums[0], sums[1:-1].T, *ends, lowest=lowest)
             if shift is not None:
-                episodes.weigh(shift, log_ratio[:, None])
+                episodes.weigh(shift, sums[-1, :, None])
             if trace:
                 last = first == mine.stop
                 episodes.trace = TableTrace(batch, episodes, self._path, group, proposal, last)
@@ -110,26 +137,30 @@ class TableSampler(Sampler):
 
     def table_policy(self, policy: Policy) -> TablePolicy:
         """The policy as probabilities for every state and level."""
-        table, levels = self.table, policy.spec.levels
-        probability = self.evaluate(policy).probabilities.reshape(-1, levels.size, table.width)
+        table, spec, batch = self.table, policy.spec, self.evaluate(policy)
+        probability = batch.probabilities.reshape(-1, batch.cells.per_state, table.width)
         probability /= probability.sum(-1, keepdims=True)
-        return TablePolicy(levels.edges, probability[: table.size])
+        more = tuple(levels.edges for levels in spec.more_levels)
+        return TablePolicy(spec.levels.edges, probability[: table.size], spec.costs, more)
 
-    def risk_cap(self, policy: Policy) -> float | None:
+    def risk_cap(self, policy: Policy, column: int = 0) -> float | None:
         """The longest path through the actions that the policy can take.
 
-        Where the level of `spent` follows from the last one, paths run through cells, not states.
+        Where the level of a sum follows from the last one, paths run through its levels too.
         """
-        table, levels = self.table, policy.spec.levels
-        taken = self.table_policy(policy).probability > 0
-        if not levels_follow(table, levels) or len(table.risk_cost) * levels.size > USUAL_CHOICES:
-            taken = np.asarray(taken.any(axis=1, keepdims=True))
-        size = taken.shape[1]
-        row, level = np.nonzero(taken.transpose(0, 2, 1)[table.mask][table.row_pair])
+        table, seen = replace(self.table, risk_cost=self.risk_costs[column]), policy.spec.all_levels
+        levels = seen[column] if column < len(seen) else Levels()
+        follows = levels_follow(table, levels) and len(table.cost) * levels.size <= USUAL_CHOICES
+        found = self.table_policy(policy)
+        taken = (found.probability > 0).reshape(table.size, *found.shape, table.width)
+        others = tuple(1 + axis for axis in range(len(seen)) if axis != column or not follows)
+        size = levels.size if follows else 1
+        taken = np.reshape(taken.any(axis=others), (table.size, size, table.width))
+        row, level = np.nonzero(taken.transpose(0, 2, 1)[table.mask][self.table.row_pair])
         gain = table.risk_cost[row]
         reached = np.clip(level + np.round(gain / levels.width), 0, size - 1).astype(np.int64)
         cap = kernels.longest_path(
-            table.pair_state[table.row_pair[row]] * size + level,
+            self.table.pair_state[self.table.row_pair[row]] * size + level,
             table.next_state[row] * size + reached,
             gain,
             len(table.states) * size,
@@ -137,3 +168,17 @@ class TableSampler(Sampler):
             int(table.start) * size,
         )
         return cap if np.isfinite(cap) else None
+
+
+def _as_seen(table: Table) -> tuple[Indices, Spec]:
+    """What a policy sees of each state, and its spec. Over a horizon, it sees the step apart."""
+    timeline, named = table.timeline, table
+    states = shown = np.arange(table.size)
+    if timeline is not None:
+        named, (states, shown) = timeline.base, np.unique(timeline.state, return_inverse=True)
+    menu = {named.states[state]: named.action_names(state) for state in states.tolist()}
+    spec = Spec(Discrete(max(len(menu), 1)), Discrete(table.width), menu=menu)
+    if timeline is not None:
+        steps = timeline.horizon
+        spec = replace(spec, horizon=steps, phases=steps, discount=timeline.discount)
+    return shown if table.size else np.zeros(1, np.int64), spec

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from cvar_torch.arrays import Floats
+from cvar_torch.limits import Payoffs, as_payoffs
 from cvar_torch.sampling.base import Credit, Episodes, Objective, Trace
-from cvar_torch.sampling.table import chain_kernels, kernels
+from cvar_torch.sampling.table import chain_kernels, credit_kernels, kernels
 from cvar_torch.sampling.table.cells import TableBatch
 
 
@@ -18,7 +19,7 @@ from cvar_torch.sampling.table.cells import TableBatch
 class TableCredit(Credit):
     """Weighted visit counts, `[cells, actions, columns]`.
 
-    The columns are both advantages, the visits themselves and, for a critic, both costs to go.
+    The columns are the advantages, the visits themselves and, for a critic, the costs to go.
     """
 
     trace: "TableTrace"
@@ -27,7 +28,7 @@ class TableCredit(Credit):
     def backward(self, objective: Objective) -> float:
         """Gather the weights on the log-probabilities; the batch's last chunk runs autograd."""
         batch = self.trace.batch
-        weights, entropy = self._weights(objective, batch)
+        weights, entropy = self._weights(objective.weights, objective, batch)
         batch.pending = weights if batch.pending is None else batch.pending + weights
         if self.trace.last:
             descend(batch.log_probabilities, batch.pending)
@@ -38,22 +39,27 @@ class TableCredit(Credit):
     ) -> Iterator[float]:
         """See `Credit.clipped`. The visits to a choice are clipped as one, on every update."""
         batch = self.trace.batch
-        advantage = self.counts[:, :, :2] @ np.array(objective[:2])
+        prices = objective.weights
+        advantage = self.counts[:, :, : len(prices)] @ prices
         for _ in range(epochs * minibatches):
             new = TableBatch.of(batch.policy, batch.cells, with_graph=True)
             ratio = np.exp(np.minimum(new.logarithms - batch.logarithms, 20))
             free = np.where(advantage > 0, ratio > 1 - clip, ratio < 1 + clip)
-            weights, entropy = self._weights(objective._replace(cost=0.0, risk=0.0), new)
+            weights, entropy = self._weights(0 * prices, objective, new)
             descend(new.log_probabilities, weights + advantage * ratio * free)
             yield entropy
 
-    def _weights(self, objective: Objective, batch: TableBatch) -> tuple[Floats, float]:
-        return kernels.surrogate_weights(
+    def _weights(
+        self, prices: Floats, objective: Objective, batch: TableBatch
+    ) -> tuple[Floats, float]:
+        return credit_kernels.surrogate_weights(
             self.counts,
             batch.logarithms,
             batch.probabilities,
             batch.cells.uniform,
-            np.array(objective),
+            prices,
+            objective.entropy,
+            objective.barrier,
         )
 
 
@@ -89,33 +95,36 @@ class TableTrace(Trace):
         columns = np.column_stack([scores, np.ones(len(scores))])
         if self.episodes.weight is not None:
             columns *= self.episodes.weight[:, None]
-        counts = np.zeros((self.batch.probabilities.size, 3))
+        counts = np.zeros((self.batch.probabilities.size, columns.shape[1]))
         kernels.spread_scores(self.path, self.episodes.length, columns, counts)
-        return TableCredit(self, counts.reshape(self.batch.cells.size, -1, 3))
+        return TableCredit(self, counts.reshape(self.batch.cells.size, -1, columns.shape[1]))
 
-    def cost_to_go(self, values: Floats, xi: float, decay: float, penalty: Floats) -> TableCredit:
+    def cost_to_go(self, values: Floats, xi: Payoffs, decay: float, penalty: Floats) -> TableCredit:
         """See `Trace.cost_to_go`. The points are the table's cells."""
         episodes, cells = self.episodes, self.batch.cells
-        counts = np.zeros((self.batch.probabilities.size, 5))
-        if self.group is not None and (added := cells.chain.added(xi)) is not None:
+        payoffs = as_payoffs(xi)
+        counts = np.zeros((self.batch.probabilities.size, 2 * len(payoffs) + 3))
+        chained = self.group is not None and len(payoffs) == 1
+        if chained and (added := cells.chain.added(payoffs[0])) is not None:
+            assert self.group is not None
             walked = entries_in(self.steps), self.group, episodes.length, episodes.capped
             chain = cells.chain.bits, cells.chain.choice, added
             chain_kernels.advantages(*walked, *chain, values, decay, penalty, counts)
         else:
-            kernels.table_advantages(
+            credit_kernels.table_advantages(
                 cells.dynamics,
                 self.path,
                 episodes.length,
-                episodes.risk_cost,
+                np.ascontiguousarray(episodes.risk_costs.T),
                 episodes.capped,
                 kernels.NOTHING if episodes.weight is None else episodes.weight,
-                values.repeat(cells.dynamics.width, axis=0),
-                xi,
+                values,
+                tuple((f.column, float(f.knot), float(f.slope), float(f.jump)) for f in payoffs),
                 decay,
                 penalty,
                 counts,
             )
-        return TableCredit(self, counts.reshape(cells.size, -1, 5))
+        return TableCredit(self, counts.reshape(cells.size, -1, counts.shape[1]))
 
 
 def entries_in(steps: kernels.Ints) -> chain_kernels.Entries:
