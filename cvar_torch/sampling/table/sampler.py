@@ -11,7 +11,6 @@ from cvar_torch.arrays import Indices
 from cvar_torch.envs.reachability import has_cycle
 from cvar_torch.envs.table import Table, TablePolicy, common_step
 from cvar_torch.errors import InputError, TooLargeError
-from cvar_torch.limits import Risk
 from cvar_torch.policies import Levels, Policy, Spec
 from cvar_torch.sampling.base import Episodes, Listing, Mixture, Pace, Sampler
 from cvar_torch.sampling.table import kernels
@@ -67,12 +66,6 @@ class TableSampler(Sampler):
             self.table = self._given.with_risk_cost(names[0], limited=False)
             self.costs, self.risk_grid, self._cells = tuple(names), self.table.risk_grid, None
             self._sums = np.empty((2 + len(names), CHUNK_EPISODES))
-
-    def ready_for(self, risk: Risk) -> list[str]:
-        """See `Sampler.ready_for`."""
-        for limit in risk.judged:
-            self._given.cost_column(limit.cost, limited=risk.needs_costs)
-        return super().ready_for(risk)
 
     def grid(self, column: int) -> float | None:
         """See `Sampler.grid`."""
