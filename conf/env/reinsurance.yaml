@@ -11,6 +11,9 @@ env:
   period: null       # row, day, week, month, quarter or year; null takes month, or row if undated
   block: 3           # consecutive periods of history in one bootstrap block
   holdout: 0.2       # the share of a dated file, at its end, that training never sees
+  dependence: null   # on a file: rule, position, trend or all; free for no restraint; null cross-validates
+  margin: false      # true, or a confidence like 0.9: train inside the limit by the history's own error
+  discount: 1.0      # step t's costs count this to the power t times
   date_column: null  # the column of dates; null takes the first
   dayfirst: null     # true if 01/02/2024 is 1 February; needed only if the file does not show it
   encoding: null     # such as cp1251; needed only if it cannot be detected

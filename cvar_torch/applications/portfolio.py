@@ -1,8 +1,7 @@
 """Rebalancing among assets and cash, with a limit on the CVaR of the loss."""
 
 from functools import cached_property
-from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -18,8 +17,22 @@ from cvar_torch.applications.base import (
     play,
     require_file,
 )
-from cvar_torch.data.histories import UNITS, read_returns
+from cvar_torch.applications.decisions import (
+    Decision,
+    Position,
+    central_action,
+    check_spacing,
+    in_order,
+    last_date,
+)
+from cvar_torch.applications.forms import Form
+from cvar_torch.applications.holdings import CASH, holdings_by_name, rebalancing
+from cvar_torch.applications.model import SimpleRule
+from cvar_torch.data.histories import UNITS, History, read_returns
+from cvar_torch.data.options import FileOptions, Source, check_options
 from cvar_torch.envs.simulator import Transition
+from cvar_torch.errors import InputError
+from cvar_torch.policies import Policy
 
 # The built-in market is lognormal, with these yearly figures and monthly steps.
 ASSETS = ("bonds", "equities", "emerging markets")
@@ -37,9 +50,12 @@ class Portfolio(Application):
     the arguments.
     """
 
+    differentiable = True
+    held = ("holdings", "wealth")
+
     def __init__(
         self,
-        path: str | Path | None = None,
+        path: Source | None = None,
         *,
         horizon: int = 12,
         wealth: float = 100.0,
@@ -50,19 +66,18 @@ class Portfolio(Application):
         period: int | None = None,
         block: int = 3,
         holdout: float = 0.2,
-        date_column: Any = None,
-        dayfirst: bool | None = None,
-        encoding: str | None = None,
-        decimal: str | None = None,
+        dependence: str | None = None,
+        margin: bool | float = False,
+        discount: float = 1.0,
+        **file_options: Unpack[FileOptions],
     ) -> None:
         self.horizon = checks.integer("env.horizon", horizon, most=10_000)
         self.wealth = checks.number("env.wealth", wealth, above=0, most=1e15)
         self.fee = checks.number("env.fee", fee, least=0, below=0.5)
         self.cash_rate = checks.number("env.cash_rate", cash_rate, above=-1, below=1)
         block = min(checks.integer("env.block", block), self.horizon)
-        form: dict[str, Any] = {"date_column": date_column, "dayfirst": dayfirst}
-        form |= {"encoding": encoding, "decimal": decimal}
-        require_file(path, column=column, unit=unit, period=period, **form)
+        check_options(path, file_options)
+        require_file(path, column=column, unit=unit, period=period)
         if path is None:
             self.assets, self.noise_size = list(ASSETS), len(ASSETS)
             spread = torch.tensor(VOLATILITY) / 12**0.5
@@ -72,8 +87,9 @@ class Portfolio(Application):
         else:
             unit = None if unit is None else checks.choice("env.unit", unit, UNITS)
             period = None if period is None else checks.integer("env.period", period)
-            history = read_returns(path, column, unit, period, holdout, **form)
+            history = read_returns(path, column, unit, period, holdout, **file_options)
             self.assets, self.noise_size = history.names, 1
+            unit, period = history.unit, history.period
             self.use(history, lambda r: Bootstrap(r, -r.mean(1), block, history.rows_per_step))
         self.lines += (
             f"{self.horizon} steps from a wealth of {self.wealth:g} in cash; trades cost "
@@ -82,6 +98,16 @@ class Portfolio(Application):
         count = len(self.assets)
         self.observation_space = Box(-np.inf, np.inf, (1 + 2 * count,))
         self.action_space = Box(0.0, 1.0, (1 + count if count > 1 else 1,))
+        self.observation_names = [
+            "wealth over the first",
+            *(f"weight of {asset}" for asset in self.assets),
+            *(f"last return of {asset}" for asset in self.assets),
+        ]
+        scores = [f"score of {asset}" for asset in self.assets]
+        self.action_names = ["share invested", *scores * (count > 1)]
+        self.path = path
+        self.reading = {"column": column, "unit": unit, "period": period, **file_options}
+        self.settle(dependence, margin, discount)
 
     def reset(self, noise: Tensor) -> Tensor:
         """Columns: position in the history, wealth, weights, last returns."""
@@ -120,6 +146,65 @@ class Portfolio(Application):
         mix = torch.as_tensor(weights, dtype=torch.float32)
         action = torch.cat([mix.sum()[None], mix]) if len(mix) > 1 else mix
         return lambda observation, t: action.expand(len(observation), -1)
+
+    def constant(self, action: Tensor) -> SimpleRule:
+        """A constant mix."""
+        weights = self.weights(action[None])[0]
+        shares = [*zip(weights.tolist(), self.assets, strict=True), (1 - float(action[0]), CASH)]
+        parts = [f"{share:.0%} {name}" for share, name in shares if share >= 0.005]
+        return SimpleRule(f"a constant mix of {', '.join(parts)}", self.constant_mix(weights))
+
+    def forms(self) -> list[Form]:
+        """A constant mix; moved by the loss, by last returns alike or one by one; or by all."""
+        count = len(self.assets)
+        returns, spent = range(1 + count, 1 + 2 * count), 1 + 2 * count
+        timing = [(source, 0, count**-0.5) for source in returns]
+        tilts = [(source, 1 + asset, 1.0) for asset, source in enumerate(returns) if count > 1]
+        trend = [link for link in (timing, tilts) if link]
+        each = [[entry] for entry in timing + tilts]
+        position = [spent, spent + 1]
+        return [
+            Form("rule", "nothing that it sees"),
+            Form("position", "the loss so far and the step", (), position, 16),
+            Form("trend", "the last returns, with one momentum or reversion for all assets", trend),
+            *[Form("returns", "the last return of each asset in its own way", each)] * (count > 1),
+            Form("all", "all that it sees", trend, [*range(spent), *position], 16),
+        ]
+
+    def read(self, data: Source, options: dict[str, Any]) -> History:
+        """See `Application.read`."""
+        return read_returns(data, holdout=None, **options)
+
+    def decision(
+        self, policy: Policy, latest: History | None, position: Position, **held: Any
+    ) -> Decision:
+        """The weights, and the trades from `holdings`: values by name, with `cash` among them.
+
+        `wealth` is the present one in the run's units. It is needed only under a discount.
+        """
+        wealth = self._wealth_now(position, held.get("wealth"))
+        values = holdings_by_name(held.get("holdings"), self.assets, wealth, position.step)
+        total, returns = float(values.sum()), np.zeros(len(self.assets))
+        if latest is not None:
+            order = in_order(latest, self.assets)
+            check_spacing(latest, self.source)
+            # The policy was judged on episodes that begin with no last returns.
+            returns = latest.earlier[-1, order] * (position.step > 0)
+        elif position.step > 0:
+            raise InputError("The policy needs the last returns. Give them, as in env.path=FILE.")
+        seen = np.concatenate([[wealth / self.wealth], values[:-1] / total, returns])
+        weights = self.weights(central_action(policy, torch.tensor(seen)[None], position))[0]
+        return rebalancing(self.assets, weights.numpy(), values, last_date(latest))
+
+    def _wealth_now(self, position: Position, wealth: float | None) -> float:
+        if wealth is not None:
+            return checks.number("wealth", wealth, above=0)
+        if self.discount < 1 and position.step > 0:
+            raise InputError(
+                "A discounted loss does not give the wealth. Give it, as in wealth=95."
+            )
+        key = f"loss, in the units of a first wealth of {self.wealth:g},"
+        return self.wealth - checks.number(key, position.loss, below=self.wealth)
 
     @cached_property
     def default_limit(self) -> float | None:

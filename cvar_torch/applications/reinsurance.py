@@ -1,8 +1,7 @@
 """Choosing each period's retention, with a limit on the CVaR of retained losses."""
 
 from functools import cached_property
-from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -18,8 +17,20 @@ from cvar_torch.applications.base import (
     play,
     require_file,
 )
-from cvar_torch.data.histories import PERIODS, read_claims
+from cvar_torch.applications.decisions import (
+    Decision,
+    Position,
+    central_action,
+    in_order,
+    last_date,
+)
+from cvar_torch.applications.forms import Form
+from cvar_torch.applications.model import SimpleRule
+from cvar_torch.data.histories import PERIODS, History, read_claims
+from cvar_torch.data.options import FileOptions, Source, check_options
 from cvar_torch.envs.simulator import Transition
+from cvar_torch.errors import InputError
+from cvar_torch.policies import Policy
 
 
 class Reinsurance(Application):
@@ -32,10 +43,13 @@ class Reinsurance(Application):
     """
 
     noise_size = 1
+    differentiable = True
+    observation_names = ("log(1 + last claims over their mean)",)
+    action_names = ("retention over (retention + twice the mean claims)",)
 
     def __init__(
         self,
-        path: str | Path | None = None,
+        path: Source | None = None,
         *,
         horizon: int = 12,
         loading: float = 0.5,
@@ -44,25 +58,24 @@ class Reinsurance(Application):
         period: str | None = None,
         block: int = 3,
         holdout: float = 0.2,
-        date_column: Any = None,
-        dayfirst: bool | None = None,
-        encoding: str | None = None,
-        decimal: str | None = None,
+        dependence: str | None = None,
+        margin: bool | float = False,
+        discount: float = 1.0,
+        **file_options: Unpack[FileOptions],
     ) -> None:
         self.horizon = checks.integer("env.horizon", horizon, most=10_000)
         self.loading = checks.number("env.loading", loading, least=0, most=1000)
         self.tail_index = checks.number("env.tail_index", tail_index, above=1, most=1000)
         block = min(checks.integer("env.block", block), self.horizon)
-        form: dict[str, Any] = {"date_column": date_column, "dayfirst": dayfirst}
-        form |= {"encoding": encoding, "decimal": decimal}
-        require_file(path, column=column, period=period, **form)
+        check_options(path, file_options)
+        require_file(path, column=column, period=period)
         self.mean = 1.0
         self.lines = (f"Built-in claims: Pareto with mean 1 and tail index {self.tail_index:g}.",)
         if path is not None:
             period = None if period is None else checks.choice("env.period", period, PERIODS)
-            history = read_claims(path, column, period, holdout, **form)
+            history = read_claims(path, column, period, holdout, **file_options)
             self.use(history, lambda claims: Bootstrap(claims, claims, block))
-            self.mean = float(history.earlier.mean())
+            self.mean, period = float(history.earlier.mean()), history.period
             self.priced_on = torch.tensor(np.sort(history.earlier), dtype=torch.float32)
             above = np.append(np.cumsum(np.sort(history.earlier)[::-1])[::-1], 0.0)
             self.total_above = torch.tensor(above, dtype=torch.float32)
@@ -72,6 +85,8 @@ class Reinsurance(Application):
         )
         self.observation_space = Box(0.0, np.inf, (1,))
         self.action_space = Box(0.0, 1.0, (1,))
+        self.path, self.reading = path, {"column": column, "period": period, **file_options}
+        self.settle(dependence, margin, discount)
 
     def reset(self, noise: Tensor) -> Tensor:
         """Columns: position in the history, and the last period's claims."""
@@ -91,7 +106,7 @@ class Reinsurance(Application):
             ceded = (1 + retention / (self.tail_index - 1)) ** (1 - self.tail_index)
         else:
             count = len(self.priced_on)
-            below = torch.searchsorted(self.priced_on.to(retention), retention)
+            below = torch.searchsorted(self.priced_on.to(retention), retention.detach())
             ceded = (self.total_above.to(retention)[below] - (count - below) * retention) / count
         return (1 + self.loading) * ceded
 
@@ -111,6 +126,50 @@ class Reinsurance(Application):
         """The rule that keeps the same retention, which may be infinite."""
         action = 1 - 2 * self.mean / (retention + 2 * self.mean)
         return lambda observation, t: torch.full_like(observation, action)
+
+    def constant(self, action: Tensor) -> SimpleRule:
+        """A constant retention."""
+        retention = float(self.retention(action[None])) if action[0] < 1 else np.inf
+        words = f"a constant retention of {retention:.4g}" if action[0] < 1 else "no cover"
+        return SimpleRule(words, self.constant_retention(retention))
+
+    def forms(self) -> list[Form]:
+        """A constant retention; moved by what is retained, by the last claims, or by both."""
+        last = [[(0, 0, 0.3)]]
+        return [
+            Form("rule", "nothing that it sees"),
+            Form("position", "the claims retained so far and the step", (), (1, 2), 16),
+            Form("trend", "the last period's claims", last),
+            Form("all", "all that it sees", last, (0, 1, 2), 16),
+        ]
+
+    def read(self, data: Source, options: dict[str, Any]) -> History:
+        """See `Application.read`."""
+        return read_claims(data, holdout=None, **options)
+
+    def decision(
+        self, policy: Policy, latest: History | None, position: Position, **held: Any
+    ) -> Decision:
+        """The next period's retention and its premium. `loss` is the claims retained so far."""
+        checks.number("loss, the claims retained so far,", position.loss, least=0)
+        state, lines = self.reset(torch.zeros(1, 1)), []
+        if latest is not None and self.source is not None:
+            in_order(latest, self.source.names)
+        if position.step > 0:
+            if latest is None:
+                raise InputError(
+                    "The policy needs the last claims. Give them, as in env.path=FILE."
+                )
+            state[0, 1] = claims = float(latest.earlier[-1])
+            lines.append(f"The last {latest.period}'s claims are {claims:.6g}, taken as complete.")
+        action = central_action(policy, self.observe(state, position.step), position)
+        retention = self.retention(action).float()
+        if action[0, 0] >= 1:
+            values = {"retention": None, "premium": 0.0}
+            return Decision(values, ["Buy no cover.", *lines], last_date(latest))
+        amounts = {"retention": float(retention), "premium": max(float(self.premium(retention)), 0)}
+        line = "Retention: {retention:.6g}, for a premium of {premium:.6g}.".format(**amounts)
+        return Decision(amounts, [line, *lines], last_date(latest))
 
     @cached_property
     def default_limit(self) -> float | None:

@@ -2,8 +2,8 @@
 
 import math
 from functools import cached_property
-from pathlib import Path
-from typing import Any
+from itertools import combinations_with_replacement
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -19,8 +19,22 @@ from cvar_torch.applications.base import (
     play,
     require_file,
 )
-from cvar_torch.data.histories import read_hourly_prices
+from cvar_torch.applications.decisions import (
+    Decision,
+    Position,
+    distribution_at,
+    in_order,
+    last_date,
+)
+from cvar_torch.applications.forms import LOGIT_GAIN, Form
+from cvar_torch.applications.model import SimpleRule
+from cvar_torch.arrays import Floats
+from cvar_torch.data.histories import History, read_hourly_prices
+from cvar_torch.data.options import FileOptions, Source, check_options
 from cvar_torch.envs.simulator import Transition
+from cvar_torch.errors import InputError
+from cvar_torch.policies import Policy
+from cvar_torch.seeds import derive, seeded
 
 # The built-in price is LEVEL * exp(shape(hour) + x), where x is a Gaussian autoregression.
 LEVEL, PERSISTENCE, SHOCK = 60.0, 0.9, 0.17
@@ -29,6 +43,9 @@ SHAPE = 0.12 * torch.cos(HOURS - HOURS[17]) + 0.12 * torch.cos(2 * (HOURS - HOUR
 CLOCK = torch.stack([HOURS.sin(), HOURS.cos(), (2 * HOURS).sin(), (2 * HOURS).cos()], dim=1)
 
 DISCHARGE, HOLD, CHARGE = range(3)
+MOVES = ("discharge", "hold", "charge")
+THRESHOLD_SHARES = np.linspace(0.02, 0.98, 13)
+"""The quantiles of the price at which a simple rule may have its thresholds."""
 
 
 class Storage(Application):
@@ -40,10 +57,18 @@ class Storage(Application):
     """
 
     noise_size = 1
+    observation_names = (
+        "charge in MWh",
+        "last price",
+        "mean price since the hour before the first",
+        *(f"{wave}({n} pi hour / 24)" for n in (2, 4) for wave in ("sin", "cos")),
+    )
+    action_names = MOVES
+    held = ("charge",)
 
     def __init__(
         self,
-        path: str | Path | None = None,
+        path: Source | None = None,
         *,
         horizon: int = 24,
         capacity: float = 4.0,
@@ -52,30 +77,34 @@ class Storage(Application):
         wear: float = 0.0,
         column: Any = None,
         holdout: float = 0.2,
-        date_column: Any = None,
-        dayfirst: bool | None = None,
-        encoding: str | None = None,
-        decimal: str | None = None,
+        dependence: str | None = None,
+        margin: bool | float = False,
+        discount: float = 1.0,
+        **file_options: Unpack[FileOptions],
     ) -> None:
         self.horizon = checks.integer("env.horizon", horizon, least=2, most=1_000)
         self.capacity = checks.number("env.capacity", capacity, above=0, most=1e9)
         self.power = checks.number("env.power", power, above=0, most=1e9)
         self.one_way = math.sqrt(checks.number("env.efficiency", efficiency, above=0, most=1))
         self.wear = checks.number("env.wear", wear, least=0, most=1e15)
-        form: dict[str, Any] = {"date_column": date_column, "dayfirst": dayfirst}
-        form |= {"encoding": encoding, "decimal": decimal}
-        require_file(path, column=column, **form)
+        check_options(path, file_options)
+        require_file(path, column=column)
         self.lines = (f"Built-in prices: lognormal and mean-reverting, round {LEVEL:g} a MWh.",)
         if path is not None:
-            history = read_hourly_prices(path, column, self.horizon + 1, holdout, **form)
-            # A battery loses most where prices fall.
-            self.use(history, lambda runs: Bootstrap(runs, runs[:, 1] - runs[:, 2:].mean(1)))
+            history = read_hourly_prices(path, column, self.horizon + 1, holdout, **file_options)
+            self.use(history, self._bootstrap)
         self.lines += (
             f"{self.horizon} hours with {self.capacity:g} MWh, {self.power:g} MW and a round trip "
             f"of {efficiency:.0%}. Cost and risk cost are both the loss: below 0 is a profit.",
         )
         self.observation_space = Box(-np.inf, np.inf, (3 + CLOCK.shape[1],))
         self.action_space = Discrete(3)
+        self.path, self.reading = path, {"column": column, **file_options}
+        self.settle(dependence, margin, discount)
+
+    def _bootstrap(self, runs: Floats) -> Bootstrap:
+        """A battery loses most where prices fall."""
+        return Bootstrap(runs, runs[:, 1] - runs[:, 2:].mean(1), steps=self.horizon)
 
     def reset(self, noise: Tensor) -> Tensor:
         """Columns: the price's source (x, or a run of history), hour, charge, last, mean price."""
@@ -102,13 +131,17 @@ class Storage(Application):
             price = LEVEL * (source + float(SHAPE[t % 24])).exp()
         else:
             price = self.history.samples.to(noise.device)[source.long(), t + 2]
-        room = min(self.capacity, self.power * (self.horizon - t - 1))
-        after = (charge + self.power * (action - HOLD)).clamp(0, room)
+        after = self.charge_after(charge, action, t)
         stored, released = (after - charge).relu(), (charge - after).relu()
         paid = price * (stored / self.one_way - released * self.one_way) + self.wear * released
         loss = paid + self.one_way * (charge * last - after * price)
         state = torch.stack([source, hour, after, price, mean + (price - mean) / (t + 2)], dim=1)
         return Transition(state, loss, loss)
+
+    def charge_after(self, charge: Tensor, action: Tensor, t: int) -> Tensor:
+        """The charge at the end of step `t`."""
+        room = min(self.capacity, self.power * (self.horizon - t - 1))
+        return (charge + self.power * (action - HOLD)).clamp(0, room)
 
     def thresholds(self, low: float, high: float) -> Rule:
         """The rule that charges after a price below `low` and sells after one above `high`."""
@@ -118,6 +151,83 @@ class Storage(Application):
         """Quantiles of the price at the start of an episode."""
         noise = torch.special.ndtri((torch.arange(2000)[:, None] + 0.5) / 2000)
         return [float(q) for q in np.quantile(self.reset(noise)[:, 3].numpy(), shares)]
+
+    def listed_rules(self) -> list[SimpleRule]:
+        """Idling, and every pair of thresholds from a grid."""
+        pairs = combinations_with_replacement(self.price_quantiles(THRESHOLD_SHARES), 2)
+        words = "charging after a price below {:.4g} and selling after one above {:.4g}"
+        idle = SimpleRule("to stay idle", self.thresholds(-math.inf, math.inf))
+        return [idle, *(SimpleRule(words.format(*pair), self.thresholds(*pair)) for pair in pairs)]
+
+    def forms(self) -> list[Form]:
+        """Price thresholds; thresholds that move linearly with the other inputs; or a network."""
+        inputs = range(len(self.observation_names) + 2)
+        links = [[(source, move, 1.0)] for source in inputs for move in (DISCHARGE, CHARGE)]
+        price = links[2:4]
+        linear = [*price, *links[:2], *links[4:]]
+        return [
+            Form("rule", "the last price alone", price),
+            Form("linear", "all that it sees, linearly", linear),
+            Form("all", "all that it sees", linear, list(inputs), 32),
+        ]
+
+    def relaxed(self, output: Tensor) -> Tensor:
+        """The mean move: a share of the power, where the policy would draw all of it or none."""
+        chances = (LOGIT_GAIN * output.T).softmax(0)
+        return HOLD + chances[CHARGE] - chances[DISCHARGE]
+
+    def read(self, data: Source, options: dict[str, Any]) -> History:
+        """See `Application.read`. A sample is one hour of the day, and its price."""
+        return read_hourly_prices(data, hours=1, holdout=None, **options)
+
+    def decision(
+        self, policy: Policy, latest: History | None, position: Position, **held: Any
+    ) -> Decision:
+        """The move for the hour after the last price, from a `charge` in MWh.
+
+        `loss` is the cash paid less the cash received, with wear. Under a discount it is `spent`.
+        """
+        t, most = position.step, min(self.capacity, self.power * position.step)
+        charge = checks.number(f"charge after {t} steps", held.get("charge", 0), least=0, most=most)
+        hour, prices = self._episode_so_far(latest, t)
+        state = torch.tensor([[0, (hour - t) % 24, charge, prices[-1], prices.mean()]])
+        spent = position.loss - (self.discount == 1) * self.one_way * charge * float(prices[-1])
+        distribution = distribution_at(policy, self.observe(state, t), spent, t)
+        chances = distribution.log_prob(torch.arange(len(MOVES))).exp()
+        as_of = last_date(latest, "m")
+        with seeded(derive(position.seed, as_of or "", t)):
+            action = distribution.sample()
+        after = float(self.charge_after(state[:, 2].double(), action, t))
+        change = round(after - charge, 9)
+        bought = change / self.one_way if change > 0 else change * self.one_way
+        move = MOVES[HOLD + int(np.sign(change))]
+        trade = f"{'buy' if bought > 0 else 'sell'} {abs(bought):.4g} MWh" if change else "no trade"
+        odds = dict(zip(MOVES, chances.tolist(), strict=True))
+        lines = [
+            f"For the hour from {hour:02}:00, {move}: {trade}, for a charge of {after:.4g} MWh.",
+            f"The policy's chances: {', '.join(f'{name} {p:.1%}' for name, p in odds.items())}.",
+        ]
+        values = {"move": move, "hour": hour, "buy": bought, "charge": after, "chances": odds}
+        return Decision(values, lines, as_of)
+
+    def _episode_so_far(self, latest: History | None, t: int) -> tuple[int, Floats]:
+        """The next hour of the day, and the prices since the hour before the episode's first."""
+        if latest is None:
+            raise InputError("The policy needs the last prices. Give them, as in env.path=FILE.")
+        if self.source is not None:
+            in_order(latest, self.source.names)
+        hours, prices = latest.earlier[-(t + 1) :].T
+        dates = latest.earlier_dates
+        unbroken = dates is None or dates[-1] - dates[-len(prices)] == np.timedelta64(t, "h")
+        if len(prices) <= t or not unbroken:
+            raise InputError(f"At step {t} the data must end with {t + 1} hours and no gap.")
+        hour = int(hours[-1] + 1) % 24
+        if self.source is None and hour != t % 24:
+            raise InputError(
+                f"The built-in prices' episodes begin at midnight, so the hour from {hour:02}:00 "
+                f"is step {hour}, not {t}."
+            )
+        return hour, prices
 
     @cached_property
     def default_limit(self) -> float | None:

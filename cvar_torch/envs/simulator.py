@@ -1,7 +1,7 @@
 """The batched-simulator interface: tensors in, tensors out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from gymnasium.spaces import Space
@@ -16,6 +16,16 @@ class Transition(NamedTuple):
     risk_cost: Tensor
     """`[n]`, or `[n, k]` if the simulator has k `risk_names`."""
     done: Tensor | None = None
+
+
+class Start(NamedTuple):
+    """What a simulator would have training begin with."""
+
+    network: Callable[..., Any] | None = None
+    """A network's factory, in place of the default one."""
+    margins: Sequence[float] | None = None
+    """How far inside each limit to train. The verdict is still against the limit itself."""
+    notes: Sequence[str] = ()
 
 
 class Simulator(ABC):
@@ -40,9 +50,11 @@ class Simulator(ABC):
     """A value that C never exceeds, or one by name. Bounds then hold at every sample size."""
     discount: float = 1.0
     """Step t's costs count `discount ** t` times. `step` returns them undiscounted."""
+    differentiable: bool = False
+    """Whether autograd can follow a `Box` action through `step` and `observe` to the costs."""
     action_names: Sequence[str] | None = None
     observation_names: Sequence[str] | None = None
-    """Labels for the report's picture of the policy."""
+    """Labels for exports, and for the report's picture of the policy."""
 
     @abstractmethod
     def reset(self, noise: Tensor) -> Tensor:
@@ -62,6 +74,19 @@ class Simulator(ABC):
 
     def held_out(self) -> "Simulator | None":
         """The same problem on data that training never sees, to be reported separately."""
+        return None
+
+    def before_training(self, risk: Any, needs_network: bool) -> Start:
+        """Called before training under a `Risk`, with whether the user left the network open."""
+        return Start()
+
+    def review_policy(
+        self, policy: Any, risk: Any, outcomes: Any, seed: int = 0
+    ) -> dict[str, Any] | None:
+        """Plain data about a policy whose verdict saw `outcomes`, to be kept with the result.
+
+        A summary prints its `lines`: before the verdict if it has a `headline`, else after.
+        """
         return None
 
     def describe(self) -> list[str]:

@@ -1,0 +1,95 @@
+"""Playing whole episodes of an application, on noise or on chosen blocks of its history."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cvar_torch.applications.bootstrap import Bootstrap
+from cvar_torch.applications.model import Model, Rule
+from cvar_torch.envs.simulator import Simulator
+from cvar_torch.policies import Policy
+from cvar_torch.risk.outcomes import Outcomes
+
+Actor = Callable[[Tensor, Tensor, int], Tensor]
+"""Actions from observations, the risk cost so far and the step."""
+
+
+class Sums(NamedTuple):
+    """G and C of some episodes."""
+
+    cost: Tensor
+    risk_cost: Tensor
+
+    def outcomes(self) -> Outcomes:
+        """Their summary."""
+        cost, risk_cost = (np.array(x.detach().numpy(), np.float64) for x in self)
+        return Outcomes.of(cost, risk_cost)
+
+
+def run(
+    simulator: Simulator,
+    actor: Actor,
+    noise: Callable[[int], Tensor],
+    steps: list[Tensor] | None = None,
+) -> Sums:
+    """Episodes to the horizon. `noise(-1)` starts them, and `steps` collects each step's cost."""
+    state = simulator.reset(noise(-1))
+    cost = spent = torch.zeros(len(state), dtype=torch.float64)
+    for t in range(simulator.horizon):
+        step = simulator.step(state, actor(simulator.observe(state, t), spent, t), noise(t), t)
+        weight = simulator.discount**t
+        state, cost = step.state, cost.add(step.cost, alpha=weight)
+        spent = spent.add(step.risk_cost, alpha=weight)
+        if steps is not None:
+            steps.append(step.cost)
+    return Sums(cost, spent)
+
+
+def sample(simulator: Simulator, actor: Actor, episodes: int, seed: int | None = None) -> Sums:
+    """Episodes on noise of their own, or without a seed on the global generator's."""
+    generator = None if seed is None else torch.Generator().manual_seed(seed)
+    size = (episodes, simulator.noise_size)
+    return run(simulator, actor, lambda t: torch.randn(size, generator=generator))
+
+
+def replay(model: Model, actor: Actor, starts: Tensor, steps: list[Tensor] | None = None) -> Sums:
+    """Episodes whose blocks begin at the positions `starts`, `[block, episode]`."""
+    history = model.history
+    assert history is not None
+    positions = starts.float()[:, :, None]
+    scripted = model.on(history.scripted())
+    return run(scripted, actor, lambda t: positions[history.block_at(max(t, 0))], steps)
+
+
+def random_starts(history: Bootstrap, horizon: int, episodes: int) -> Tensor:
+    """Starts for `replay` that use every position about equally often."""
+    blocks = range(history.blocks_in(horizon))
+    count = max(episodes, len(history))
+    return torch.stack([torch.randperm(count)[:episodes] * len(history) // count for _ in blocks])
+
+
+def following(rule: Rule) -> Actor:
+    """A rule as an actor."""
+    return lambda observation, spent, t: rule(observation, t)
+
+
+def acting(policy: Policy) -> Actor:
+    """A policy as an actor, which draws from the global generator."""
+
+    def act(observation: Tensor, spent: Tensor, t: int) -> Tensor:
+        distribution = policy(observation, spent, torch.full((len(spent),), t))
+        return policy.actions.decode(distribution.sample())
+
+    return act
+
+
+def play(
+    simulator: Simulator, rule: Rule, episodes: int = 10_000, seed: int = 0, alpha: float = 0.95
+) -> tuple[float, float]:
+    """A rule's expected cost and CVaR, on noise of its own. Episodes run to the horizon."""
+    cost, risk = sample(simulator, following(rule), episodes, seed)
+    tail = risk.topk(max(round((1 - alpha) * episodes), 1)).values
+    return float(cost.mean()), float(tail.mean())

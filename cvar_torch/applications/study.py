@@ -1,0 +1,97 @@
+"""Everything that is learned of a history before training. The held-out part plays no role."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+
+from cvar_torch.applications.fitting import Fit, Fitter
+from cvar_torch.applications.forms import Form, RuleNetwork
+from cvar_torch.applications.model import Model, SimpleRule
+from cvar_torch.applications.simple import best_listed, fit_rule, tuned_action
+from cvar_torch.applications.validation import Evidence, cross_validate
+from cvar_torch.errors import InputError
+from cvar_torch.limits import Limit, Risk
+from cvar_torch.policies import NetworkFactory
+from cvar_torch.seeds import derive, seeded
+
+SEED = 0
+"""A study is of the data, so every run and evaluation of one history gets the same."""
+
+
+def shown_limits(risk: Risk) -> list[Limit]:
+    """The statistics to estimate: those that training obeys, then the others that are judged."""
+    shown = list(risk.limits)
+    for limit in (*risk.judged, risk.headline):
+        if limit not in shown:
+            shown.append(limit)
+    return shown
+
+
+class Study:
+    """The best simple rule for some limits, and the evidence for depending on more."""
+
+    def __init__(self, model: Model, risk: Risk) -> None:
+        self.model, self.limits, self.shown = model, risk.limits, shown_limits(risk)
+        with seeded(derive(SEED, "pilot")):
+            self.fitter = Fitter(model, self.limits)
+
+    @cached_property
+    def fit(self) -> Fit:
+        """The simple rule's form, fitted."""
+        with seeded(derive(SEED, "rule")):
+            return fit_rule(self.fitter)
+
+    @cached_property
+    def rule(self) -> SimpleRule:
+        """The best simple rule."""
+        if listed := self.model.listed_rules():
+            return best_listed(self.model, listed, self.limits)
+        action = self.model.relaxed(self.fit.response.bias.detach()[0])[0]
+        return self.model.constant(tuned_action(self.model, action, self.limits))
+
+    @cached_property
+    def evidence(self) -> list[Evidence]:
+        """That for each form, the simple rule's first; empty if the history is too short."""
+        with seeded(derive(SEED, "folds")):
+            return cross_validate(self.fitter, self.model.forms(), self.shown)
+
+    def evidence_for(self, form: Form) -> Evidence | None:
+        """That for one form."""
+        return next((found for found in self.evidence if found.form.name == form.name), None)
+
+    def network(self, form: Form) -> NetworkFactory:
+        """A network of some form that starts as the simple rule."""
+        response, fitter = self.fit.response, self.fitter
+        coefficients = torch.zeros(0) if response.coefficients is None else response.coefficients
+        return partial(
+            RuleNetwork,
+            form=tuple(form),
+            bias=response.bias.flatten().tolist(),
+            coefficients=coefficients.flatten().tolist(),
+            spent=[float(fitter.centre[-1]), float(fitter.spread[-1])],
+            data=self.model.fingerprint,
+        )
+
+    def margins(self, form: Form, confidence: float) -> Sequence[float]:
+        """How far inside each limit to train, so that the truth is within it with `confidence`.
+
+        A history's error shrinks with the risk that is taken, so it is scaled with the limit.
+        """
+        found = self.evidence_for(form)
+        if found is None or not np.isfinite(reach := found.unseen.reach(confidence)).all():
+            raise InputError(
+                "env.margin needs a longer history: this one is too short to show its own error."
+            )
+        margins = []
+        for place, limit in enumerate(self.limits, 1):
+            error = found.optimism[place] + reach[place]
+            fitted = found.unseen.values[place] - found.optimism[place]
+            if limit.limit is None:
+                margins.append(0.0)
+            elif limit.bound > 0 and fitted > 0:
+                margins.append(float(limit.bound * error / (fitted + error)))
+            else:
+                margins.append(float(error))
+        return margins
