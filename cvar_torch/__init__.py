@@ -15,6 +15,7 @@ _HOMES = {
     "Transition": "cvar_torch.envs.simulator",
     "evaluate_policy": "cvar_torch.api",
     "load_policy": "cvar_torch.storage.policy_file",
+    "next_decision": "cvar_torch.cli.deciding",
     "save_policy": "cvar_torch.storage.policy_file",
     "train_policy": "cvar_torch.api",
 }

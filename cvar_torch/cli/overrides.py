@@ -19,7 +19,7 @@ def rewrite(arguments: Sequence[str], command: str, sweep: bool = False) -> list
     matches = [OVERRIDE.fullmatch(argument) for argument in arguments]
     keys = [match["key"] for match in matches if match]
     open_prefixes = [key.removesuffix("_target_") for key in keys if key.endswith("._target_")]
-    open_prefixes.append("env." if command == "evaluate" else "env.kwargs.")
+    open_prefixes.append("env." if command in ("evaluate", "decide") else "env.kwargs.")
     resuming = command == "train" and "resume" in keys
 
     rewritten = list(arguments)
