@@ -20,6 +20,7 @@ defaults:
   - experiment: null
   - override hydra/job_logging: none
 
+limits: null  # In place of risk.limit: [{cost:delay,alpha:0.95,limit:13},...], or a YAML file of it.
 seed: 0  # The same seed gives the same result.
 device: cpu  # Where the policy and a batched simulator run.
 threads: 1  # PyTorch's threads in each process.
@@ -39,6 +40,13 @@ training:
   floor: null  # The weight of the barrier on action probabilities, relative to the entropy bonus.
   normalise: null  # Divide the loss by the spread of G.
 
+remedies:  # What the defaults add to the paper. Give one its settings, or false to switch it off.
+  exploration: {risk_share: null, short_episode: null, continuous_share: null}
+  warm_up: {price: null}
+  thinner_tail: {early: null, least: null}
+  smoothing: {tail: null}
+  stall_charge: {factor: null}
+
 checkpoint:
   seconds: 30  # The time between checkpoints.
   keep: 2  # How many of the newest are kept.
@@ -46,7 +54,7 @@ checkpoint:
 distributed:  # Used when RANK and WORLD_SIZE are set, as they are by torchrun.
   init_method: env://  # How the ranks meet. file:///PATH needs no port.
   timeout: 1800  # The seconds that a rank waits for the others.
-  direct: true  # Ranks on one machine exchange over Unix sockets, which is far quicker than gloo.
+  direct: true  # Has no effect; older commands may still set it.
 
 hydra:
   job:

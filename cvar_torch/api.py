@@ -12,7 +12,7 @@ from cvar_torch.envs.simulator import Simulator
 from cvar_torch.envs.table import Table
 from cvar_torch.errors import InputError
 from cvar_torch.importance import Importance
-from cvar_torch.limits import RISKS, NoRisk
+from cvar_torch.limits import Risk, make_risk
 from cvar_torch.policies import Policy
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.sampling.simulator.sampler import SimulatorSampler
@@ -48,6 +48,7 @@ def train_policy(
     alpha: float = 0.95,
     limit: float | None = None,
     *,
+    limits: Any = None,
     risk: str | None = None,
     cap: float | None = None,
     algorithm: str | Algorithm = "pg_cvar_mb",
@@ -57,19 +58,19 @@ def train_policy(
 ) -> Result:
     """Train the cheapest policy with CVaR_alpha(C) <= limit; alpha 0.95 means the worst 5%.
 
-    `risk` is `cvar`, `mean` or `none`, and is `none` if there is no limit. `cap` is a value that C
-    never exceeds. Other keywords are the fields of `Settings`.
+    `risk` is `cvar`, `mean`, `least` or `none`, and is `none` if there is no limit. `cap` is a value
+    that C never exceeds. `limits` lists several limits in place of these, as dicts of `cost`,
+    `kind`, `alpha`, `above`, `limit` and `cap`. Other keywords are the fields of `Settings`.
     """
-    kind = checks.choice("risk", risk or ("none" if limit is None else "cvar"), RISKS)
+    request = make_risk(risk, alpha, limit, cap, limits)
     if not isinstance(algorithm, Algorithm):
         algorithm = ALGORITHMS[checks.choice("algorithm", algorithm, ALGORITHMS)]()
     if unknown := sorted(set(settings) - set(Settings.__dataclass_fields__)):
         known = ", ".join(Settings.__dataclass_fields__)
         raise InputError(f"Unknown setting {unknown[0]}. The settings are {known}.")
     chosen = Settings(algorithm=algorithm, importance=_importance(sampling), **settings)
-    constraint = RISKS[kind](alpha, limit, cap)
-    with _sampling(env, limit) as sampler:
-        return Trainer(sampler, constraint, chosen).run(monitor)
+    with _sampling(env, request) as sampler:
+        return Trainer(sampler, request, chosen).run(monitor)
 
 
 def evaluate_policy(
@@ -78,19 +79,21 @@ def evaluate_policy(
     alpha: float = 0.95,
     limit: float | None = None,
     *,
+    limits: Any = None,
     episodes: int = 100_000,
     seed: int = 0,
     cap: float | None = None,
     sampling: str | Importance = "plain",
 ) -> Assessment:
-    """Estimate a policy's costs from fresh episodes, and judge its CVaR against `limit`."""
-    risk, importance = NoRisk(alpha, limit, cap), _importance(sampling)
+    """Estimate a policy's costs from fresh episodes, and judge it against its limit or `limits`."""
+    request = make_risk(None, alpha, limit, cap, limits).after(policy.spec.costs)
+    importance = _importance(sampling)
     episodes = checks.integer("episodes", episodes, least=2)
     seed = derive(checks.integer("seed", seed, least=0), "evaluate")
-    with _sampling(env, limit) as sampler:
+    with _sampling(env, request) as sampler:
         check_fit(policy, sampler)
-        shift = importance.build(sampler, policy) if importance else None
-        return assess(sampler, policy, risk, episodes, seed, shift)
+        shift = importance.build(sampler, policy, request) if importance else None
+        return assess(sampler, policy, request, episodes, seed, shift)
 
 
 def _importance(sampling: str | Importance) -> Importance | None:
@@ -101,10 +104,10 @@ def _importance(sampling: str | Importance) -> Importance | None:
 
 
 @contextmanager
-def _sampling(env: Environment, limit: float | None) -> Iterator[Sampler]:
+def _sampling(env: Environment, request: Risk) -> Iterator[Sampler]:
     sampler = make_sampler(env)
     try:
-        for note in sampler.prepare(limited=limit is not None):
+        for note in sampler.ready_for(request):
             warnings.warn(note, stacklevel=4)
         yield sampler
     finally:

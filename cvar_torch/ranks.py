@@ -1,7 +1,6 @@
 """The few collectives that training needs. With one process they do nothing."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,11 +8,9 @@ import torch
 import torch.distributed as dist
 
 from cvar_torch.arrays import Floats
-from cvar_torch.star import Star
 
 T = TypeVar("T")
 _AVAILABLE = dist.is_available()
-_star: Star | None = None
 
 
 def size() -> int:
@@ -26,19 +23,6 @@ def rank() -> int:
     return dist.get_rank() if size() > 1 else 0
 
 
-@contextmanager
-def linked(timeout: float) -> Iterator[bool]:
-    """For a block, exchange directly if all ranks are on one machine. Says whether they are."""
-    global _star
-    _star = Star.meet(gather, timeout) if size() > 1 else None
-    try:
-        yield _star is not None
-    finally:
-        if _star is not None:
-            _star.close()
-        _star = None
-
-
 def share(count: int) -> range:
     """The episodes of a batch that this process samples."""
     return range(count * rank() // size(), count * (rank() + 1) // size())
@@ -48,8 +32,6 @@ def gather(item: T) -> list[T]:
     """Every process's `item`, in rank order."""
     if size() == 1:
         return [item]
-    if _star is not None:
-        return list(_star.exchange(item, list))
     items: list[Any] = [None] * size()
     dist.all_gather_object(items, item)
     return items
@@ -57,8 +39,8 @@ def gather(item: T) -> list[T]:
 
 def largest(number: int) -> int:
     """The largest of the processes' numbers."""
-    if size() == 1 or _star is not None:
-        return max(gather(number))
+    if size() == 1:
+        return number
     shared = torch.tensor(number)
     dist.all_reduce(shared, dist.ReduceOp.MAX)
     return int(shared)
@@ -69,10 +51,7 @@ def add_up(tensors: Sequence[torch.Tensor]) -> None:
     if size() == 1 or not tensors:
         return
     flat = torch.cat([tensor.reshape(-1).cpu() for tensor in tensors])
-    if _star is None:
-        dist.all_reduce(flat)
-    else:
-        flat = torch.from_numpy(_star.exchange(flat.numpy(), sum))
+    dist.all_reduce(flat)
     for tensor, part in zip(tensors, flat.split([t.numel() for t in tensors]), strict=True):
         tensor.copy_(part.view_as(tensor))
 
@@ -82,10 +61,7 @@ def total(array: Floats) -> Floats:
     if size() == 1:
         return array
     summed = np.array(array, dtype=np.float64)
-    if _star is None:
-        dist.all_reduce(torch.from_numpy(summed))
-    else:
-        summed = _star.exchange(summed, sum)
+    dist.all_reduce(torch.from_numpy(summed))
     return summed
 
 

@@ -1,9 +1,7 @@
-"""The collectives, among three processes, by each way that they can travel."""
+"""The collectives, among three processes."""
 
 import os
 import sys
-import tempfile
-import time
 
 import numpy as np
 import pytest
@@ -26,22 +24,10 @@ def agree(rank):
 def member(rank, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=3)
-    with ranks.linked(60) as direct:
-        assert direct
-        agree(rank)
-    with ranks.linked(0.2):
-        if rank == 2:
-            time.sleep(1)
-        else:
-            with pytest.raises(dist.DistError, match="stopped answering"):
-                ranks.gather(rank)
-    tempfile.tempdir = f"{folder}/missing"  # So no socket can be made, as if on other machines.
-    with ranks.linked(60) as direct:
-        assert not direct
-        agree(rank)
+    agree(rank)
     dist.destroy_process_group()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs the loopback interface lo")
-def test_direct_links_and_gloo_agree_and_a_silent_rank_is_noticed(tmp_path):
+def test_the_collectives_give_every_process_the_same(tmp_path):
     torch.multiprocessing.spawn(member, (str(tmp_path),), 3)

@@ -4,6 +4,7 @@ from cvar_torch.algorithms.base import Algorithm, Step
 from cvar_torch.algorithms.mini_batch import MiniBatch
 from cvar_torch.algorithms.parts import Parts
 from cvar_torch.algorithms.ppo import PPO
+from cvar_torch.algorithms.remedies import Remedies
 from cvar_torch.algorithms.stochastic_approximation import StochasticApproximation
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
@@ -16,6 +17,7 @@ __all__ = [
     "Algorithm",
     "MiniBatch",
     "Parts",
+    "Remedies",
     "Step",
     "StochasticApproximation",
 ]

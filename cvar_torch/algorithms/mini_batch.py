@@ -8,11 +8,12 @@ from cvar_torch.algorithms.average import IterateAverage
 from cvar_torch.algorithms.base import Algorithm, Step
 from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
-from cvar_torch.sampling.base import Credit, Objective, Sampler, pool_ranks
-from cvar_torch.sampling.table.sampler import TableSampler
+from cvar_torch.sampling.base import Credit, Objective, Pace, Sampler, pool_ranks
 from cvar_torch.schedules import Decay
 
 FEWEST_EPISODES = 8
+USUAL_RARITY = 20.0
+"""Default batches grow with the root of a tail's rarity beyond this."""
 SHORTEST = 8.0
 """Default batches are sized in steps, counting shorter episodes as this long."""
 
@@ -50,12 +51,16 @@ class MiniBatch(Algorithm):
             "entropy": Decay(0.3, 1.5, 40),
         }
 
+    def pace(self, sampler: Sampler) -> Pace:
+        """The sampler's own."""
+        return sampler.pace
+
     def start(self, sampler: Sampler, policy: Policy, *arguments: Any, **options: Any) -> None:
         """See `Algorithm.start`."""
         super().start(sampler, policy, *arguments, **options)
         self.average = IterateAverage(policy, self.average_power)
         if self.growth is None:
-            self.growth = 0.5 if isinstance(sampler, TableSampler) else 0.25
+            self.growth = sampler.pace.growth
 
     def unmet_conditions(self) -> list[str]:
         """See `Algorithm.unmet_conditions`."""
@@ -68,13 +73,13 @@ class MiniBatch(Algorithm):
         batch = self.batch
         if batch is None:
             batch = self.pace(self.sampler).batch_steps / max(self.scales.length, SHORTEST)
-            if self.risk.kind == "cvar":
-                gain = max(self.shift.gain, 1.0) if self.shift is not None else 1.0
-                batch *= math.sqrt(max(0.05 * self.risk.slope / gain, 1.0))
+            rarest = max((self.rarity(each.limit) for each in self.constraints), default=1.0)
+            batch *= math.sqrt(max(rarest / USUAL_RARITY, 1.0))
             # A small budget is better spent on many small batches than on a few large ones.
-            room = min(self.room[0], self.room[1] / self.scales.length)
+            room = min(self.steering.episodes, self.steering.steps / self.scales.length)
             fitting = room * (1 + self.growth) / self.fewest_iterations ** (1 + self.growth)
-            batch = max(min(batch, max(fitting, 2 * self.risk.slope)), FEWEST_EPISODES)
+            two_in_tail = 2 * max(each.limit.rarity for each in self.tracked)
+            batch = max(min(batch, max(fitting, two_in_tail)), FEWEST_EPISODES)
         size = math.ceil(batch * (self.iterations + 1) ** self.growth)
         return max(int(min(size, most_episodes)), ranks.size())
 

@@ -4,7 +4,6 @@ import math
 
 from cvar_torch import checks
 from cvar_torch.algorithms.mini_batch import MiniBatch
-from cvar_torch.policies import Softmax
 from cvar_torch.sampling.base import Credit, Objective, Pace, Sampler
 from cvar_torch.schedules import Decay
 
@@ -49,7 +48,7 @@ class PPO(MiniBatch):
 
     def pace(self, sampler: Sampler) -> Pace:
         """An update costs several of PG-CVaR-mB's, and needs fewer episodes."""
-        pace = sampler.pace
+        pace = sampler.pace._replace(trials=False)
         return pace._replace(steps=pace.steps * 3 // 10, batch_steps=pace.batch_steps * 3 // 4)
 
     def begin_batch(self) -> None:
@@ -71,7 +70,6 @@ class PPO(MiniBatch):
             entropies = [next(updates) for updates in passes]
             norm = self.step_theta()
         self._credits = []
-        if isinstance(network := self.policy.network, Softmax):
-            steps = self.size_of("gamma") * self.epochs * self.minibatches
-            network.shrink(math.exp(-SHRINKAGE * self.size_of("entropy") * steps))
+        steps = self.size_of("gamma") * self.epochs * self.minibatches
+        self.policy.shrink(math.exp(-SHRINKAGE * self.size_of("entropy") * steps))
         return entropies[0], norm

@@ -41,7 +41,7 @@ class StochasticApproximation(Algorithm):
 
     def pace(self, sampler: Sampler) -> Pace:
         """See `Algorithm.pace`."""
-        return sampler.pace._replace(iterations=100_000)
+        return super().pace(sampler)._replace(iterations=100_000)
 
     def step(self, most_episodes: float = math.inf) -> Step:
         """One episode, and one update of each estimate."""

@@ -26,6 +26,7 @@ class Problem(NamedTuple):
 
 def build_problem(node: Any) -> Problem:
     """The environment of a config's `env` section."""
+    node, discount = _without_discount(node)
     factory = targets.factory("env", _gym_factory(node))
     if factory is None:
         raise InputError("env._target_ is not set. Give it, as in env._target_=my_module.MyEnv.")
@@ -36,10 +37,24 @@ def build_problem(node: Any) -> Problem:
         return Problem(env, [])
     import gymnasium
 
+    from cvar_torch.envs.gym import GymEnvironment
+
     if isinstance(env, gymnasium.Env):  # Sampling needs many, so it is handed their factory.
         env.close()
-        return Problem(factory, [])
+        env = GymEnvironment(
+            factory=factory, **({} if discount is None else {"discount": discount})
+        )
+    elif discount is not None:
+        env.discount = discount
     return Problem(env, list(env.describe()) if hasattr(env, "describe") else [])
+
+
+def _without_discount(node: Any) -> tuple[Any, Any]:
+    """Take out `env.discount` unless the target has it as an argument, since any problem may."""
+    if not isinstance(node, dict) or "discount" not in node or "kwargs" in node:
+        return node, None
+    rest = {key: value for key, value in node.items() if key != "discount"}
+    return (node, None) if targets.takes(node, "discount") else (rest, node["discount"])
 
 
 def _gym_factory(node: Any) -> Any:

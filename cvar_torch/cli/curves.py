@@ -1,5 +1,6 @@
 """What TensorBoard shows. Iterations are averaged in windows, so logging costs next to nothing."""
 
+import re
 import time
 from os import sep
 from typing import Any
@@ -30,8 +31,13 @@ class Curves:
 
     def __init__(self, log: EventLog, trainer: Trainer) -> None:
         self.log, self.trainer, self.windows = log, trainer, 0
-        self.enough = TAIL_EPISODES / (1 - trainer.risk.alpha)
+        self.enough = TAIL_EPISODES * max(
+            x.rarity for x in (trainer.risk.headline, *trainer.risk.limits)
+        )
         self.latest: dict[str, float] = {}
+        listed = enumerate(getattr(trainer.risk, "listed", ()))
+        self.names = [f"limit_{place}_{limit.kind}_{limit.cost_name}" for place, limit in listed]
+        """The section of each limit of a list."""
         self._open_window()
 
     def begin(self, settings: dict[str, Any], folder: str) -> None:
@@ -41,7 +47,10 @@ class Curves:
             for key, value in settings.items()
         }
         self.log.add(hparams_pb(values), 0)
-        self.log.add(custom_scalars(LAYOUT), 0)
+        charts = {
+            name: ["Multiline", [f"^{re.escape(name)}/(value|limit)$"]] for name in self.names
+        }
+        self.log.add(custom_scalars(LAYOUT | ({"limits": charts} if charts else {})), 0)
 
     def add(self, step: Step, now: float) -> None:
         """Take in an iteration that ended at the monotonic time `now`."""
@@ -62,12 +71,13 @@ class Curves:
             return
         trainer, algorithm, work = self.trainer, self.trainer.algorithm, self.trainer.work
         sample, seconds = Outcomes.pool(self.sample), max(time.monotonic() - self.opened, 1e-9)
-        batch = self.episodes / self.iterations
+        batch, headline = self.episodes / self.iterations, trainer.risk.headline
+        risk = sample.column(headline.column)
         values = {
             "cost/mean": sample.mean_cost,
-            "risk/mean": sample.mean_risk,
-            "risk/var": sample.var(trainer.risk.alpha),
-            "risk/cvar": sample.cvar(trainer.risk.alpha),
+            "risk/mean": risk.mean_risk,
+            "risk/var": risk.var(trainer.risk.alpha),
+            "risk/cvar": risk.cvar(trainer.risk.alpha),
             "risk/limit": trainer.risk.limit,
             "estimates/xi": algorithm.var.xi,
             "estimates/psi": algorithm.cvar.psi,
@@ -83,13 +93,22 @@ class Curves:
             "work/steps": work.steps,
             "work/capped_episodes": work.capped,
         }
+        for name, constraint in zip(self.names, algorithm.constraints, strict=False):
+            limit = constraint.limit
+            values |= {
+                f"{name}/value": limit.measure(sample),
+                f"{name}/limit": limit.limit,
+                f"{name}/xi": constraint.var.xi if limit.has_threshold else None,
+                f"{name}/psi": constraint.cvar.psi,
+                f"{name}/lambda": constraint.multiplier.value,
+            }
         timescales = dict(algorithm.timescales)
         if algorithm.shift is not None:
             timescales |= algorithm.shift.timescales
             values["importance/variance_ratio"] = algorithm.shift.gain
         values |= {f"step_size/{name}": scale.step_size for name, scale in timescales.items()}
         detailed = self.windows % DETAIL_EVERY == 0
-        self._write(values | (self._gradients() if detailed else {}), sample if detailed else None)
+        self._write(values | (self._gradients() if detailed else {}), risk if detailed else None)
         self.latest = {tag: value for tag, value in values.items() if value is not None}
         self.windows += 1
         self._open_window()

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any
 
@@ -33,7 +33,7 @@ def joined(node: Any) -> Iterator[None]:
     """Join the other ranks for a block, if RANK and WORLD_SIZE say that there are any."""
     node = targets.section("distributed", node, ("init_method", "timeout", "direct"))
     timeout = checks.number("distributed.timeout", node["timeout"], above=0, most=1e8)
-    direct = checks.flag("distributed.direct", node["direct"])
+    checks.flag("distributed.direct", node["direct"])
     size = os.environ.get("WORLD_SIZE", "1")
     if "RANK" not in os.environ or size == "1":
         yield
@@ -54,8 +54,7 @@ def joined(node: Any) -> Iterator[None]:
             f"Cannot meet the ranks by distributed.init_method={node['init_method']}: {reason}"
         ) from error
     try:
-        with ranks.linked(timeout) if direct else nullcontext():
-            yield
+        yield
     except RuntimeError as error:
         raise as_rank_lost(error) or error  # noqa: B904
     finally:

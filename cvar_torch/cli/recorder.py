@@ -123,7 +123,11 @@ class Recorder(Follower):
 
     def _show(self, trainer: Trainer) -> None:
         latest, figures = self.curves.latest, f"iteration {trainer.work.iterations:,}"
-        if latest:
+        if latest and self.curves.names:
+            values = [(latest[f"{x}/value"], latest[f"{x}/limit"]) for x in self.curves.names]
+            figures += f"  cost {latest['cost/mean']:.4g}  limits "
+            figures += " ".join(f"{value:.3g}/{limit:.3g}" for value, limit in values)
+        elif latest:
             limit = "" if trainer.risk.limit is None else f"/{trainer.risk.limit:.4g}"
             figures += f"  cost {latest['cost/mean']:.4g}  CVaR {latest['risk/cvar']:.4g}{limit}"
         self.bar.show(trainer.stage, trainer.progress, figures)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from cvar_torch import checks, ranks
-from cvar_torch.algorithms import Algorithm, Parts
+from cvar_torch.algorithms import Algorithm, Parts, Remedies
 from cvar_torch.baselines import Baseline
 from cvar_torch.cli import targets
 from cvar_torch.cli.entry import Config
@@ -38,7 +38,7 @@ OF_PARTS = ("floor", "normalise")
 KEYS = (
     *("env", "risk", "algorithm", "policy", "sampling", "optimizer", *MODULES, *SCHEDULES),
     *("seed", "device", "threads", "warm_start", "resume"),
-    *("budget", "training", "checkpoint", "distributed"),
+    *("budget", "training", "checkpoint", "distributed", "limits", "remedies"),
 )
 
 
@@ -50,6 +50,9 @@ def build_settings(config: Config) -> Settings:
         **{key: _schedule(key, config[key]) for key in SCHEDULES},
         **{key: training.pop(key) for key in OF_PARTS if key in training},
         optimizer=_optimizer(config["optimizer"]),
+        remedies=Remedies.of(
+            targets.section("remedies", config.get("remedies", {}), vars(Remedies()))
+        ),
     )
     algorithm = _module("algorithm", config["algorithm"], Algorithm)
     if algorithm is None:
@@ -147,6 +150,8 @@ def resolved(config: Config, trainer: Trainer) -> dict[str, Any]:
     values["budget"] = vars(trainer.budget)
     values["training"] = {key: getattr(trainer.settings, key) for key in TRAINING}
     values["training"] |= {key: getattr(trainer.settings.parts, key) for key in OF_PARTS}
+    remedies = vars(algorithm.remedies).items()
+    values["remedies"] = {name: False if part is None else vars(part) for name, part in remedies}
     values["sampling"] = "plain" if algorithm.shift is None else algorithm.shift.form
     return {
         key.removesuffix("._target_"): value

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
-from hydra.utils import instantiate
+from hydra.utils import get_object, instantiate
 
 from cvar_torch.cli.messages import unknown_setting
 from cvar_torch.errors import CvarTorchError, InputError
@@ -51,6 +51,15 @@ def factory(key: str, node: Any, supplied: int = 0) -> "partial[Any] | None":
     bound: partial[Any] = instantiate(settings, _partial_=True, _convert_="all")
     _check_signature(key, bound, supplied)
     return bound
+
+
+def takes(node: dict[str, Any], name: str) -> bool:
+    """Whether a section's `_target_` has an argument of this name."""
+    try:
+        target = get_object(str(node.get("_target_")).replace(":", "."))
+        return name in inspect.signature(target).parameters
+    except Exception:  # `factory` says what is wrong with the target.
+        return True
 
 
 def part(key: str, node: Any) -> Any:

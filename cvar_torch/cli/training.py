@@ -104,9 +104,11 @@ def _prepare(config: Config, saved: dict[str, Any] | None, stack: ExitStack) -> 
     if saved is None and config["warm_start"] is not None:
         settings = with_warm_start(settings, config["warm_start"])
     env, lines = build_problem(config["env"])
-    risk, notes = build_risk(config["risk"], env)
+    risk, notes = build_risk(config["risk"], env, config.get("limits"))
+    if isinstance(config.get("limits"), str):  # The run keeps what the file held, not its name.
+        config["limits"] = [limit.settings() for limit in risk.limits]
     sampler = stack.enter_context(closing(make_sampler(env)))
-    notes += sampler.prepare(limited=risk.limit is not None)
+    notes += sampler.ready_for(risk)
     console.say(*lines, *notes, summary.goal(risk))
     if ranks.size() > 1:
         console.say(f"{ranks.size()} processes share each batch.")
@@ -160,6 +162,8 @@ def _describe(trainer: Trainer, result: Result) -> dict[str, Any]:
         "converged": result.converged,
         "selected": trainer.settings.select,
         "multiplier": result.multiplier,
+        "multipliers": result.multipliers,
+        "saturated": result.saturated,
     }
 
 

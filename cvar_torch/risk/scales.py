@@ -1,52 +1,43 @@
-"""Running sizes of the two costs, which make the defaults independent of units."""
+"""Running sizes of the costs, which make the defaults independent of units."""
 
 import math
 
-from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.risk.outcomes import Outcomes, positive_spread
 from cvar_torch.risk.state import Scalar, Stateful
+
+SLOW_RISE = 15
+"""`slow_spread` rises this many times more slowly than the other averages move."""
+LEAST_VIOLATION = 1e-3
+"""In units of the first spread."""
 
 
 class Scales(Stateful):
-    """Exponential averages of the moments of G, C and the episode length."""
+    """Exponential averages of the moments of G and of the episode length."""
 
     mean_cost = Scalar()
     cost_variance = Scalar()
     first_cost_spread = Scalar(1.0)
-    calm_spread = Scalar(1.0)
+    slow_spread = Scalar(1.0)
     """`cost_spread`, but slow to rise. Exploration that followed a burst of G would feed it."""
-    risk_spread = Scalar(1.0)
-    """The spread of C under the initial policy."""
-    risk_swing = Scalar()
-    """The spread of C of late."""
-    mean_risk = Scalar()
-    violation = Scalar(1.0)
-    """The size of a large violation of the limit."""
     length = Scalar(1.0)
     largest_cost = Scalar()
 
     def start(self, pilot: Outcomes) -> None:
         """Take the first values from episodes of the initial policy."""
         self.mean_cost, self.cost_variance = pilot.mean_cost, pilot.cost_variance
-        self.first_cost_spread = _spread(pilot.cost_variance, pilot.mean_cost)
-        self.calm_spread = self.first_cost_spread
-        self.risk_spread = self.violation = _spread(pilot.risk_variance, pilot.mean_risk)
-        self.mean_risk = pilot.mean_risk
+        self.first_cost_spread = positive_spread(pilot.cost_variance, pilot.mean_cost)
+        self.slow_spread = self.first_cost_spread
         self.length = pilot.length
         self.largest_cost = pilot.largest_cost
 
-    def update(self, outcomes: Outcomes, violation: float, rate: float) -> None:
+    def update(self, outcomes: Outcomes, rate: float) -> None:
         """Move each average a fraction `rate` of the way to the latest episodes' value."""
         shift = outcomes.mean_cost - self.mean_cost
         variance = outcomes.cost_variance + (shift**2 if outcomes.count == 1 else 0.0)
         self.mean_cost += rate * shift
         self.cost_variance += rate * (variance - self.cost_variance)
-        risk = float(outcomes.values[0]) if outcomes.count == 1 else outcomes.mean_risk
-        swing = abs(risk - self.mean_risk) if outcomes.count == 1 else outcomes.risk_variance**0.5
-        self.mean_risk += rate * (risk - self.mean_risk)
-        self.risk_swing += rate * (swing - self.risk_swing)
-        self.calm_spread = min(self.cost_spread, self.calm_spread * (1 + rate / 15))
+        self.slow_spread = min(self.cost_spread, self.slow_spread * (1 + rate / SLOW_RISE))
         self.length += rate * (outcomes.length - self.length)
-        self.violation += rate * (max(violation, 1e-3 * self.risk_spread) - self.violation)
 
     @property
     def cost_spread(self) -> float:
@@ -56,7 +47,25 @@ class Scales(Stateful):
         return max(math.sqrt(self.cost_variance), floor)
 
 
-def _spread(variance: float, mean: float) -> float:
-    """A positive size for a cost, even a constant one."""
-    deviation = math.sqrt(variance)
-    return deviation if deviation > 1e-9 * abs(mean) else abs(mean) or 1.0
+class RiskScales(Stateful):
+    """The same for one limit, in the units of its statistic."""
+
+    first_spread = Scalar(1.0)
+    """Under the initial policy."""
+    spread = Scalar()
+    mean = Scalar()
+    violation = Scalar(1.0)
+    """The size of a large violation of the limit."""
+
+    def start(self, mean: float, spread: float) -> None:
+        """Take the first values, those of the initial policy."""
+        self.mean = mean
+        self.first_spread = self.violation = spread
+
+    def update(self, mean: float, spread: float | None, violation: float, rate: float) -> None:
+        """See `Scales.update`. A single episode has no `spread` of its own."""
+        spread = abs(mean - self.mean) if spread is None else spread
+        self.mean += rate * (mean - self.mean)
+        self.spread += rate * (spread - self.spread)
+        violation = max(violation, LEAST_VIOLATION * self.first_spread)
+        self.violation += rate * (violation - self.violation)

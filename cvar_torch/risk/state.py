@@ -33,6 +33,8 @@ class Stateful(nn.Module):
         for name, initial in self._scalars.items():
             self.register_buffer(f"{name}_", torch.tensor(initial, dtype=torch.float64))
             setattr(self, name, initial)
+        self.register_state_dict_pre_hook(_to_buffers)
+        self.register_load_state_dict_post_hook(_from_buffers)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._scalars:
@@ -42,12 +44,12 @@ class Stateful(nn.Module):
             if isinstance(value, nn.Module):
                 self.__dict__[name] = value  # Found there many times faster than in `_modules`.
 
-    def _save_to_state_dict(self, *arguments: Any, **options: Any) -> None:
-        for name in self._scalars:
-            self.get_buffer(f"{name}_").fill_(getattr(self, name))
-        super()._save_to_state_dict(*arguments, **options)
 
-    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
-        super()._load_from_state_dict(*arguments, **options)
-        for name in self._scalars:
-            setattr(self, name, self.get_buffer(f"{name}_").item())
+def _to_buffers(module: Stateful, *_: Any) -> None:
+    for name in module._scalars:
+        module.get_buffer(f"{name}_").fill_(getattr(module, name))
+
+
+def _from_buffers(module: Stateful, *_: Any) -> None:
+    for name in module._scalars:
+        setattr(module, name, module.get_buffer(f"{name}_").item())

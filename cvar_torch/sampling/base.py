@@ -209,9 +209,13 @@ class Sampler(ABC):
         """The common step of a risk cost's amounts, if they are known to have one."""
         return None if column else self.risk_grid
 
+    def stated_cap(self, column: int = 0) -> float | None:
+        """A value that the environment promises a risk cost's sum never exceeds."""
+        return None
+
     def risk_cap(self, policy: Policy, column: int = 0) -> float | None:
         """A value that a risk cost's sum never exceeds under `policy`, if one is known."""
-        return None
+        return self.stated_cap(column)
 
     def listed_points(self, policy: Policy) -> Listing | None:
         """The decision points, if they are few enough for a trace to count visits to each."""

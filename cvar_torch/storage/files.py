@@ -10,7 +10,7 @@ from typing import Any
 
 from cvar_torch.errors import CvarTorchError, InputError
 
-FORMAT = 1
+FORMAT = 2
 PARTIAL = ".partial"
 
 

@@ -1,29 +1,31 @@
 """Averages over a block of iterations, by which progress is judged."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 from cvar_torch.algorithms import Algorithm, Step
+from cvar_torch.algorithms.constraint import Constraint
+from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.risk.scales import Scales
 
 OWN_TAIL = 30
 """A batch's own CVaR is biased low unless its tail holds about this many episodes."""
+SETTLED, OUTSIDE = 0.05, 0.15
+"""Shares of a large violation: within the first is on the limit, and past the second is over."""
 
 
 @dataclass
-class Block:
-    """Running means over a block's episodes."""
+class LimitMeans:
+    """One limit's running means over a block's episodes."""
 
-    iterations: int = 0
     episodes: int = 0
-    steps: int = 0
-    cost: float = 0.0
-    """E[G], with capped episodes charged their penalty."""
     v: float = 0.0
-    """The limited quantity at the algorithm's xi."""
+    """The limit's statistic at the algorithm's xi."""
     v_variance: float = 0.0
     risk: float = 0.0
-    """The limited quantity at the best xi. Equals `v` where batches are too small to tell."""
+    """The statistic at the best xi. Equals `v` where batches are too small to tell."""
     xi: float = 0.0
     xi_variance: float = 0.0
     multiplier: float = 0.0
@@ -32,30 +34,22 @@ class Block:
     saturated: float = 0.0
     """The share of the block in which lambda was at its maximum."""
 
-    def add(self, step: Step, algorithm: Algorithm) -> None:
-        """Take in one iteration."""
-        outcomes, multiplier = step.outcomes, algorithm.multiplier.value
-        self.iterations += 1
+    def add(self, outcomes: Outcomes, v: float, variance: float, constraint: Constraint) -> None:
+        """Take in one iteration, whose statistic at xi was `v`."""
+        limit, xi, multiplier = constraint.limit, constraint.var.xi, constraint.multiplier
         self.episodes += outcomes.count
-        self.steps += outcomes.steps
         share = outcomes.count / self.episodes
-        cost = outcomes.mean_cost
-        if outcomes.capped:
-            cost += float(algorithm.penalty()[0]) * outcomes.capped / outcomes.count
-        single = outcomes.count == 1
-        variance = (step.v - self.v) ** 2 * (1 - share) if single else step.v_variance
-        self.cost += share * (cost - self.cost)
-        self.v += share * (step.v - self.v)
+        if outcomes.count == 1:
+            variance = (v - self.v) ** 2 * (1 - share)
+        self.v += share * (v - self.v)
         self.v_variance += share * (variance - self.v_variance)
-        few = outcomes.count < OWN_TAIL * algorithm.risk.slope
-        self.risk += share * ((step.v if few else algorithm.risk.measure(outcomes)) - self.risk)
-        self.xi_variance += share * (
-            (algorithm.var.xi - self.xi) ** 2 * (1 - share) - self.xi_variance
-        )
-        self.xi += share * (algorithm.var.xi - self.xi)
-        self.multiplier += share * (multiplier - self.multiplier)
-        self.slack += share * ((multiplier == 0) - self.slack)
-        self.saturated += share * (algorithm.multiplier.saturated - self.saturated)
+        few = outcomes.count < OWN_TAIL * limit.weight
+        self.risk += share * ((v if few else limit.measure(outcomes)) - self.risk)
+        self.xi_variance += share * ((xi - self.xi) ** 2 * (1 - share) - self.xi_variance)
+        self.xi += share * (xi - self.xi)
+        self.multiplier += share * (multiplier.value - self.multiplier)
+        self.slack += share * ((multiplier.value == 0) - self.slack)
+        self.saturated += share * (multiplier.saturated - self.saturated)
 
     @property
     def deviation(self) -> float:
@@ -68,6 +62,82 @@ class Block:
         return self.deviation / math.sqrt(max(self.episodes, 1))
 
     @property
+    def binding(self) -> bool:
+        """Whether the limit had a price for most of the block."""
+        return self.slack < 0.5
+
+    @property
+    def out_of_reach(self) -> bool:
+        """Whether lambda was at its maximum for most of the block."""
+        return self.saturated > 0.5
+
+    def settled(self, constraint: Constraint, aim: float | None = None) -> bool:
+        """Whether lambda has brought the block to the limit, or to `aim`."""
+        aim = constraint.limit.bound if aim is None else aim
+        near = SETTLED * constraint.scales.violation + 2 * self.error
+        return math.isinf(aim) or abs(self.v - aim) <= near
+
+    def steady(self, constraint: Constraint) -> bool:
+        """Whether the block is settled, and not merely so on average as xi swings about."""
+        limit = constraint.limit
+        room = (self.risk if math.isinf(limit.bound) else limit.bound) - self.xi
+        still = not limit.has_threshold or 16 * self.xi_variance <= room**2
+        return self.settled(constraint) and still
+
+    def outside(self, constraint: Constraint) -> bool:
+        """Whether the block misses the limit by more than lambda's ordinary swings."""
+        allowed = OUTSIDE * constraint.scales.violation + 0.002 * constraint.scales.first_spread
+        allowed /= 4 if self.saturated else 1
+        return self.risk > constraint.limit.bound + 2 * self.error + allowed
+
+
+@dataclass
+class Block:
+    """Running means over a block's episodes."""
+
+    limits: list[LimitMeans] = field(default_factory=list)
+    """One for each of the algorithm's constraints."""
+    iterations: int = 0
+    episodes: int = 0
+    steps: int = 0
+    cost: float = 0.0
+    """E[G], with capped episodes charged their penalty, and risks of a fixed price at that."""
+
+    @staticmethod
+    def empty(algorithm: Algorithm) -> "Block":
+        """A block of no iterations yet."""
+        return Block([LimitMeans() for _ in algorithm.constraints])
+
+    @staticmethod
+    def from_state(state: dict[str, Any]) -> "Block":
+        """Undo `state_dict`."""
+        limits = [LimitMeans(**means) for means in state["limits"]]
+        return Block(limits, **{name: x for name, x in state.items() if name != "limits"})
+
+    def state_dict(self) -> dict[str, Any]:
+        """The block as plain values."""
+        return asdict(self)
+
+    def add(self, step: Step, algorithm: Algorithm) -> None:
+        """Take in one iteration."""
+        outcomes, cost = step.outcomes, step.outcomes.mean_cost
+        self.iterations += 1
+        self.episodes += outcomes.count
+        self.steps += outcomes.steps
+        if outcomes.capped:
+            cost += float(algorithm.penalty()[0]) * outcomes.capped / outcomes.count
+        for place, (means, constraint) in enumerate(self.each(algorithm.constraints)):
+            v, variance = algorithm.estimates[place] if place else (step.v, step.v_variance)
+            means.add(outcomes, v, variance, constraint)
+            if constraint.limit.price is not None:
+                cost += constraint.multiplier.value * v
+        self.cost += outcomes.count / self.episodes * (cost - self.cost)
+
+    def each(self, constraints: Sequence[Constraint]) -> Iterator[tuple[LimitMeans, Constraint]]:
+        """Each limit's means with its constraint."""
+        return zip(self.limits, constraints, strict=True)
+
+    @property
     def length(self) -> float:
         """The mean length of an episode, at least 1."""
         return max(self.steps / max(self.episodes, 1), 1.0)
@@ -76,20 +146,28 @@ class Block:
         """What a relative difference in E[G] is relative to, even where E[G] is near 0."""
         return max(abs(self.cost), 0.3 * scales.cost_spread)
 
-    def gain(self, previous: "Block", scales: Scales) -> float:
+    def gain(self, previous: "Block", algorithm: Algorithm) -> float:
         """How much the Lagrangian fell since the block before, relative to its size."""
-        fall = previous.cost - self.cost + self.multiplier * (previous.v - self.v)
-        return fall / (self.cost_size(scales) + self.multiplier * scales.violation)
+        fall, size = previous.cost - self.cost, self.cost_size(algorithm.scales)
+        for (means, constraint), before in zip(
+            self.each(algorithm.constraints), previous.limits, strict=True
+        ):
+            if constraint.limit.price is None:
+                fall += means.multiplier * (before.v - means.v)
+            size += means.multiplier * constraint.scales.violation
+        return fall / size
 
-    def settled(self, limit: float, scales: Scales) -> bool:
-        """Whether lambda has brought the block to the limit."""
-        return abs(self.v - limit) <= 0.05 * scales.violation + 2 * self.error
+    def excess(
+        self, constraints: Sequence[Constraint], margins: Sequence[float], errors: float = 0.0
+    ) -> float:
+        """The most by which a statistic, with its margin and `errors`, is over its limit.
 
-    def steady(self, limit: float, scales: Scales) -> bool:
-        """Whether the block is settled, and not merely so on average as xi swings about."""
-        return self.settled(limit, scales) and 16 * self.xi_variance <= (limit - self.xi) ** 2
-
-    def outside(self, limit: float, scales: Scales) -> bool:
-        """Whether the block misses the limit by more than lambda's ordinary swings."""
-        allowed = 0.15 * scales.violation + 0.002 * scales.risk_spread
-        return self.risk > limit + 2 * self.error + allowed / (4 if self.saturated else 1)
+        It is in units of each limit's first spread, and minus infinity if nothing is limited.
+        """
+        return max(
+            (
+                (means.risk + margin + errors * means.error - c.limit.bound) / c.scales.first_spread
+                for (means, c), margin in zip(self.each(constraints), margins, strict=True)
+            ),
+            default=-math.inf,
+        )

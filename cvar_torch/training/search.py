@@ -45,6 +45,8 @@ class Search:
     """The windows still to try in each direction, nearest first."""
     misses: int = 0
     planned: bool = False
+    earlier: int = 0
+    """The trials that went to other limits."""
 
     def plan(self, values: Floats, pivot: float, xi: float, tried: bool) -> None:
         """List the windows on either side of `xi`, less `xi` alone if that was `tried`."""
@@ -64,8 +66,16 @@ class Search:
         self.best = min(self.best, score)
         return better
 
+    def turn(self) -> None:
+        """Go on to another limit's xi."""
+        self.ahead, self.misses, self.planned, self.earlier = [], 0, False, self.trials - 1
+
     def next_window(self) -> Window | None:
         """The window to try next, or None when the search is over."""
         while self.ahead and (not self.ahead[0] or self.misses >= PATIENCE):
             self.ahead, self.misses = self.ahead[1:], 0
-        return self.ahead[0].pop(0) if self.ahead and self.trials < MOST_TRIALS else None
+        return (
+            self.ahead[0].pop(0)
+            if self.ahead and self.trials - self.earlier < MOST_TRIALS
+            else None
+        )

@@ -11,14 +11,15 @@ import numpy as np
 import torch
 
 from cvar_torch import ranks
+from cvar_torch.algorithms.constraint import Constraint
 from cvar_torch.importance import Shift
-from cvar_torch.limits import Risk
+from cvar_torch.limits import Limit, Risk
 from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.seeds import derive
 from cvar_torch.training.crossing import Crossing, Reading
-from cvar_torch.training.verdict import Bound, known_cap, within
+from cvar_torch.training.verdict import Bound, within
 
 State = dict[str, torch.Tensor]
 
@@ -42,16 +43,14 @@ class Point(NamedTuple):
 
     state: State
     outcomes: Outcomes
+    cost: float
+    """E[G], with any risk of a fixed price at that price."""
     risk: float
+    """The statistic of the limit that is nearest to being broken, on the first limit's scale."""
     error: float
     """The standard error of `risk`."""
     margin: float
     """How far inside the limit `risk` must be for the verdict to find it so."""
-
-    @property
-    def cost(self) -> float:
-        """E[G]."""
-        return self.outcomes.mean_cost
 
     def inside(self, limit: float, errors: float) -> bool:
         """Whether the policy has its margin, with this many standard errors to spare."""
@@ -65,6 +64,8 @@ class Choice(NamedTuple):
     inside: bool
     outcomes: Outcomes
     """Episodes of this policy or one very near it."""
+    cost: float
+    """As `Point.cost`."""
 
 
 def blend(inside: State, outside: State, share: float) -> State:
@@ -100,16 +101,21 @@ class Selector:
     shift: Shift | None
     count: Callable[[Outcomes], Outcomes]
     """Is shown every sample that is drawn."""
+    constraints: Sequence[Constraint] = ()
+    """Training's, which give the limits' units and prices. One limit needs none."""
 
     def __post_init__(self) -> None:
         self.policy = self.policy.copy()
         self.limit = self.risk.enforced
+        self.limits = self.risk.limits or (self.risk.headline,)
+        self.rarity = max(limit.rarity for limit in self.limits)
+        self.units = [c.scales.violation for c in self.constraints] or [1.0] * len(self.limits)
         self.line_episodes = (1 - sum(SCREENING_SHARES)) * self.episodes
 
     def choose(self, candidates: Sequence[State]) -> Choice:
         """Screen the candidates, of which the likeliest come first, and search between two."""
         first, second = (share * self.episodes for share in SCREENING_SHARES)
-        tail = first / (self.risk.slope if self.risk.kind == "cvar" else 4)
+        tail = first / (self.rarity if self.risk.limits and self.rarity > 1 else 4)
         if self.shift is not None:
             tail *= max(self.shift.gain, 1.0)
         candidates = candidates[: int(max(tail / FEWEST_TAIL, min(tail / 5, LIKELY), 3))]
@@ -123,15 +129,15 @@ class Selector:
         ]
         points = [point for point in points if not point.outcomes.capped] or points
         pairs = self._pairs(points, CERTAIN)
-        choices = [Choice(a.state, True, a.outcomes) for a, b in pairs if a is b][:1]
-        to_beat = min((choice.outcomes.mean_cost for choice in choices), default=math.inf)
+        choices = [Choice(a.state, True, a.outcomes, a.cost) for a, b in pairs if a is b][:1]
+        to_beat = min((choice.cost for choice in choices), default=math.inf)
         if lines := [(a, b) for a, b in pairs if a is not b and b.cost < to_beat]:
             choices.insert(0, self._along(*self._bracket(lines)))
         if any(choice.inside for choice in choices):
             return min(choices, key=self._rank)
         best = min(points, key=lambda point: (point.risk, point.cost))
         best = min((p for p in points if p.inside(self.limit, SURE)), key=_cost, default=best)
-        fallback = Choice(best.state, best.inside(self.limit, 0), best.outcomes)
+        fallback = Choice(best.state, best.inside(self.limit, 0), best.outcomes, best.cost)
         return choices[0] if choices and not fallback.inside else fallback
 
     def _finalists(self, points: list[Point]) -> list[Point]:
@@ -160,7 +166,7 @@ class Selector:
     @staticmethod
     def _rank(choice: Choice) -> tuple[bool, float]:
         """Inside first, then cheapest. A small sample's cost is given no benefit of the doubt."""
-        return not choice.inside, choice.outcomes.mean_cost + 2 * choice.outcomes.cost_error
+        return not choice.inside, choice.cost + 2 * choice.outcomes.cost_error
 
     def _measure(
         self, state: State, count: float, label: str, earlier: Outcomes | None = None
@@ -170,20 +176,34 @@ class Selector:
         outcomes = self.count(self.sampler.outcomes(self.policy, size, seed, self.shift))
         if earlier is not None:
             outcomes = Outcomes.pool([earlier, outcomes])
-        risk, deviation = self.risk.measure(outcomes), self.risk.deviation(outcomes)
-        if self.risk.kind == "cvar" and deviation > 0:
-            deviation *= _allowance(risk - outcomes.var(self.risk.alpha), deviation, outcomes.count)
+        cost = outcomes.mean_cost
+        for constraint in self.constraints:
+            if constraint.limit.price is not None:
+                cost += constraint.multiplier.value * constraint.limit.measure(outcomes)
+        readings = [self._read(limit, outcomes) for limit in self.limits]
+        for place in range(1, len(readings)):
+            (risk, error, margin), scale = readings[place], self.units[0] / self.units[place]
+            risk = self.limit + (risk - self.limits[place].bound) * scale
+            readings[place] = risk, error * scale, margin * scale
+        return Point(state, outcomes, cost, *max(readings, key=sum))
+
+    def _read(self, limit: Limit, outcomes: Outcomes) -> tuple[float, float, float]:
+        """A limit's statistic, its standard error and the margin that it needs."""
+        risk, deviation = limit.measure(outcomes), limit.deviation(outcomes)
+        own, upper, cap = outcomes.column(limit.column), None, None
+        if limit.has_threshold and self.risk.limits:
+            if deviation > 0:
+                deviation *= _allowance(risk - own.var(limit.level), deviation, outcomes.count)
+            caps = (limit.cap, self.sampler.risk_cap(self.policy, limit.column))
+            cap = min((cap for cap in caps if cap is not None), default=None)
+            upper = Bound(own, limit.level, self.episodes, cap, self.shift).expected()
         verdict_error = deviation / math.sqrt(self.episodes)
-        upper, cap = None, None
-        if self.risk.kind == "cvar":
-            cap = known_cap(self.sampler, self.policy, self.risk.cap)
-            upper = Bound(outcomes, self.risk.alpha, self.episodes, cap, self.shift).expected()
         margin = 2 * verdict_error if upper is None else upper - risk
         own_error = deviation / math.sqrt(0.7 * self.line_episodes)
         margin += SAFETY * math.hypot(verdict_error, own_error)
-        if cap is not None and within(cap, self.limit):
-            return Point(state, outcomes, min(risk, cap), 0.0, 0.0)
-        return Point(state, outcomes, risk, deviation / math.sqrt(outcomes.count), margin)
+        if cap is not None and within(cap, limit.bound):
+            return min(risk, cap), 0.0, 0.0
+        return risk, deviation / math.sqrt(outcomes.count), margin
 
     def _pairs(self, points: list[Point], errors: float) -> list[tuple[Point, Point]]:
         """The points that are inside by `errors`, and the lines that cross the limit; best first.
@@ -223,7 +243,7 @@ class Selector:
         line = Crossing([self._reading(*pair) for pair in zip(shares, points, strict=True)])
         # A sample that cannot tell the ends apart only misleads.
         telling = (8 * a.error / max(b.risk - a.risk, a.error, 1e-300)) ** 2 * a.outcomes.count
-        size = min(max(FEWEST_TAIL * self.risk.slope, left / 1000, telling), left / 16)
+        size = min(max(FEWEST_TAIL * self.rarity, left / 1000, telling), left / 16)
         last, most = a, left / 5
         while left >= 1:
             size = left if left < 1.7 * size else max(size, 1.0)
@@ -231,7 +251,9 @@ class Selector:
             last = self._measure(blend(a.state, b.state, share), size, f"line {left}")
             line.add(reading := self._reading(share, last))
             left, size = left - size, min(size * (1.2 if reading.clear else 2.0), most)
-        return Choice(blend(a.state, b.state, line.answer()), line.reached, last.outcomes)
+        return Choice(
+            blend(a.state, b.state, line.answer()), line.reached, last.outcomes, last.cost
+        )
 
     def _reading(self, share: float, point: Point) -> Reading:
         excess = point.risk + point.margin - self.limit

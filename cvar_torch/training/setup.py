@@ -1,24 +1,29 @@
 """Building the first policy: its levels of `spent` and its normaliser come from a pilot."""
 
 import copy
+import math
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import nn
 
 from cvar_torch import ranks
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Risk
-from cvar_torch.policies import Inputs, Levels, NetworkFactory, Policy, Softmax, Spec
+from cvar_torch.policies import Inputs, Levels, NetworkFactory, Policy, Spec
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
-from cvar_torch.sampling.steps.trace import StepTrace
 from cvar_torch.seeds import derive, seeded
 from cvar_torch.training.budget import Budget, Work
 
 FIRST_EPISODES = 8
 PILOT_SHARE = 0.02
+FADED = 0.02
+"""With no time limit, a policy tells steps apart until they are discounted to this."""
 
 
 class _Uninformed(nn.Module):
@@ -44,17 +49,18 @@ def first_policy(
     device: torch.device,
     work: Work,
     resumed: bool,
+    initialise: Callable[[Policy], None] = lambda policy: None,
 ) -> tuple[Policy, Outcomes]:
     """The policy to start from, and the outcomes of a pilot that sets the problem's units."""
     if warm_start is None:
         with seeded(seed):
-            trial = Policy(
-                sampler.spec, network
-            )  # A wrong architecture is refused before any work.
-        scout = Policy(sampler.spec, _Uninformed).to(device)
+            trial = Policy(sampler.spec, network)  # Refuses a wrong architecture before any work.
+        scout = Policy(_naming(sampler.spec, sampler.costs), _Uninformed).to(device)
     else:
         check_fit(warm_start, sampler)
         scout = copy.deepcopy(warm_start).to(device)
+        if scout.spec.costs != sampler.costs:
+            scout = _rebuilt(scout, _naming(scout.spec, sampler.costs))
         scout.sharpness.zero_()
     count = max(min(FIRST_EPISODES, (budget.episodes or FIRST_EPISODES * 4) // 4), ranks.size())
     first = work.add(sampler.outcomes(scout, count, derive(seed, "first")))
@@ -65,14 +71,17 @@ def first_policy(
     pilot = Outcomes.pool([first, work.add(pool_ranks([episodes.outcomes]))])
     levels = _levels(sampler, risk, pilot, episodes)
     if warm_start is not None:
-        return scout if resumed or risk.kind == "none" else _with_levels(scout, levels), pilot
-    if risk.kind == "none" and _tabular(trial):
-        levels = Levels()  # With no limit, `spent` cannot matter. A warm start adds levels.
+        return scout if resumed or not risk.limits else _with_levels(scout, levels), pilot
+    if not risk.limits and _tabular(trial):
+        levels = [Levels()]  # With no limit, `spent` cannot matter. A warm start adds levels.
+    spec = replace(_having(_timed(sampler), levels), costs=sampler.costs, budget_aware=budget_aware)
     with seeded(derive(seed, "network")):
-        policy = Policy(replace(sampler.spec, levels=levels, budget_aware=budget_aware), network)
+        policy = Policy(spec, network)
+        initialise(policy)
     policy.to(device)
-    if policy.normaliser is not None and isinstance(episodes.trace, StepTrace):
-        policy.normaliser.update(episodes.trace.observation)
+    seen = None if episodes.trace is None else episodes.trace.observations()
+    if policy.normaliser is not None and seen is not None:
+        policy.normaliser.update(seen)
     return policy, pilot
 
 
@@ -92,28 +101,77 @@ def check_fit(policy: Policy, sampler: Sampler) -> None:
         )
 
 
+def _timed(sampler: Sampler) -> Spec:
+    """The sampler's spec. Under a discount the step matters even if there is no time limit."""
+    spec, discount = sampler.spec, sampler.discount
+    if discount == 1:
+        return spec
+    horizon = spec.horizon or math.ceil(math.log(FADED) / math.log(discount))
+    return replace(spec, horizon=horizon, discount=discount)
+
+
+def _having(spec: Spec, levels: list[Levels]) -> Spec:
+    return replace(spec, levels=levels[0], more_levels=tuple(levels[1:]))
+
+
+def _naming(spec: Spec, costs: tuple[str | None, ...]) -> Spec:
+    """The spec over these sums. Those that it did not have get a single level."""
+    known = dict(zip(spec.costs, spec.all_levels, strict=True))
+    return replace(_having(spec, [known.get(name, Levels()) for name in costs]), costs=costs)
+
+
 def _tabular(policy: Policy) -> bool:
-    return type(policy.network) is Softmax and policy.network.tabular
+    return bool(getattr(policy.network, "tabular", False)) and hasattr(policy.network, "take_over")
 
 
-def _with_levels(policy: Policy, levels: Levels) -> Policy:
+def _rebuilt(policy: Policy, spec: Spec) -> Policy:
+    """The same weights, under a spec that gives the network the same inputs."""
+    other = Policy(spec, policy.factory).to(policy.sharpness)
+    other.load_state_dict(policy.state_dict())
+    return other
+
+
+def _with_levels(policy: Policy, levels: list[Levels]) -> Policy:
     """The same policy, able to depend on `spent` if it is a tabular one that had no levels."""
-    if not _tabular(policy) or policy.spec.levels.size > 1:
-        return policy
-    wider = Policy(replace(policy.spec, levels=levels), policy.factory).to(policy.sharpness)
-    cast(Softmax, wider.network).take_over(cast(Softmax, policy.network))
-    return wider
+    spec = policy.spec
+    if _tabular(policy) and all(own.size == 1 for own in spec.all_levels):
+        wider = Policy(_having(spec, levels), policy.factory).to(policy.sharpness)
+        cast(Any, wider.network).take_over(policy.network)
+        return wider
+    for name, own, wanted in zip(spec.costs, spec.all_levels, levels, strict=True):
+        if spec.budget_aware and name is not None and own.size == 1 < wanted.size:
+            warnings.warn(
+                f"The warm start's policy does not see the sum of {name}, and keeps its "
+                "architecture. A new policy may do better.",
+                stacklevel=2,
+            )
+    return policy
 
 
-def _levels(sampler: Sampler, risk: Risk, pilot: Outcomes, episodes: Episodes) -> Levels:
-    """Levels that cover every amount of `spent` at which a decision can depend on it.
+def _levels(sampler: Sampler, risk: Risk, pilot: Outcomes, episodes: Episodes) -> list[Levels]:
+    """Levels that cover every amount of each sum at which a decision can depend on it.
 
-    That is up to xi <= K. They reach further, for a limit that cannot be met or is raised later,
-    and for negative risk costs, which let `spent` come back down.
+    That is up to xi <= K. Those of a lone sum reach further, for a limit that cannot be met or is
+    raised later. So do those of a cost that can be negative, which lets its sum come back down.
     """
-    low, grid = min(ranks.gather(episodes.lowest_spent)), sampler.risk_grid
-    var, most = pilot.var(risk.alpha), float(pilot.values[-1])
-    limit = var if risk.limit is None else min(risk.limit, most + (most - low))
-    reach = max(limit - low, 16 * (grid or 0.0)) or var - low
-    high = max(limit, min(max(var, most if low < 0 else var, -low), limit + reach))
-    return Levels.covering(low, high, grid, sampler.most_levels)
+    lowest, limits = np.min(ranks.gather(episodes.lowest), axis=0), (*risk.limits, *risk.judged)
+    decisive: dict[int, float] = {}
+    for limit in limits:
+        if (amount := limit.last_decisive(pilot)) is not None:
+            decisive[limit.column] = max(amount, decisive.get(limit.column, amount))
+    ranges = []
+    for column, low in enumerate(lowest.tolist()):
+        own, grid = pilot.column(column), sampler.grid(column)
+        var, most = own.var(risk.alpha), float(own.values[-1])
+        high = min(decisive.get(column, low), most + (most - low))
+        if column in decisive and (len(decisive) == 1 or low < 0):
+            reach = max(high - low, 16 * (grid or 0.0)) or var - low
+            high = max(high, min(max(var, most if low < 0 else var, -low), high + reach))
+        elif column in decisive:
+            high = max(high, grid or var - low)  # Even a limit of 0 tells none from some.
+        ranges.append((low, high, grid))
+    for most_levels in range(sampler.most_levels, 0, -1):
+        levels = [Levels.covering(*ends, most_levels) for ends in ranges]
+        if math.prod(each.size for each in levels) <= sampler.most_joint_levels:
+            break
+    return levels

@@ -1,6 +1,7 @@
 """The few policies, out of all that training passed through, from which one is selected."""
 
 import math
+from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
@@ -10,8 +11,6 @@ from cvar_torch.training.selection import State
 
 RECENT = 4
 """This many of the latest snapshots are always kept."""
-DISCRETE_SHARPNESS = (0.05, 0.7)
-CONTINUOUS_SHARPNESS = (0.8,)
 
 
 class Snapshots:
@@ -21,32 +20,34 @@ class Snapshots:
         self.algorithm = algorithm
         self.kept: list[tuple[Block, State]] = []
 
-    def take(self, block: Block, margin: float) -> None:
+    def take(self, block: Block, margins: Sequence[float]) -> None:
         """Add a snapshot. Of the old ones, keep the least risky and the best on either side.
 
         The best two are those whose mixture is cheapest at the limit. They matter where the
         optimum mixes two routes, between which training swings without coming to rest.
         """
-        target = self.algorithm.risk.enforced - margin
         self.kept.append((block, self.algorithm.snapshot(restart=True).state_dict()))
-        blocks = [entry[0] for entry in self.kept]
-        inside = [b for b in blocks if b.risk + b.error <= target]
-        spared = blocks[-RECENT:] + sorted(inside, key=lambda b: b.cost)[:1]
-        if math.isfinite(target):
-            spared.append(min(blocks, key=lambda b: b.risk))
+
+        def excess(block: Block, errors: float = 0.0) -> float:
+            return block.excess(self.algorithm.constraints, margins, errors)
 
         def mixed_cost(pair: tuple[Block, Block]) -> float:
             a, b = pair
-            return a.cost + (b.cost - a.cost) * (target - a.risk) / (b.risk - a.risk)
+            return a.cost - (b.cost - a.cost) * excess(a) / (excess(b) - excess(a))
 
-        pairs = product(inside, (b for b in blocks if b.risk > target))
+        blocks = [entry[0] for entry in self.kept]
+        inside = [b for b in blocks if excess(b, 1) <= 0]
+        spared = blocks[-RECENT:] + sorted(inside, key=lambda b: b.cost)[:1]
+        if math.isfinite(excess(block)):
+            spared.append(min(blocks, key=excess))
+        pairs = product(inside, (b for b in blocks if excess(b) > 0))
         spared += min(pairs, key=mixed_cost, default=())
         self.kept = [entry for entry in self.kept if any(entry[0] is b for b in spared)]
 
-    def any_inside(self, margin: float) -> bool:
-        """Whether some snapshot's block was safely inside the limit."""
-        limit = self.algorithm.risk.enforced
-        return any(block.risk + block.error + margin <= limit for block, _ in self.kept)
+    def any_inside(self, margins: Sequence[float]) -> bool:
+        """Whether some snapshot's block was safely inside every limit."""
+        constraints = self.algorithm.constraints
+        return any(block.excess(constraints, margins, 1) <= 0 for block, _ in self.kept)
 
     def candidates(self, running: Block) -> list[State]:
         """The policies worth judging, likeliest first, some with leftover exploration removed."""
@@ -54,7 +55,8 @@ class Snapshots:
         states = [state for _, state in reversed(self.kept)]
         if 3 * running.iterations > algorithm.block or not states:
             states.insert(0, algorithm.snapshot().state_dict())
-        amounts = CONTINUOUS_SHARPNESS if algorithm.policy.spec.continuous else DISCRETE_SHARPNESS
+        if not (amounts := algorithm.sharpnesses()):
+            return states
         mild, *strong = ({"sharpness": states[0]["sharpness"].new_tensor(x)} for x in amounts)
         latest, older = states[0], states[1:]
         sharpened = [state | mild for state in older] + [latest | amount for amount in strong]
@@ -62,8 +64,8 @@ class Snapshots:
 
     def state_dict(self) -> list[Any]:
         """The snapshots, as tensors and plain values."""
-        return [[vars(block), state] for block, state in self.kept]
+        return [[block.state_dict(), state] for block, state in self.kept]
 
     def load_state_dict(self, state: list[Any]) -> None:
         """Undo `state_dict`."""
-        self.kept = [(Block(**block), policy) for block, policy in state]
+        self.kept = [(Block.from_state(block), policy) for block, policy in state]

@@ -9,18 +9,19 @@ import torch
 
 from cvar_torch import checks
 from cvar_torch.algorithms import Algorithm, MiniBatch, Parts, Step
+from cvar_torch.algorithms.steering import Steering
 from cvar_torch.importance import Importance
 from cvar_torch.limits import Risk
 from cvar_torch.policies import NetworkFactory, Policy
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
-from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.seeds import derive
+from cvar_torch.training import migration
 from cvar_torch.training.budget import Budget, Work, share_used, training_part
-from cvar_torch.training.course import Course
+from cvar_torch.training.controller import Controller
 from cvar_torch.training.selection import Choice, Selector
 from cvar_torch.training.setup import first_policy
-from cvar_torch.training.verdict import Assessment, assess
+from cvar_torch.training.verdict import Assessment, assess, check_cap
 
 SHIFT_SHARE = 0.1
 """The shift learns from about this many episodes for each one that trains the policy."""
@@ -66,7 +67,12 @@ class Result:
     converged: bool
     """False if the budget ended training."""
     multiplier: float
+    """The first limit's last lambda."""
     work: Work
+    multipliers: tuple[float, ...] = ()
+    """The last lambda of each limit that training obeyed."""
+    saturated: tuple[bool, ...] = ()
+    """For each of those, whether lambda ended at its maximum."""
 
 
 class Monitor:
@@ -89,8 +95,13 @@ class Trainer:
         self, sampler: Sampler, risk: Risk, settings: Settings, resumed: bool = False
     ) -> None:
         """With `resumed`, the warm start is a checkpoint's policy, and keeps its shape."""
+        start = settings.warm_start
+        if start is not None and (resumed or start.spec.seen_costs):
+            risk = risk.after(start.spec.costs)
+        if sampler.costs != risk.costs:
+            sampler.choose_costs(risk.costs)
         self.sampler, self.risk, self.settings = sampler, risk, settings
-        self.algorithm = algorithm = copy.deepcopy(settings.algorithm)
+        self.algorithm = algorithm = copy.deepcopy(settings.algorithm).resolve(sampler, risk)
         self.pace = algorithm.pace(sampler)
         self.budget = settings.budget.or_default(self.pace)
         self.work = Work()
@@ -105,15 +116,20 @@ class Trainer:
             torch.device(settings.device),
             self.work,
             resumed,
+            algorithm.initialise,
         )
-        shift = settings.importance.build(sampler, policy) if settings.importance else None
+        shift = settings.importance.build(sampler, policy, risk) if settings.importance else None
         algorithm.start(sampler, policy, risk, settings.parts, pilot, settings.seed, shift)
-        search = settings.search
-        if search is None:
-            search = isinstance(sampler, TableSampler) and type(algorithm) is MiniBatch
-        self.course = Course(algorithm, pilot, settings.select, search, settings.tolerance)
-        self.training_budget = part = training_part(self.budget, self.pace, pilot.length)
-        algorithm.room = (part.episodes or math.inf, part.steps or math.inf)
+        search = self.pace.trials if settings.search is None else settings.search
+        self.controller = Controller(algorithm, pilot, settings.select, search, settings.tolerance)
+        self.training_budget = training_part(self.budget, self.pace, pilot.length)
+        self._caps = [
+            (limit.column, cap)
+            for limit in risk.judged
+            for cap in (limit.cap, sampler.stated_cap(limit.column))
+            if cap is not None
+        ]
+        self._check_caps(pilot)
         self.shift_credit = float(3 * SHIFT_EPISODES)
         self.stage = "training"
 
@@ -127,17 +143,17 @@ class Trainer:
         monitor = monitor or Monitor()
         while True:
             self.stage = "training"
-            while not self.course.finished and self.progress < 1:
+            while not self.controller.finished and self.progress < 1:
                 monitor.step(self, self.iterate())
             monitor.pause(self)
             self.stage = "selecting"
             policy, choice, verdict_episodes = self._select(monitor)
             if choice is None or self.progress >= 1:
                 break
-            good = choice.inside and not self.course.disappoints(choice.outcomes.mean_cost)
+            good = choice.inside and not self.controller.disappoints(choice.cost)
             # Another selection and the verdict must both still fit into the budget.
             affordable = self._verdict_episodes() >= verdict_episodes // 2
-            if good or not affordable or not self.course.go_on(inwards=not choice.inside):
+            if good or not affordable or not self.controller.go_on(inwards=not choice.inside):
                 break
         self.stage = "judging"
         algorithm = self.algorithm
@@ -155,41 +171,60 @@ class Trainer:
         self.work.steps += assessment.steps
         self.work.capped += assessment.outcomes.capped
         self.work.tick()
-        last = self.course.latest
-        binding = self.risk.kind != "none" and last.slack < 0.5
-        return Result(policy, assessment, binding, self.course.finished, last.multiplier, self.work)
+        last = self.controller.latest.limits
+        multipliers = tuple(means.multiplier for means in last)
+        return Result(
+            policy,
+            assessment,
+            binding=any(means.binding for means in last),
+            converged=self.controller.finished,
+            multiplier=multipliers[0] if multipliers else 0.0,
+            work=self.work,
+            multipliers=multipliers,
+            saturated=tuple(means.out_of_reach for means in last),
+        )
 
     def iterate(self) -> Step:
         """One iteration of the algorithm, and whatever follows from it."""
-        algorithm, work = self.algorithm, self.work
+        work, budget = self.work, self.training_budget
         self._follow_with_shift()
-        step = algorithm.step(work.episodes_left(self.training_budget, self._length, False) + 1)
+        totals = budget.episodes or math.inf, budget.steps or math.inf
+        steering = Steering(self.controller.targets(), *totals, self.progress)
+        step = self.algorithm.iterate(steering, work.episodes_left(budget, self._length, False) + 1)
+        self._check_caps(step.outcomes)
         work.add(step.outcomes)
         work.iterations += 1
         work.tick(agree=self.budget.seconds is not None)
         self.shift_credit += SHIFT_SHARE * step.outcomes.count
-        self.course.advance(step, self.progress, self._verdict_episodes)
+        self.controller.advance(step, self.progress, self._verdict_episodes)
         return step
 
     def state_dict(self) -> dict[str, Any]:
         """All that the rest of the run depends on, as tensors and plain values."""
         return {
+            "format": migration.FORMAT,
             "algorithm": self.algorithm.state_dict(),
-            "course": self.course.state_dict(),
+            "controller": self.controller.state_dict(),
             "work": self.work.totals(),
             "shift_credit": self.shift_credit,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go back to a saved point of a run with the same settings. The budget may differ."""
+        state = migration.migrated(state, limited=bool(self.risk.limits))
         self.algorithm.load_state_dict(state["algorithm"])
-        self.course.load_state_dict(state["course"])
+        self.controller.load_state_dict(state["controller"])
         self.work = Work(**state["work"])
         self.shift_credit = state["shift_credit"]
 
     @property
     def _length(self) -> float:
         return self.algorithm.scales.length
+
+    def _check_caps(self, outcomes: Outcomes) -> Outcomes:
+        for column, cap in self._caps:
+            check_cap(self.sampler, outcomes.column(column), cap)
+        return outcomes
 
     def _follow_with_shift(self) -> None:
         """Spend what the shift is owed, once that is enough episodes to learn from."""
@@ -201,19 +236,20 @@ class Trainer:
             left = self.work.episodes_left(self.training_budget, self._length, timed=False)
             count = int(min(self.shift_credit, 10 * fewest, left / 4))
             seed = algorithm.batch_seed("shift")
-            self.work.add(shift.adapt(self.sampler, algorithm.policy, self.risk.alpha, count, seed))
+            seen = shift.adapt(self.sampler, algorithm.policy, self.risk.alpha, count, seed)
+            self.work.add(self._check_caps(seen))
             self.shift_credit = 0.0
 
     def _verdict_episodes(self) -> int:
         """Enough episodes for a margin that costs next to nothing, as far as the budget allows."""
-        block, work = self.course.latest, self.work
+        block, work = self.controller.latest, self.work
         length = block.length if block.episodes else self._length
         most = self.pace.verdict_steps / max(length, 4.0)
         left = work.episodes_left(self.budget, length)
         training_left = work.episodes_left(self.training_budget, length)
-        if not self.course.finished and math.isfinite(left):
+        if not self.controller.finished and math.isfinite(left):
             left -= min(training_left, left)
-        wanted = max(self.course.wanted_episodes(), most / 200)
+        wanted = max(self.controller.wanted_episodes(), most / 200)
         share = 0.48 if self.settings.select else 0.96
         return max(int(min(wanted, most, share * left)), 2)
 
@@ -226,11 +262,13 @@ class Trainer:
 
         def count(outcomes: Outcomes) -> Outcomes:
             monitor.poll(self)
-            return self.work.add(outcomes)
+            return self.work.add(self._check_caps(outcomes))
 
         seed = derive(self.settings.seed, "select", self.work.iterations)
         shift = algorithm.shift_in_use()
-        selector = Selector(self.sampler, policy, self.risk, episodes, seed, shift, count)
-        choice = selector.choose(self.course.snapshots.candidates(self.course.block))
+        selector = Selector(
+            self.sampler, policy, self.risk, episodes, seed, shift, count, algorithm.constraints
+        )
+        choice = selector.choose(self.controller.snapshots.candidates(self.controller.block))
         policy.load_state_dict(choice.state)
         return policy, choice, episodes

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -21,90 +22,116 @@ UNSETTLED_PENALTY, SWINGING_PENALTY = 0.02, 1.0
 """Shares of E[G]. The free trial's average over several xi is a mixture that no policy attains."""
 DEAREST_RISK = 30
 """A score prices risk at no more than this many spreads of G for each spread of C."""
+ANYWHERE = (-math.inf, math.inf)
 
 
 class Trials:
-    """The first trial leaves xi free below the limit. Each later one confines it to a window."""
+    """The first trial leaves each xi free below its limit. Each later one confines one xi.
 
-    def __init__(self, algorithm: Algorithm, pilot: Outcomes) -> None:
-        self.algorithm, self.limit = algorithm, algorithm.risk.enforced
-        self.search = Search()
+    The limits are searched in turn, with the others' windows as in the best trial so far.
+    """
+
+    def __init__(self, algorithm: Algorithm, pilot: Outcomes, windows: Sequence[Window]) -> None:
+        self.algorithm, self.search = algorithm, Search()
+        self.windows = list(windows)
+        """Those of the running trial, and in the end those of the best."""
         self.length = 0
-        self.seen: list[float] = []
-        """Values that C is known to take."""
+        self.place = 0
+        """The limit whose xi is being searched."""
+        self.seen: list[list[float]] = [[] for _ in windows]
+        """Values that each limit's cost is known to take."""
         self.fork: Any = None
         """The algorithm's state after the first block."""
         self.best: Any = None
-        """The state and the last block of the best trial."""
+        """The state, the last block and the windows of the best trial."""
         self.note(pilot)
 
     def note(self, outcomes: Outcomes) -> None:
-        """Remember some of the values that C took."""
-        values = outcomes.values[:: len(outcomes.values) // 500 + 1]
-        merged = np.union1d(self.seen, values)
-        self.seen = merged[:: len(merged) // 2000 + 1].tolist()
+        """Remember some of the values that the costs took."""
+        for place, constraint in enumerate(self.algorithm.constraints):
+            values = outcomes.column(constraint.limit.column).values
+            merged = np.union1d(self.seen[place], values[:: len(values) // 500 + 1])
+            self.seen[place] = merged[:: len(merged) // 2000 + 1].tolist()
 
-    def advance(self, block: Block, previous: Block, margin: float, hurry: bool) -> Block | None:
+    def advance(
+        self, block: Block, previous: Block, margins: Sequence[float], hurry: bool
+    ) -> Block | None:
         """End the running trial if it is due, and start the next.
 
         After the last one, the algorithm is back at the best trial's end, whose block is returned.
         """
-        algorithm, search, scales = self.algorithm, self.search, self.algorithm.scales
+        algorithm, search = self.algorithm, self.search
         if self.fork is None:
             self.fork = copy.deepcopy(algorithm.state_dict())
         if not self.length:
             early = algorithm.iterations < TRIAL_BLOCKS * algorithm.block
-            if (early or block.gain(previous, scales) > STILL_LEARNING) and not hurry:
+            if (early or block.gain(previous, algorithm) > STILL_LEARNING) and not hurry:
                 return None
             self.length = int(algorithm.iterations)
         if algorithm.iterations < self.length:
             return None
         # Until lambda has settled a score is only a lower bound, too hopeful to win on.
-        score, size = self._score(block, margin), block.cost_size(scales)
-        if not block.steady(self.limit, scales):
-            moving = block.slack < 0.5 and block.saturated < 0.5 and not hurry
+        score, size = self._score(block, margins), block.cost_size(algorithm.scales)
+        unsteady = [
+            m for m, c in block.each(algorithm.constraints) if m.binding and not m.steady(c)
+        ]
+        if unsteady:
+            moving = not all(means.out_of_reach for means in unsteady) and not hurry
             patient = algorithm.iterations < self.length + EXTRA_BLOCKS * algorithm.block
             if moving and patient and search.trials and score < search.best:
                 return None
-            if score[0] == 0 and block.slack < 0.5:
+            if score[0] == 0:
                 penalty = UNSETTLED_PENALTY if search.trials else SWINGING_PENALTY
                 score = (0.0, score[1] + penalty * size)
         if search.record(score, size):
-            self.best = [copy.deepcopy(algorithm.state_dict()), vars(block)]
-        best = Block(**self.best[1])
-        window = None if hurry else self._next_window(best)
-        algorithm.load_state_dict(self.best[0] if window is None else self.fork)
-        if window is None:
-            return best
-        algorithm.var.low, algorithm.var.high = window
-        return None
+            self.best = [copy.deepcopy(algorithm.state_dict()), block.state_dict(), self.windows]
+        best = Block.from_state(self.best[1])
+        windows = None if hurry else self._next_windows(best)
+        algorithm.load_state_dict(self.best[0] if windows is None else self.fork)
+        self.windows = list(self.best[2] if windows is None else windows)
+        return best if windows is None else None
 
     def state_dict(self) -> dict[str, Any]:
         """The trials' state, as tensors and plain values."""
-        plain = {"length": self.length, "seen": self.seen, "fork": self.fork, "best": self.best}
-        return plain | {"search": asdict(self.search)}
+        names = ("windows", "length", "place", "seen", "fork", "best")
+        return {name: getattr(self, name) for name in names} | {"search": asdict(self.search)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Undo `state_dict`."""
         vars(self).update(state, search=Search(**state["search"]))
 
-    def _next_window(self, best: Block) -> Window | None:
-        search, scales = self.search, self.algorithm.scales
+    def _next_windows(self, best: Block) -> list[Window] | None:
+        search, constraints = self.search, self.algorithm.constraints
         inside = search.best[0] == 0
-        if inside and best.slack > 0.5:
-            return None
         if search.trials == 1 and not inside:
-            return -math.inf, math.inf
-        if not search.planned:
-            pivot, tried = (self.limit if inside else best.risk), best.steady(self.limit, scales)
-            search.plan(np.array(self.seen), pivot, best.xi, tried)
-        return search.next_window()
+            return [ANYWHERE] * len(constraints)
+        while self.place < len(constraints):
+            means, constraint = best.limits[self.place], constraints[self.place]
+            limit = constraint.limit
+            if limit.has_threshold and (means.binding or not inside):
+                if not search.planned:
+                    pivot = limit.bound if inside and limit.price is None else means.risk
+                    seen = np.array(self.seen[self.place])
+                    search.plan(seen, pivot, means.xi, means.steady(constraint))
+                if (window := search.next_window()) is not None:
+                    return [window if i == self.place else w for i, w in enumerate(self.best[2])]
+            self.place += 1
+            search.turn()
+        return None
 
-    def _score(self, block: Block, margin: float) -> Score:
-        """A trial's cost as it would be at the limit, or its risk if it is outside."""
-        scales = self.algorithm.scales
-        if block.outside(self.limit, scales):
-            return 1.0, block.risk
-        price = min(block.multiplier, DEAREST_RISK * scales.cost_spread / scales.risk_spread)
-        over = block.v - self.limit
-        return 0.0, block.cost + price * (over + margin + max(over, 0.0) / 2)
+    def _score(self, block: Block, margins: Sequence[float]) -> Score:
+        """A trial's cost as it would be at the limits, or its risk if it is outside one."""
+        constraints, spread = self.algorithm.constraints, self.algorithm.scales.cost_spread
+        if any(means.outside(constraint) for means, constraint in block.each(constraints)):
+            first = constraints[0]
+            excess = block.excess(constraints, [0.0] * len(margins))
+            return 1.0, first.limit.bound + excess * first.scales.first_spread
+        cost = block.cost
+        for (means, constraint), margin in zip(block.each(constraints), margins, strict=True):
+            if constraint.limit.price is None:
+                price = min(
+                    means.multiplier, DEAREST_RISK * spread / constraint.scales.first_spread
+                )
+                over = means.v - constraint.limit.bound
+                cost += price * (over + margin + max(over, 0.0) / 2)
+        return 0.0, cost

@@ -32,11 +32,10 @@ def start_ranks(cli, store, *arguments):
 
 
 @linux
-@pytest.mark.parametrize("direct", ["true", "false"])
-def test_two_ranks_under_torchrun_take_the_same_steps_as_one_process(cli, direct):
+def test_two_ranks_under_torchrun_take_the_same_steps_as_one_process(cli):
     if not shutil.which("unshare") or subprocess.run([*ISOLATE, "true"], check=False).returncode:
         pytest.skip("cannot make a network namespace")
-    arguments = (*STEPS, "budget.episodes=50000", f"distributed.direct={direct}")
+    arguments = (*STEPS, "budget.episodes=50000", "distributed.direct=true")
     job = cli.start(
         *(*ISOLATE, sys.executable, "-c", RAISE_LOOPBACK, "-m", "torch.distributed.run"),
         *("--nproc-per-node=2", "--master-addr=127.0.0.1", "-m", "cvar_torch.train", *arguments),

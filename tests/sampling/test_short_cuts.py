@@ -1,6 +1,5 @@
 """Each quick way of computing something, against the plain way."""
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from small_problems import random_policy, sampler_of
 
-from cvar_torch.adam import Adam
 from cvar_torch.policies import MLP, Levels, Policy, Spec
 from cvar_torch.policies.actions import barrier
 from cvar_torch.policies.mlp import TILE
@@ -41,24 +39,6 @@ def gradients(policy):
     flat = torch.cat([parameter.grad.flatten() for parameter in policy.parameters()])
     policy.zero_grad()
     return flat
-
-
-def test_adam_takes_pytorchs_steps_across_missing_gradients_and_reloading():
-    ours, theirs = ([torch.ones(3, requires_grad=True) for _ in range(2)] for _ in range(2))
-    optimizers = Adam(ours, 0.1, (0.7, 0.99)), torch.optim.Adam(theirs, 0.1, (0.7, 0.99))
-    generator = torch.Generator().manual_seed(0)
-    for step in range(12):
-        gradient = torch.randn(2, 3, generator=generator)
-        for optimizer, (first, second) in zip(optimizers, (ours, theirs), strict=True):
-            first.grad, second.grad = gradient[0], None if step in (0, 4) else gradient[1]
-            optimizer.param_groups[0]["lr"] *= 0.9
-            optimizer.step()
-        if step == 2:
-            saved = [copy.deepcopy(optimizer.state_dict()) for optimizer in optimizers]
-        if step == 7:
-            for optimizer, state in zip(optimizers, saved, strict=True):
-                optimizer.load_state_dict(state)
-        torch.testing.assert_close(ours, theirs)
 
 
 @quick

@@ -12,7 +12,7 @@ from cvar_torch import checks
 from cvar_torch.arrays import Indices
 from cvar_torch.envs.simulator import Simulator, Transition
 from cvar_torch.errors import CvarTorchError, EnvironmentFailure, InputError
-from cvar_torch.policies import Policy, Spec
+from cvar_torch.policies import Spec
 from cvar_torch.sampling.base import Pace
 from cvar_torch.sampling.steps.rollout import Rollout, StepSampler
 
@@ -48,7 +48,7 @@ class SimulatorSampler(StepSampler):
         self.costs = tuple(names)
         self.columns = [0 if name is None else known.index(name) for name in names]
 
-    def risk_cap(self, policy: Policy, column: int = 0) -> float | None:
+    def stated_cap(self, column: int = 0) -> float | None:
         """The simulator's own. A bare number is the first risk cost's."""
         cap, place = self.simulator.risk_cap, self.columns[column]
         if isinstance(cap, Mapping):
