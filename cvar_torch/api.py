@@ -58,8 +58,8 @@ def train_policy(
 ) -> Result:
     """Train the cheapest policy with CVaR_alpha(C) <= limit; alpha 0.95 means the worst 5%.
 
-    `risk` is `cvar`, `mean`, `least` or `none`, and is `none` if there is no limit. `cap` is a value
-    that C never exceeds. `limits` lists several limits in place of these, as dicts of `cost`,
+    `risk` is `cvar`, `mean`, `least` or `none`, and is `none` if there is no limit. `cap` is a
+    value that C never exceeds. `limits` lists several in place of these, as dicts of `cost`,
     `kind`, `alpha`, `above`, `limit` and `cap`. Other keywords are the fields of `Settings`.
     """
     request = make_risk(risk, alpha, limit, cap, limits)
