@@ -11,6 +11,9 @@ from typing import Any
 from cvar_torch.errors import CvarTorchError, InputError
 
 FORMAT = 2
+"""That of a run's folder, its checkpoints and its policy."""
+RESULT_FORMAT = 1
+"""That of results, which have only ever gained keys."""
 PARTIAL = ".partial"
 
 
@@ -61,7 +64,7 @@ def write_bytes(path: Path, content: bytes) -> None:
 
 def write_json(path: Path, record: dict[str, Any]) -> None:
     """Write a record as strict JSON, in which a number that is not finite is null."""
-    text = json.dumps(_strict({"format": FORMAT} | record), indent=2, default=str)
+    text = json.dumps(_strict({"format": RESULT_FORMAT} | record), indent=2, default=str)
     write_bytes(path, f"{text}\n".encode())
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from cvar_torch.errors import InputError
 from cvar_torch.storage.files import (
+    FORMAT,
     DamagedError,
     read_bytes,
     read_json,
@@ -123,7 +124,7 @@ class RunFolder:
 
         text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
         write_bytes(self.path / CONFIG, text.encode())
-        write_json(self.path / MANIFEST, manifest)
+        write_json(self.path / MANIFEST, manifest | {"format": FORMAT})
 
     def check_unused(self) -> None:
         """Refuse a folder in which a new run would overwrite something."""

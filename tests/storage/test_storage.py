@@ -17,7 +17,7 @@ from cvar_torch.errors import InputError
 from cvar_torch.policies import MLP, Levels, Policy, Spec
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.storage import archive
-from cvar_torch.storage.files import DamagedError
+from cvar_torch.storage.files import FORMAT, DamagedError
 from cvar_torch.storage.results import MOST_POINTS, describe_distribution
 from cvar_torch.storage.run_folder import RunFolder
 
@@ -92,7 +92,7 @@ def test_any_flipped_bit_or_cut_is_noticed(place, bit):
 def test_a_file_is_refused_if_it_is_newer_of_another_kind_or_holds_objects():
     assert archive.unpack("policy", PACKED, Path("p"))["count"] == 3
     for content, words in [
-        (archive.pack("policy", {"format": 2}), "Upgrade"),
+        (archive.pack("policy", {"format": FORMAT + 1}), "Upgrade"),
         (archive.pack("checkpoint", {}), "is a checkpoint, not a policy"),
         (archive.pack("policy", {"object": Path("x")}), "holds pathlib"),
     ]:
@@ -129,5 +129,7 @@ def test_a_run_of_format_1_still_opens(cli):
 
 def test_a_run_of_a_later_format_is_refused(cli):
     shutil.copytree(FORMAT_1, "run")
-    Path("run/run.json").write_text(json.dumps(RunFolder("run").manifest() | {"format": 2}))
+    Path("run/run.json").write_text(
+        json.dumps(RunFolder("run").manifest() | {"format": FORMAT + 1})
+    )
     assert "Upgrade cvar_torch" in cli.refused("train", "resume=run")

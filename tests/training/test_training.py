@@ -251,7 +251,7 @@ def test_lambda_is_discounted_for_an_untrained_policy_but_not_because_the_cost_i
     assert 0.05 - 1e-9 <= share_charged() < 0.5
     scales.cost_variance = 0.0
     assert share_charged() == pytest.approx(0.05)
-    scales.mean_risk = 4.0
+    algorithm.constraints[0].scales.mean = 4.0
     assert share_charged() == pytest.approx(1.0)
 
 
