@@ -16,6 +16,7 @@ _MOVED = {
     "envs.short_put": "applications.short_put",
     "envs.storage": "applications.storage",
     "risk.limits": "limits",
+    "exact.limits": "exact.sizes",
     "sampling.cells": "sampling.table.cells",
     "sampling.chain": "sampling.table.chain",
     "sampling.chain_kernels": "sampling.table.chain_kernels",

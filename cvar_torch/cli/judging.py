@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import asdict
 from typing import Any
 
 from cvar_torch.api import make_sampler
@@ -19,28 +18,12 @@ HELD_OUT_EPISODES = 100_000
 
 def exact_figures(table: Table, policy: TablePolicy, risk: Risk) -> dict[str, Any]:
     """The policy's exact values and the optimum of its problem, or why they were `skipped`."""
-    from cvar_torch import exact
+    from cvar_torch.cli import exact_records
 
-    limit = None if risk.kind == "none" else risk.limit
     try:
-        if not exact.is_quick(table, risk.alpha, risk.limit):
-            return {"skipped": "the table is too large to solve in a few seconds"}
-        figures = asdict(exact.evaluate(table, policy, risk.alpha))
-        if risk.kind == "cvar":
-            best = exact.solve(table, risk.alpha, limit)
-            feasible, optimum, least = best.feasible, best.expected_cost, best.least_cvar
-        else:
-            mean = exact.solve_mean(table, limit)
-            feasible, optimum, least = mean.feasible, mean.expected_cost, mean.least_mean_risk
+        return exact_records.of_run(table, policy, risk)
     except CvarTorchError as error:
         return {"skipped": str(error).rstrip(".")}
-    gap = (figures["expected_cost"] - optimum) / abs(optimum) if feasible and optimum else None
-    return figures | {
-        "feasible": feasible,
-        "optimum": optimum if feasible else None,
-        "gap": gap,
-        "least_risk": least,
-    }
 
 
 def held_out_figures(

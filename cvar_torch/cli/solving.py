@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from cvar_torch import checks, exact
-from cvar_torch.cli import console, entry, saved, summary, targets
+from cvar_torch.cli import console, entry, exact_records, saved, summary, targets
 from cvar_torch.cli.build import build_problem, build_risk, saved_environment
 from cvar_torch.cli.entry import Config
 from cvar_torch.data.policy_csv import read_policy, write_policy
@@ -19,7 +19,7 @@ from cvar_torch.storage.run_folder import RunFolder
 
 def solve(typed: Config) -> None:
     """Find a table's exact optimum, and the exact values of a policy if one is given."""
-    config = targets.section("", typed, ("env", "risk", "run", "policy_file", "step"))
+    config = targets.section("", typed, ("env", "risk", "limits", "run", "policy_file", "step"))
     out = RunFolder(entry.output_dir())
     out.check_unused()
     step = None if config["step"] is None else checks.number("step", config["step"], above=0)
@@ -29,23 +29,31 @@ def solve(typed: Config) -> None:
     table, lines = build_problem(config["env"])
     if not isinstance(table, Table):
         raise InputError("solve needs a table: give env=table env.path=FILE, or a built-in table.")
-    risk, _ = build_risk(config["risk"])
+    risk, _ = build_risk(config["risk"], limits=config["limits"])
+    for cost in risk.costs:
+        table.cost_column(cost)
     console.say(*lines, summary.goal(risk))
-    given = None
-    if config["policy_file"] is not None:
-        given = exact.evaluate(
-            table, _read_policy(config["policy_file"], table), risk.alpha, step=step
+    given = None if config["policy_file"] is None else _read_policy(config["policy_file"], table)
+    if exact_records.is_plain(table, risk, given):
+        values = (
+            None if given is None else asdict(exact.evaluate(table, given, risk.alpha, step=step))
         )
-
-    record, policy = _optimum(table, risk, step)
-    record["policy"] = None if given is None else asdict(given)
+        record, policy = _optimum(table, risk, step)
+        record["policy"] = values
+        lines = [*_optimum_lines(record), *_policy_lines(record)]
+    else:
+        values = None if given is None else exact_records.of_policy(table, given, risk, step)
+        record, policy = exact_records.of_optimum(table, risk, step)
+        record["policy"] = values
+        lines = exact_records.optimum_lines(record)
+        lines += exact_records.policy_lines("The given policy", values, record["expected_cost"])
     with out.locked():
         out.check_unused()
         with replacing(out.path / run_folder.POLICY_TABLE) as partial:
             write_policy(partial, table, policy)
         write_json(out.path / run_folder.RESULT, record)
         out.write_settings(manifest, config)
-    console.say("", *_optimum_lines(record), *_policy_lines(record), summary.files_line(out))
+    console.say("", *lines, summary.files_line(out))
 
 
 def _with_run(typed: Config) -> Config:
@@ -56,6 +64,10 @@ def _with_run(typed: Config) -> Config:
     config = typed | {"risk": trained["risk"]}
     if "risk" in groups:
         config["risk"]["kind"] = typed["risk"]["kind"]
+    if not groups & {"risk", "risk.limit", "limits"}:
+        config["limits"] = trained.get("limits")
+    elif "risk" not in groups and "limits" in groups:
+        config["risk"] |= {"kind": Risk.kind, "cap": None}
     if "env" not in groups:
         config["env"] = saved_environment(run, trained["env"])
     for key, value in changes.items():
@@ -88,6 +100,8 @@ def _optimum(table: Table, risk: Risk, step: float | None) -> tuple[dict[str, An
         feasible, policy, cost = mean.feasible, mean.policy, mean.expected_cost
         cvar = exact.evaluate(table, policy, risk.alpha, step=step).cvar
         extras = {"mean_risk": mean.mean_risk, "least_mean_risk": mean.least_mean_risk}
+    value = extras.get("mean_risk", cvar)
+    limits = [exact_records.entry(limit, value, bool(feasible)) for limit in risk.limits]
     record = {
         "alpha": risk.alpha,
         "limit": risk.limit,
@@ -100,6 +114,8 @@ def _optimum(table: Table, risk: Risk, step: float | None) -> tuple[dict[str, An
         "risk": risk.kind,
         "environment": table.name,
         "bracket": None if best.bracket is None else asdict(best.bracket),
+        "limits": limits,
+        "conflict": [] if feasible else [0],
     }
     return record | extras, policy
 

@@ -63,8 +63,6 @@ class Table:
     name: str = "table"
     risk_costs: dict[str, Floats] = field(default_factory=dict)
     """The named risk costs, by row."""
-    has_risk_cost: bool = True
-    """False if there are only named risk costs. `risk_cost` then repeats `cost`."""
     timeline: Timeline | None = None
     """Set if the table was unrolled over a horizon."""
 
@@ -103,27 +101,16 @@ class Table:
         pairs = slice(self.pair_start[state], self.pair_start[state + 1])
         return [self.actions[action] for action in self.pair_action[pairs]]
 
-    def cost_column(self, name: str | None, *, limited: bool = True) -> Floats:
-        """The cost of that name by row. None is C, which must exist if it is to be `limited`."""
-        named = {"cost": self.cost} | self.risk_costs
-        if self.has_risk_cost:
-            named = {"risk_cost": self.risk_cost} | named
-        if name is None and (self.has_risk_cost or not limited):
-            return self.risk_cost
-        if name in named:
-            return named[name]
-        if name is not None:
+    def cost_column(self, name: str | None) -> Floats:
+        """The cost of that name by row. None is C."""
+        named = {"cost": self.cost, "risk_cost": self.risk_cost} | self.risk_costs
+        if name is not None and name not in named:
             raise InputError(f"{self.name} has no cost {name!r}. Its costs are {', '.join(named)}.")
-        raise InputError(
-            f"{self.name} has no risk_cost column, so a limit must name its cost, as in "
-            f"'limits=[{{cost:{list(named)[-1]},alpha:0.95,limit:10}}]'. "
-            f"Its costs are {', '.join(named)}."
-        )
+        return self.risk_cost if name is None else named[name]
 
-    def with_risk_cost(self, name: str | None, *, limited: bool = True) -> "Table":
+    def with_risk_cost(self, name: str | None) -> "Table":
         """The same problem, with the cost of that name as its C."""
-        column = self.cost_column(name, limited=limited)
-        return self if name is None else replace(self, risk_cost=column, has_risk_cost=True)
+        return self if name is None else replace(self, risk_cost=self.cost_column(name))
 
     def unrolled(self, horizon: int | None, discount: float = 1.0) -> "Table":
         """The table over the (state, step) that can be reached, with each step's costs discounted.

@@ -137,7 +137,6 @@ def build_columns(
         max_steps=max_steps,
         name=name,
         risk_costs={key: column[kept] for key, column in named.items()},
-        has_risk_cost=risk_cost is not None or not named,
     )
     return _finish(table, horizon, discount)
 

@@ -112,32 +112,39 @@ class Lagrangian:
         return Chain(self.lattice.moves[choice], self.lattice.ending[choice])
 
     def _improve(self, choice: Indices, on_cost: float, on_charge: float) -> Vertex:
-        """Policy iteration from a policy that terminates.
+        choice, totals = improve(self.lattice, choice, self._reward, on_cost, on_charge)
+        return Vertex(choice, totals[self.lattice.starts, 0], totals[self.lattice.starts, 1])
 
-        Only strict improvements are taken, so a cost-free cycle is never entered, and a policy
-        that stops terminating has found a cycle that pays.
-        """
-        lattice, mix = self.lattice, np.array([on_cost, on_charge])
-        reward, magnitude = self._reward @ mix, np.abs(self._reward) @ mix
-        for _ in range(MOST_ROUNDS):
-            try:
-                chain = self._chain(choice)
-            except ClosedClass as closed:
-                name = lattice.table.states[lattice.state[closed.node]]
-                kind = "risk cost" if on_charge else "cost"
-                raise InputError(
-                    f"A policy can cycle through state {name!r} for as long as it likes at a "
-                    f"negative mean {kind}, so the expected {kind} has no least value."
-                ) from None
-            totals = chain.totals(np.column_stack([self._reward[choice], magnitude[choice]]))
-            value = reward + lattice.moves @ (totals[:, :2] @ mix)
-            noise = IMPROVEMENT * (magnitude + lattice.moves @ np.abs(totals[:, 2]))
-            value += noise
-            least = np.minimum.reduceat(value, lattice.first_choice)
-            better = least < (value - 2 * noise)[choice] - 1e-30 * magnitude.max()
-            if not better.any():
-                return Vertex(choice, totals[lattice.starts, 0], totals[lattice.starts, 1])
-            best = np.flatnonzero(value == least[lattice.choice_node])
-            first = best[np.diff(lattice.choice_node[best], prepend=-1) > 0]
-            choice = np.where(better, first, choice)
-        raise NumericalError("The exact solver's policy iteration did not settle.")
+
+def improve(
+    lattice: Lattice, choice: Indices, rewards: Floats, on_cost: float, on_charge: float
+) -> tuple[Indices, Floats]:
+    """Policy iteration on `[choice, (cost, charge)]`: the best choices, and each node's totals.
+
+    It starts from a policy that terminates. Only strict improvements are taken, so a cost-free
+    cycle is never entered, and a policy that stops terminating has found a cycle that pays.
+    """
+    mix = np.array([on_cost, on_charge])
+    reward, magnitude = rewards @ mix, np.abs(rewards) @ mix
+    for _ in range(MOST_ROUNDS):
+        try:
+            chain = Chain(lattice.moves[choice], lattice.ending[choice])
+        except ClosedClass as closed:
+            name = lattice.table.states[lattice.state[closed.node]]
+            kind = "risk cost" if on_charge else "cost"
+            raise InputError(
+                f"A policy can cycle through state {name!r} for as long as it likes at a "
+                f"negative mean {kind}, so the expected {kind} has no least value."
+            ) from None
+        totals = chain.totals(np.column_stack([rewards[choice], magnitude[choice]]))
+        value = reward + lattice.moves @ (totals[:, :2] @ mix)
+        noise = IMPROVEMENT * (magnitude + lattice.moves @ np.abs(totals[:, 2]))
+        value += noise
+        least = np.minimum.reduceat(value, lattice.first_choice)
+        better = least < (value - 2 * noise)[choice] - 1e-30 * magnitude.max()
+        if not better.any():
+            return choice, totals
+        best = np.flatnonzero(value == least[lattice.choice_node])
+        first = best[np.diff(lattice.choice_node[best], prepend=-1) > 0]
+        choice = np.where(better, first, choice)
+    raise NumericalError("The exact solver's policy iteration did not settle.")

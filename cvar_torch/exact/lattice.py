@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.envs.table import Table
 from cvar_torch.exact.graph import Mask
-from cvar_torch.exact.limits import Limits
+from cvar_torch.exact.sizes import Sizes
 
 
 class Lattice:
@@ -27,24 +27,24 @@ class Lattice:
         counts: Indices,
         bottom: int,
         top: Indices,
-        limits: Limits,
+        sizes: Sizes,
     ) -> None:
         self.table, self.top = table, top
         self._units, self._bottom, self._span = units, bottom, int(top.max()) - bottom + 1
-        limits.check("nodes", self._span * len(table.states) / 2**42)  # Keys must fit 63 bits.
+        sizes.check("nodes", self._span * len(table.states) / 2**42)  # Keys must fit 63 bits.
         self._rows = np.flatnonzero(pairs[table.row_pair])
         owner = table.pair_state[table.row_pair[self._rows]]
         self._first_row = np.searchsorted(owner, np.arange(table.size + 1))
 
         first = self._key(np.full(len(counts), table.start), counts)
-        keys = self._explore(np.unique(first), limits)
+        keys = self._explore(np.unique(first), sizes)
         self.size = len(keys)
         self.starts = np.searchsorted(keys, first)
         self.start_overflow = np.maximum(counts - top[table.start], 0)
         self.state, self.count = keys // self._span, keys % self._span + bottom
 
         node, row, self.row_count = self._outcomes(keys)
-        following = table.next_state[row]
+        self.row, following = row, table.next_state[row]
         self.row_ends = following >= table.size
         self.row_overflow = np.maximum(self.row_count - top[following], 0)
         self.row_clamped = ~self.row_ends & ((self.row_overflow > 0) | (self.row_count < bottom))
@@ -58,20 +58,22 @@ class Lattice:
 
         goes = ~self.row_ends
         target = np.searchsorted(keys, self._key(following[goes], self.row_count[goes]))
+        self.row_next = np.full(len(row), self.size)
+        self.row_next[goes] = target
         self.moves = csr_array(
             (self.row_chance[goes], (self.row_choice[goes], target)),
             shape=(len(self.choice_node), self.size),
         )
-        self.ending = self._mean(self.row_ends.astype(float))
-        self.cost = self._mean(table.cost[row])
-        self.risk = self._mean(table.risk_cost[row])
-        self.overflow = self._mean(self.row_overflow.astype(float))
+        self.ending = self.mean(self.row_ends.astype(float))
+        self.cost = self.mean(table.cost[row])
+        self.risk = self.mean(table.risk_cost[row])
+        self.overflow = self.mean(self.row_overflow.astype(float))
 
     @classmethod
-    def plain(cls, table: Table, pairs: Mask, limits: Limits) -> "Lattice":
+    def plain(cls, table: Table, pairs: Mask, sizes: Sizes) -> "Lattice":
         """One node a state: the count never moves."""
         units, top = np.zeros_like(table.next_state), np.zeros(len(table.states), dtype=np.int64)
-        return cls(table, pairs, units, np.zeros(1, dtype=np.int64), 0, top, limits)
+        return cls(table, pairs, units, np.zeros(1, dtype=np.int64), 0, top, sizes)
 
     def gather(self, weight: Floats) -> csr_array:
         """The matrix that sums each node's choices by `weight`, with no stored zeros."""
@@ -84,7 +86,24 @@ class Lattice:
         """Each node's choice under a policy that gives one slot a state."""
         return np.flatnonzero(self.choice_slot == slot[self.state[self.choice_node]])
 
-    def _mean(self, by_row: Floats) -> Floats:
+    def as_table(self) -> Table:
+        """The nodes as the states of a table, to be paired with the count of another cost."""
+        table, row = self.table, self.row
+        return Table(
+            states=(*np.array(table.states, dtype=object)[self.state], table.states[-1]),
+            actions=table.actions,
+            start=int(self.starts[0]),
+            pair_start=np.append(self.first_choice, len(self.choice_node)),
+            pair_action=table.pair_action[self.choice_pair],
+            row_start=np.searchsorted(self.row_choice, np.arange(len(self.choice_node) + 1)),
+            next_state=self.row_next,
+            probability=self.row_chance,
+            cost=table.cost[row],
+            risk_cost=table.risk_cost[row],
+        )
+
+    def mean(self, by_row: Floats) -> Floats:
+        """Each choice's expectation of a figure that its rows have."""
         return np.bincount(self.row_choice, self.row_chance * by_row).astype(np.float64)
 
     def _key(self, state: Indices, count: Indices) -> Indices:
@@ -97,18 +116,18 @@ class Lattice:
 
     def _outcomes(self, keys: Indices) -> tuple[Indices, Indices, Indices]:
         """For every row out of `keys`: the key's position, the table's row and the new count."""
-        sizes = self._row_counts(keys)
-        node = np.repeat(np.arange(len(keys)), sizes)
-        offset = self._first_row[keys // self._span] - (np.cumsum(sizes) - sizes)
+        widths = self._row_counts(keys)
+        node = np.repeat(np.arange(len(keys)), widths)
+        offset = self._first_row[keys // self._span] - (np.cumsum(widths) - widths)
         row = self._rows[offset[node] + np.arange(len(node))]
         return node, row, (keys % self._span + self._bottom)[node] + self._units[row]
 
-    def _explore(self, fresh: Indices, limits: Limits) -> Indices:
+    def _explore(self, fresh: Indices, sizes: Sizes) -> Indices:
         seen, rows, depth = set(fresh.tolist()), 0, 0
         while len(fresh):
             rows, depth = rows + int(self._row_counts(fresh).sum()), depth + 1
             for name, amount in ("rows", rows), ("nodes", len(seen)), ("depth", depth):
-                limits.check(name, amount)
+                sizes.check(name, amount)
             _, row, count = self._outcomes(fresh)
             state = self.table.next_state[row]
             goes = state < self.table.size

@@ -67,3 +67,42 @@ class MeanSolution:
     policy: TablePolicy
     risk_neutral_cost: float
     least_mean_risk: float
+
+
+@dataclass(frozen=True)
+class LimitValues:
+    """A policy's values, with one entry for each limit in the order given."""
+
+    expected_cost: float
+    expected_steps: float
+    values: tuple[float, ...]
+    """The statistic that each limit is on."""
+    kept: tuple[bool, ...]
+    """Whether it is within its limit, up to rounding."""
+    var: tuple[float | None, ...]
+    """VaR, where the statistic is a CVaR."""
+    mean_risk: tuple[float, ...]
+    """The mean of each limit's cost."""
+    interpolated: dict[str | None, float]
+    """The step of each cost that had to be put on a grid. The values are exact if none had."""
+
+
+@dataclass(frozen=True)
+class LimitsSolution:
+    """The cheapest policy within several limits.
+
+    If they conflict, `policy` keeps each one that it can beside those listed before it. If a
+    single limit cannot be met, `policy` is the cheapest of those that come closest.
+    """
+
+    feasible: bool
+    expected_cost: float
+    policy: TablePolicy
+    found: LimitValues
+    """The values of `policy`."""
+    risk_neutral: LimitValues
+    """Those of the cheapest policy of all."""
+    conflict: tuple[int, ...] = ()
+    """The places of limits that no policy keeps together, though it could without any one."""
+    least: float | None = None
+    """If `conflict` is one limit, the least value that any policy has for it."""

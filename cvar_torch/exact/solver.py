@@ -14,8 +14,8 @@ from cvar_torch.exact import graph
 from cvar_torch.exact.evaluation import FURTHEST, evaluate_on
 from cvar_torch.exact.grid import Grid, grids
 from cvar_torch.exact.lattice import Lattice
-from cvar_torch.exact.limits import QUICK, STATED, Limits
 from cvar_torch.exact.results import Bracket, MeanSolution, Solution
+from cvar_torch.exact.sizes import QUICK, STATED, Sizes
 from cvar_torch.exact.stationary import Stationary
 from cvar_torch.exact.thresholds import FEASIBILITY, Thresholds, threshold_lattice
 
@@ -53,7 +53,7 @@ def frontier(
     sides = grids(table, step)
     asked = None if thresholds is None else [_on_grid(xi, sides[0]) for xi in thresholds]
     if table.start >= table.size:
-        policy = _idle(table)
+        policy = idle(table)
         return [Solution(limit >= 0, 0.0, 0.0, 0.0, policy, 0.0, 0.0, 0.0, {}) for limit in bounds]
     base = Stationary(table, STATED)
     *lower, upper = (_Problem(base, g, alpha, bounds, asked, STATED).solve() for g in sides)
@@ -66,7 +66,7 @@ def solve_mean(table: Table, limit: float | None) -> MeanSolution:
     """Minimise E[G] subject to E[C] <= `limit`. This needs no grid, so nothing is rounded."""
     bound = _limit(limit)
     if table.start >= table.size:
-        return MeanSolution(bound >= 0, 0.0, 0.0, _idle(table), 0.0, 0.0)
+        return MeanSolution(bound >= 0, 0.0, 0.0, idle(table), 0.0, 0.0)
     base = Stationary(table, STATED)
     means, least = base.means, float(base.means.safest.charge[0])
     best = means.optimum(0, bound)
@@ -112,14 +112,14 @@ class _Problem:
         alpha: float,
         bounds: Sequence[float],
         asked: Sequence[int] | None,
-        limits: Limits,
+        sizes: Sizes,
     ) -> None:
         self.base, self.grid, self.alpha = base, grid, alpha
-        self.bounds, self.asked, self.limits = bounds, asked, limits
+        self.bounds, self.asked, self.sizes = bounds, asked, sizes
         self.neutral_policy = base.deterministic(base.means.cheapest.choice)
         careful_policy = base.deterministic(base.means.safest.choice)
-        self.neutral = evaluate_on(base.table, grid, self.neutral_policy, alpha, limits)
-        careful = evaluate_on(base.table, grid, careful_policy, alpha, limits)
+        self.neutral = evaluate_on(base.table, grid, self.neutral_policy, alpha, sizes)
+        careful = evaluate_on(base.table, grid, careful_policy, alpha, sizes)
         # A policy's VaR is at most its CVaR, so no threshold above these is needed.
         binding = [bound for bound in bounds if bound < self.neutral.cvar]
         self.highest = math.ceil(max([min(self.neutral.cvar, careful.cvar), *binding]) / grid.step)
@@ -131,7 +131,7 @@ class _Problem:
         table = self.base.table
         dip = margin * (np.arange(len(table.states)) < table.size) if self.dip is None else self.dip
         asked = self.asked or ()
-        return threshold_lattice(self.base, self.grid, dip, self.highest, asked, self.limits)
+        return threshold_lattice(self.base, self.grid, dip, self.highest, asked, self.sizes)
 
     def solve(self) -> list[Solution]:
         """A solution for each limit."""
@@ -164,8 +164,8 @@ class _Problem:
             feasible = best is not None
             best = best or search.optimum(search.least_cvar)[0]
             assert best is not None
-            policy, threshold = search.policy(best, self.limits), grid.amount(search.xi[best.start])
-            values = evaluate_on(self.base.table, grid, policy, self.alpha, self.limits)
+            policy, threshold = search.policy(best, self.sizes), grid.amount(search.xi[best.start])
+            values = evaluate_on(self.base.table, grid, policy, self.alpha, self.sizes)
         return Solution(
             feasible=feasible,
             expected_cost=values.expected_cost,
@@ -191,7 +191,7 @@ def _on_grid(xi: float, grid: Grid) -> int:
     return round(units)
 
 
-def _idle(table: Table) -> TablePolicy:
+def idle(table: Table) -> TablePolicy:
     """A policy for a table whose start is terminal."""
     slot = graph.way_out(table)[1] if table.size else np.zeros(0, dtype=np.int64)
     return TablePolicy(np.zeros(1), (np.arange(table.width) == slot[:, None, None]).astype(float))

@@ -8,21 +8,21 @@ from cvar_torch.envs.table import Table, TablePolicy
 from cvar_torch.exact import graph
 from cvar_torch.exact.lagrangian import Lagrangian
 from cvar_torch.exact.lattice import Lattice
-from cvar_torch.exact.limits import Limits
+from cvar_torch.exact.sizes import Sizes
 
 
 class Stationary:
     """A table cut down to the pairs that a terminating policy can take, and solved for means."""
 
-    def __init__(self, table: Table, limits: Limits) -> None:
-        limits.check("policy_entries", table.size * table.width)
+    def __init__(self, table: Table, sizes: Sizes) -> None:
+        sizes.check("policy_entries", table.size * table.width)
         self.table = table
         safe, self._way_out = graph.way_out(table)
         self.pairs = graph.reachable(table, safe)
-        self.lattice = lattice = Lattice.plain(table, self.pairs, limits)
+        self.lattice = lattice = Lattice.plain(table, self.pairs, sizes)
         links = lattice.gather(np.ones(len(lattice.cost))) @ lattice.moves
         _, component = csgraph.connected_components(links, connection="strong")
-        limits.check("tangle", np.bincount(component).max())
+        sizes.check("tangle", np.bincount(component).max())
         self.means = Lagrangian(lattice, lattice.risk, lattice.choices(self._way_out))
 
     def slots(self, choice: Indices) -> Indices:

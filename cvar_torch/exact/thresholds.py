@@ -15,7 +15,7 @@ from cvar_torch.exact import graph
 from cvar_torch.exact.grid import Grid
 from cvar_torch.exact.lagrangian import Lagrangian, Mixture
 from cvar_torch.exact.lattice import Lattice
-from cvar_torch.exact.limits import Limits
+from cvar_torch.exact.sizes import Sizes
 from cvar_torch.exact.stationary import Stationary
 
 FEASIBILITY = 1e-11
@@ -23,14 +23,14 @@ FEASIBILITY = 1e-11
 
 
 def threshold_lattice(
-    base: Stationary, grid: Grid, dip: Indices, highest: int, asked: Sequence[int], limits: Limits
+    base: Stationary, grid: Grid, dip: Indices, highest: int, asked: Sequence[int], sizes: Sizes
 ) -> tuple[Indices, Lattice]:
     """The thresholds, from the least possible C to `highest` and those asked for; their lattice."""
     table = base.table
     lowest = -int(dip[table.start])
-    limits.check("thresholds", highest - lowest)
+    sizes.check("thresholds", highest - lowest)
     xi = np.union1d(np.arange(lowest, max(highest, lowest) + 1), np.array(asked, dtype=np.int64))
-    return xi, Lattice(table, base.pairs, grid.units, -xi, lowest - int(xi[-1]), dip, limits)
+    return xi, Lattice(table, base.pairs, grid.units, -xi, lowest - int(xi[-1]), dip, sizes)
 
 
 class Thresholds:
@@ -76,7 +76,7 @@ class Thresholds:
                 cutoff = best.cost - search.tolerance(start) if asked is None else math.inf
         return best, dict(sorted(costs.items()))
 
-    def policy(self, mixture: Mixture, limits: Limits) -> TablePolicy:
+    def policy(self, mixture: Mixture, sizes: Sizes) -> TablePolicy:
         """The mixture as a policy of state and `spent`, which terminates from everywhere."""
         lattice, table = self.lattice, self.base.table
         links = lattice.gather(np.ones(len(lattice.cost))) @ lattice.moves
@@ -85,7 +85,7 @@ class Thresholds:
         falls = bool((self.grid.units[self.base.pairs[table.row_pair]] < 0).any())
         # Where `spent` can fall, each level of nodes is fenced by levels of the default policy.
         edges = np.unique([count - 1, count, count + 1] if falls else count)
-        limits.check("policy_entries", table.size * len(edges) * table.width)
+        sizes.check("policy_entries", table.size * len(edges) * table.width)
 
         # Each cell takes its state's nearest node at or above it. That terminates if `spent`
         # only rises; otherwise a cell takes its own node or none. A top node holds for ever.

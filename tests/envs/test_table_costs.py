@@ -22,10 +22,9 @@ def test_costs_are_found_by_name():
     table = build_table([("a", "go", "b", 1, 7, 2, 3)], risk_names=NAMES)
     assert [table.cost_column(name)[0] for name in ("cost", *NAMES)] == [7, 2, 3]
     assert table.with_risk_cost("damage").cost_column(None)[0] == 3
-    assert table.cost_column(None, limited=False)[0] == 7
-    for name in (None, "noise", "risk_cost"):
-        with pytest.raises(InputError, match="costs are cost, delay, damage"):
-            table.cost_column(name)
+    assert table.cost_column(None)[0] == 7
+    with pytest.raises(InputError, match="costs are cost, risk_cost, delay, damage"):
+        table.cost_column("noise")
 
 
 @pytest.mark.parametrize(("horizon", "discount"), [(1, 1.0), (5, 1.0), (12, 0.8)])

@@ -62,8 +62,8 @@ class TableSampler(Sampler):
     def choose_costs(self, names: Sequence[str | None]) -> None:
         """See `Sampler.choose_costs`. The first becomes the table's C."""
         if tuple(names) != self.costs:
-            self.risk_costs = [self._given.cost_column(name, limited=False) for name in names]
-            self.table = self._given.with_risk_cost(names[0], limited=False)
+            self.risk_costs = [self._given.cost_column(name) for name in names]
+            self.table = self._given.with_risk_cost(names[0])
             self.costs, self.risk_grid, self._cells = tuple(names), self.table.risk_grid, None
             self._sums = np.empty((2 + len(names), CHUNK_EPISODES))
 

@@ -6,7 +6,7 @@ from cvar_torch.errors import TooLargeError
 
 
 @dataclass(frozen=True)
-class Limits:
+class Sizes:
     """Bounds on the table once its states are paired with the risk cost spent."""
 
     nodes: int = 1_000_000
@@ -15,6 +15,7 @@ class Limits:
     thresholds: int = 200_000
     policy_entries: int = 30_000_000
     tangle: int = 200_000
+    work: int = 20_000_000_000
 
     def check(self, name: str, count: float) -> None:
         """Refuse a `count` above the limit called `name`."""
@@ -32,14 +33,16 @@ _MEANING = {
     "thresholds": "candidate values of VaR",
     "policy_entries": "(state, spent, action) entries in the policy",
     "tangle": "states that can all reach one another",
+    "work": "visits to outcomes in the search over several limits",
 }
 
-STATED = Limits()
-QUICK = Limits(
+STATED = Sizes()
+QUICK = Sizes(
     nodes=40_000,
     rows=300_000,
     depth=1_000,
     thresholds=5_000,
     policy_entries=5_000_000,
     tangle=2_000,
+    work=200_000_000,
 )
