@@ -87,6 +87,15 @@ def of_run(table: Table, policy: TablePolicy, risk: Risk) -> Record:
     return figures | optimum | {"conflict": list(best.conflict)}
 
 
+def goal(risk: Risk) -> str:
+    """The problem that `of_optimum` solves."""
+    if _seeks_least(risk):
+        return f"Goal: the least {risk.headline.label}, and among ties the least expected cost."
+    within = ", ".join(f"{limit.label} at most {limit.bound:g}" for limit in risk.limits)
+    unlimited = f"no limit on risk. CVaR is given at alpha {risk.alpha:g}"
+    return f"Goal: the least expected cost with {within or unlimited}."
+
+
 def optimum_lines(record: Record) -> list[str]:
     """What `of_optimum` found."""
     limits = record["limits"]
@@ -97,7 +106,7 @@ def optimum_lines(record: Record) -> list[str]:
     else:
         held = "policy.csv holds the cheapest policy that keeps each limit it can, in their order:"
         lines = [conflict_line(record), held]
-    lines += [f"{_line(own)} With no limit it is {own['risk_neutral']:.8g}." for own in limits]
+    lines += [f"{_line(own)} Risk-neutral: {own['risk_neutral']:.8g}." for own in limits]
     if limits:
         lines.append(f"Risk-neutral optimum: expected cost {record['risk_neutral_cost']:.8g}.")
     return lines + _grid_lines(record)

@@ -23,6 +23,12 @@ def test_the_optimum_is_written_and_evaluates_to_itself(cli):
     assert [own["value"] for own in again["limits"]] == pytest.approx([13, 4])
 
 
+def test_a_chance_limit_alone(cli):
+    limits = "limits=[{cost:delay,kind:chance,above:12,limit:0.03}]"
+    assert "P(delay > 12) at most 0.03" in cli.ok("solve", TWO_COSTS, limits, "hydra.run.dir=out")
+    assert cli.result("out")["expected_cost"] == pytest.approx(6.295995, abs=1e-6)
+
+
 def test_a_conflict_is_named(cli):
     Path("t.csv").write_text(
         "state,action,next_state,probability,cost,a,b\ns,x,end,1,1,4,0\ns,y,end,1,2,0,4\n"
