@@ -10,6 +10,7 @@ from cvar_torch import checks
 from cvar_torch.algorithms import ALGORITHMS, Algorithm
 from cvar_torch.envs.simulator import Simulator
 from cvar_torch.envs.table import Table
+from cvar_torch.frames import is_file_name, is_frame
 from cvar_torch.errors import InputError
 from cvar_torch.importance import Importance
 from cvar_torch.limits import Risk, make_risk
@@ -23,14 +24,14 @@ from cvar_torch.training.trainer import Monitor, Result, Settings, Trainer
 from cvar_torch.training.verdict import Assessment, assess
 
 Environment = Table | Simulator | Sampler | Path | Callable[[], Any] | Any
-"""A table or its CSV file, a batched simulator, or a Gymnasium id, factory or `GymEnvironment`."""
+"""A table, its file or frame, a batched simulator, or a Gymnasium id, factory or `GymEnvironment`."""
 
 
 def make_sampler(env: Environment) -> Sampler:
     """The sampler for any kind of environment. The caller closes it."""
     if isinstance(env, Sampler):
         return env
-    if isinstance(env, Path) or (isinstance(env, str) and env.lower().endswith(".csv")):
+    if isinstance(env, Path) or is_frame(env) or (isinstance(env, str) and is_file_name(env)):
         from cvar_torch.data.tables import read_table
 
         env = read_table(env)

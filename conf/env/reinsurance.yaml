@@ -3,7 +3,7 @@
 # With no risk.limit, the limit is worked out from the model or the training data.
 env:
   _target_: cvar_torch.applications.reinsurance.Reinsurance
-  path: null         # a CSV of claims; null for the built-in Pareto claims
+  path: null         # a file of claims; null for the built-in Pareto claims
   horizon: 12        # periods in an episode
   loading: 0.5       # the premium is (1 + loading) times the expected ceded claims
   tail_index: 2.5    # of the built-in claims; smaller is heavier
@@ -14,7 +14,10 @@ env:
   dependence: null   # on a file: rule, position, trend or all; free for no restraint; null cross-validates
   margin: false      # true, or a confidence like 0.9: train inside the limit by the history's own error
   discount: 1.0      # step t's costs count this to the power t times
-  date_column: null  # the column of dates; null takes the first
+  sheet: null        # a workbook's sheet or an archive's file, or all; needed if there are several
+  where: null        # the rows to keep, as in Name=ALDER or Name=ALDER,Type=LMP
+  missing: null      # marks of a missing value, or none; null takes -999 and the like
+  date_column: null  # a column, a list such as [Date,Hour] or [Year,Month], or none; null finds it
   dayfirst: null     # true if 01/02/2024 is 1 February; needed only if the file does not show it
   encoding: null     # such as cp1251; needed only if it cannot be detected
   decimal: null      # point or comma; needed only if the file does not show it

@@ -8,3 +8,4 @@ horizon: null  # Episodes end after this many steps.
 discount: 1.0  # The costs of step t count discount ** t times.
 encoding: null  # Such as cp1251; needed only if it cannot be detected.
 decimal: null  # point or comma; needed only if the file does not show it.
+sheet: null  # A workbook's sheet or an archive's file; needed only if there are several.

@@ -27,11 +27,12 @@ def from_file(
     decimal: str | None = None,
     horizon: int | None = None,
     discount: float = 1.0,
+    sheet: Any = None,
 ) -> LoadedTable:
     """The user's table."""
     if path is None:
         raise InputError("env.path is not set. Give the table's file, as in env.path=roads.csv.")
-    options: dict[str, Any] = {"encoding": encoding, "decimal": decimal}
+    options: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
     options |= {"horizon": horizon, "discount": discount}
     return LoadedTable(*load_table(str(path), start, max_steps, **options))
 

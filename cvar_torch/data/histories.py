@@ -6,17 +6,18 @@ With `holdout=None` the file is read whole, as for a decision, and one sample is
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from cvar_torch import checks
 from cvar_torch.arrays import Floats, Indices
-from cvar_torch.data.dates import Dates
-from cvar_torch.data.options import Source
-from cvar_torch.data.series import MISSING_CODES, Series, date_range, read_series
+from cvar_torch.data.dates import DAY, HOUR, Dates
+from cvar_torch.data.options import FileOptions, Source
+from cvar_torch.data.series import Series, date_range, read_series
 from cvar_torch.data.sheet import key
+from cvar_torch.data.timing import usual_step
 from cvar_torch.errors import InputError
 
 UNITS = ("price", "percent", "fraction")
@@ -51,22 +52,21 @@ def read_returns(
     unit: str | None,
     period: int | None,
     holdout: float | None,
-    **form: Any,
+    **options: Unpack[FileOptions],
 ) -> History:
     """Each asset's return over every run of `period` rows, as `[sample, asset]`."""
-    series = read_series(path, column, choose=_assets, missing=(*MISSING_CODES, -99.99), **form)
+    role = "prices" if unit in (None, "price") else "returns"
+    series = read_series(path, column, role=role, **options)
     values, dates = series.values, series.dates
-    if dates is not None:
-        for row in np.flatnonzero(dates[1:] == dates[:-1])[:1]:
-            series.fail(
-                row + 1,
-                f"the date is on line {series.lines[row]} too. "
-                "Give one row a date and one column an asset.",
-            )
     unit = unit or _unit(series)
     if unit == "price":
         for row in np.flatnonzero((values <= 0).any(axis=1))[:1]:
-            series.fail(row, "a price is not positive. For returns, say env.unit=percent.")
+            name = series.names[values[row].argmin()]
+            series.fail(
+                row,
+                f"the price of {name!r} is not positive. For returns, say env.unit=percent or "
+                f"fraction; if it marks a missing price, env.missing={values[row].min():g}.",
+            )
         returns, dates = values[1:] / values[:-1] - 1, None if dates is None else dates[1:]
     else:
         returns = values / np.where(series.percent, 1, 100 if unit == "percent" else 1)
@@ -87,18 +87,34 @@ def read_returns(
 
     read_as = "prices" if unit == "price" else f"returns (env.unit={unit})"
     note = f"Values are {read_as}. A step spans {rows} row{'s' * (rows > 1)} (env.period)."
-    history = _split(series, dates, len(returns), holdout, compound, note, "Lower env.period")
+    shorter = len(returns) - (0 if holdout is None else FEWEST_SAMPLES - 1)
+    skipped = [line for line in series.report if line.startswith("Only rows")]
+    advice = (
+        f"Say env.period={shorter}"
+        if shorter >= 1
+        else "Name fewer assets"
+        if skipped
+        else "Check env.column"
+    )
+    history = _split(series, dates, len(returns), holdout, compound, note, advice)
     return replace(history, rows_per_step=rows, unit=unit, period=rows)
 
 
 def read_hourly_prices(
-    path: Source, column: Any, hours: int, holdout: float | None, **form: Any
+    path: Source, column: Any, hours: int, holdout: float | None, **options: Unpack[FileOptions]
 ) -> History:
     """Every run of `hours` hours with no gap, as rows of its first hour of the day, then prices."""
-    series = read_series(path, column, **form)
+    series = read_series(path, column, role="hours", **options)
     prices, dates = series.values[:, 0], None
-    clock, note = np.arange(len(prices)), "Each row is taken as an hour, from midnight."
+    clock, note = series.rows, "Each row is taken as an hour, from midnight."
     if series.dates is not None:
+        if (step := usual_step(series.dates)) > HOUR:
+            apart = f"{step / DAY:g} days" if step > DAY else f"{step / HOUR:g} hours"
+            raise InputError(
+                f"The prices in {series.file} are {apart} apart, and a battery needs one for each "
+                "hour. If a column holds the time of day, say env.date_column=[DATE,TIME]; if each "
+                "row is the next hour, env.date_column=none."
+            )
         dates, hour = np.unique(series.dates.astype("datetime64[h]"), return_inverse=True)
         prices, clock = np.bincount(hour, prices) / np.bincount(hour), dates.astype(np.int64)
         gaps = int((np.diff(clock) > 1).sum())
@@ -112,28 +128,61 @@ def read_hourly_prices(
         whole = np.flatnonzero(times[:, -1] - times[:, 0] < hours)
         return every[whole], whole + hours - 1
 
-    advice = f"An episode needs {hours} hourly prices in a row; lower env.horizon"
+    longest = np.diff(np.flatnonzero(np.diff(clock, prepend=-np.inf, append=np.inf) > 1)).max()
+    advice = f"An episode needs {hours} hours in a row, and the longest run has {longest:,}"
+    if holdout is not None and (horizon := longest - FEWEST_SAMPLES) >= 2:
+        advice += f". Say env.horizon={horizon}"
     return _split(series, dates, len(prices), holdout, runs, note, advice)
 
 
 def read_claims(
-    path: Source, column: Any, period: str | None, holdout: float | None, **form: Any
+    path: Source,
+    column: Any,
+    period: str | None,
+    holdout: float | None,
+    **options: Unpack[FileOptions],
 ) -> History:
     """The total of the claims in each period, as `[sample]`."""
-    series = read_series(path, column, **form)
+    role = "values" if period == "row" else "claims"  # Rows need no question about years.
+    series = read_series(path, column, role=role, **options)
     totals, dates = series.values[:, 0], series.dates
     for row in np.flatnonzero(totals < 0)[:1]:
         series.fail(row, f"the claim {totals[row]:g} is negative. Give claims net of recoveries.")
+    if (
+        dates is None
+        and len(totals) > 3
+        and totals[-1]
+        and abs(totals[:-1].sum() / totals[-1] - 1) < 1e-6
+    ):
+        totals, line = totals[:-1], f"{series.row_word} {series.lines[-1]}"
+        series.report.append(
+            f"The last value ({line}) is the sum of the others, so it is left out."
+        )
+    possible = ["row"] if dates is None else ["row", *PERIODS[PERIODS.index(_grain(dates)) :]]
     period = period or ("row" if dates is None else _claims_period(dates))
-    if period != "row":
-        if dates is None:
-            raise InputError(f"env.period={period} needs dates, and {series.file} has none.")
-        code = {"day": "D", "week": "7D", "month": "M", "quarter": "3M", "year": "Y"}[period]
-        starts = dates.astype(f"datetime64[{code}]")
-        totals = np.bincount((starts - starts[0]).astype(np.int64), totals).astype(float)
-        dates = starts[0] + np.arange(len(totals))
+    if dates is None and period != "row":
+        raise InputError(
+            f"env.period={period} needs dates, and {series.file} shows none. "
+            "Name them with env.date_column, or say env.period=row."
+        )
+    if period not in possible:
+        raise InputError(
+            f"env.period={period} is finer than the dates of {series.file}, which give only the "
+            f"{possible[1]}. Say env.period={' or '.join(possible[1:])}, or env.period=row."
+        )
+    counts = {
+        p: len(totals) if dates is None or p == "row" else _periods(dates, p)[1].max() + 1
+        for p in possible
+    }
+    enough = [p for p in reversed(possible) if counts[p] >= FEWEST_SAMPLES]
+    advice = f"Say env.period={enough[0]}" if enough else f"It has {len(totals)} claims"
+    if dates is not None and period != "row":
+        first, place = _periods(dates, period)
+        totals = np.bincount(place, totals).astype(float)
+        dates = first + np.arange(len(totals))
     note = f"A step is the total of one {period} (env.period), of which there are {len(totals):,}."
-    advice = "Try env.period=week or env.period=row"
+    if empty := int((totals == 0).sum()):
+        note += f" {empty:,} have no claims."
 
     def periods(part: slice) -> Samples:
         return totals[part], np.arange(len(totals[part]))
@@ -157,30 +206,26 @@ def _split(
     share = 0 if holdout is None else checks.number("env.holdout", holdout, least=0, below=1)
     cut = count if dates is None else count - round(share * count)
     (earlier, ends), (later, later_ends) = samples(slice(0, cut)), samples(slice(cut, count))
-    if len(earlier) < (fewest := 1 if holdout is None else FEWEST_SAMPLES):
-        raise InputError(
-            f"{series.file} gives {len(earlier)} samples, and {fewest} is the least. "
-            f"{advice}, or give a longer file."
-        )
     report = [*series.report, note]
-    if dates is not None and len(later) >= FEWEST_SAMPLES:
+    if dates is not None and min(len(earlier), len(later)) >= FEWEST_SAMPLES:
         parts = f"Training on {date_range(dates[:cut])}; holding out {date_range(dates[cut:])}."
         history = History(earlier, later, [*report, parts], series.names)
         return replace(history, earlier_dates=dates[ends], later_dates=dates[cut + later_ends])
+    if len(later) >= FEWEST_SAMPLES:
+        raise InputError(
+            f"env.holdout={share:g} leaves {len(earlier)} samples of {series.file} to train on, "
+            f"and {FEWEST_SAMPLES} is the least. Lower it."
+        )
+    earlier, ends = samples(slice(0, count))
+    if len(earlier) < (fewest := 1 if holdout is None else FEWEST_SAMPLES):
+        raise InputError(
+            f"{series.file} gives {len(earlier)} samples, and {fewest} is the least. {note} "
+            f"{advice}, or give a longer file."
+        )
     if holdout is not None:
         why = "there are no dates" if dates is None else f"env.holdout={share:g} leaves too little"
         report.append(f"Nothing is held out: {why}.")
-    earlier, ends = samples(slice(0, count))
     return History(earlier, None, report, series.names, 1, None if dates is None else dates[ends])
-
-
-def _assets(names: list[str]) -> list[str]:
-    """The closing prices of a file of quotes; otherwise every column but volumes."""
-    if all(word in key(names) for word in ("high", "low")):
-        for close in ("adj(usted)?close", "close|last|price"):
-            if closes := [name for name in names if re.search(close, key(name))]:
-                return closes
-    return [name for name in names if not re.search("volume|^vol$", key(name))]
 
 
 def _unit(series: Series) -> str:
@@ -188,7 +233,10 @@ def _unit(series: Series) -> str:
     values = series.values
     if len(values) < 2:
         raise InputError(f"{series.file} has only one row of values.")
-    if all(signs or "%" in name for signs, name in zip(series.percent, series.names, strict=True)):
+    # A workbook keeps 1% as 0.01, whatever its header says.
+    said = series.row_word == "line" or np.abs(values).max() > 1
+    pairs = zip(series.percent, series.names, strict=True)
+    if all(signs or (said and "%" in name) for signs, name in pairs):
         return "percent"
     positive = (values > 0).all(axis=0)
     if positive.all() and not any(series.percent) and not re.search("return", key(series.names)):
@@ -219,7 +267,28 @@ def _rows_in_a_month(dates: Dates | None) -> int:
     return max(round(30.44 * (len(dates) - 1) / days), 1)
 
 
+def _periods(dates: Dates, period: str) -> tuple[np.datetime64, Indices]:
+    """The first period, and the number of each date's period from there."""
+    code = {"day": "D", "week": "7D", "month": "M", "quarter": "3M", "year": "Y"}[period]
+    starts = dates.astype(f"datetime64[{code}]")
+    return starts.min(), (starts - starts.min()).astype(np.int64)
+
+
+def _grain(dates: Dates) -> str:
+    """The finest period that the dates can tell, as when each is the first day of a year."""
+    days = np.unique(dates.astype("datetime64[D]"))
+    months = days.astype("datetime64[M]")
+    ends = ((days + 1).astype("datetime64[M]") != months).all()
+    if len(days) > 1 and (ends or np.ptp(days - months) == np.timedelta64(0)):
+        apart = np.gcd.reduce(np.diff(months).astype(np.int64))
+        return "year" if apart % 12 == 0 else "quarter" if apart % 3 == 0 else "month"
+    weekly = len(days) > FEWEST_SAMPLES and not (np.diff(days).astype(np.int64) % 7).any()
+    return "week" if weekly else "day"
+
+
 def _claims_period(dates: Dates) -> str:
-    """A month, unless the file already holds one total a quarter or a year."""
+    """A month, unless the file has only one date a quarter or a year."""
+    if (grain := _grain(dates)) in ("quarter", "year"):
+        return grain
     closest = _days_apart(dates).min(initial=np.inf)
     return "year" if 360 <= closest < 370 else "quarter" if 88 <= closest < 95 else "month"

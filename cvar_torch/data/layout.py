@@ -2,63 +2,109 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import zip_longest
 
 from cvar_torch.data.dates import is_compact_date, is_date
-from cvar_torch.data.numbers import is_missing, is_number
+from cvar_torch.data.numbers import counts_rows, is_missing, is_number
 from cvar_torch.data.sheet import DELIMITERS, Row, Sheet, key
 from cvar_torch.errors import InputError
 
-_DATE_NAME = re.compile(r"date|datum|time|fecha|^(day|month|year|period|jahr|monat|tag|data)$")
+DATE_NAME = re.compile(r"date|datum|time|fecha|^(day|month|year|period|jahr|monat|tag|data)$")
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|count)\b", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[%$€£].{0,8}|(EUR|USD|GBP|DKK|CHF)(/\w+)?|units?|", re.I)
 _NO_DELIMITER = "\x1f"
+_SHAPE = str.maketrans("023456789", "1" * 9)
+
+MOST_HEADER_ROWS = 3
 
 
-def read_layout(sheet: Sheet) -> list[str]:
-    """Fill `sheet` with its first table, and give each column's kind: date, number or text."""
-    sheet.delimiter = _delimiter(sheet)
+def read_layout(sheet: Sheet) -> None:
+    """Fill `sheet` with its first table. The first rows show where that begins."""
+    if sheet.delimited:
+        sheet.delimiter = _delimiter(sheet)
     head = sheet.head(sheet.delimiter)
     if not head:
         raise InputError(f"{sheet.name} is empty.")
-    kinds = _kinds(head)
-    if "number" not in kinds:
-        raise InputError(f"{sheet.name} has no rows with a column of numbers.")
-    top = _take_header(sheet, head, kinds)
-    sheet.header += [""] * (min(len(kinds), sheet.widths.get(top, 0)) - len(sheet.header))
-    if sheet.delimiter == "," and len(kinds) == 2 and top and len(sheet.header) == 1:
-        if "date" not in kinds and all(is_number(",".join(c)) for n, c in head[:20] if n > top):
-            sheet.delimiter, kinds = _NO_DELIMITER, ["number"]
-        else:
-            sheet.fail(top, "the header names one column, and the rows below it have two.")
-    kinds = (kinds + ["text"] * len(sheet.header))[: len(sheet.header)]
+    if _turn_upright(sheet, head):
+        head = sheet.head(sheet.delimiter)
+    kinds = _first_kinds([row for row in head if row[0] > 0])
+    if sheet.content.levels:
+        top, sheet.header, sheet.levels = 0, head[0][1], sheet.content.levels
+        sheet.header += [""] * (len(sheet.levels) - len(sheet.header))
+    else:
+        top = _take_header(sheet, head, kinds)
+        sheet.header += [""] * (min(len(kinds), sheet.widths.get(top, 0)) - len(sheet.header))
     below = [cells for line, cells in head if line > top]
+    if top and len(kinds) == len(sheet.header) + 1 and sheet.delimited:
+        kinds = _widen(sheet, top, below, kinds)
+    if not top and not sheet.content.levels:
+        sheet.header = [""] * max(len(kinds), sheet.widths.get(head[0][0], 0) * (len(kinds) > 1))
+    kinds = (kinds + ["number"] * len(sheet.header))[: len(sheet.header)]
     for i, name in enumerate(sheet.header):
         cells = [row[i] for row in below if len(row) > i and is_number(row[i])]
-        named = "date" not in kinds and kinds.count("number") > 1 and _DATE_NAME.search(key(name))
-        if kinds[i] == "number" and named and all(is_date(cell, bare=True) for cell in cells[:5]):
+        named = "date" not in kinds and kinds.count("number") > 1 and DATE_NAME.search(key(name))
+        if named and cells and all(is_date(cell, bare=True) for cell in cells):
             kinds[i] = "date"
+    if not {"number", "date"} & set(kinds):
+        raise InputError(f"{sheet.name} has no rows with a column of numbers.")
     sheet.fill(_data_rows(sheet, top, kinds))
     sheet.header = [name or f"column {i + 1}" for i, name in enumerate(sheet.header)]
-    return kinds
+    sheet.levels += [()] * (len(sheet.header) - len(sheet.levels))
 
 
-def _delimiter(sheet: Sheet) -> str:
-    """The first delimiter that splits most rows with figures. Commas may be decimal, so go last."""
-    for delimiter in DELIMITERS:
-        rows = [cells for _, cells in sheet.head(delimiter) if re.search(r"\d", "".join(cells))]
-        if 2 * sum(len(cells) > 1 for cells in rows) > len(rows):
-            return delimiter
-    return ","
+def kind_of(cells: Sequence[str], marks: set[str]) -> str:
+    """What most of a column's distinct cells are: date, number or text; or empty."""
+    distinct = [cell for cell in dict.fromkeys(cells) if cell not in marks]
+    shapes = "\0".join(distinct).translate(_SHAPE).split("\0")
+    example, votes = dict(zip(shapes, distinct, strict=False)), Counter[str]()
+    for shape, count in Counter(shapes).items():
+        if distinct and not is_missing(example[shape]):
+            votes[_kind(example[shape])] += count
+    return max(("number", "date", "text"), key=votes.__getitem__) if votes else "empty"
 
 
+@lru_cache(maxsize=16_384)
 def _kind(cell: str) -> str:
     return "date" if is_date(cell) else "number" if is_number(cell) else "text"
 
 
-def _kinds(head: list[Row]) -> list[str]:
-    """What each column holds in most of the first rows."""
+def _delimiter(sheet: Sheet) -> str:
+    """Of the delimiters that split most rows, the one that leaves most as numbers and dates."""
+    readable: dict[str, int] = {}
+    for delimiter in (*DELIMITERS, " "):
+        if delimiter.encode() not in sheet.content.text or (delimiter == " " and readable):
+            continue
+        rows = [cells for _, cells in sheet.head(delimiter) if re.search(r"\d", "".join(cells))]
+        if delimiter == " " and any(_kind(" ".join(cells)) != "text" for cells in rows):
+            continue
+        if 2 * sum(len(cells) > 1 for cells in rows) > len(rows):
+            sample = (cell for cells in rows[:: len(rows) // 50 + 1] for cell in cells)
+            readable[delimiter] = sum(len(cell) for cell in sample if _kind(cell) != "text")
+    return max(readable, key=readable.__getitem__, default=",")
+
+
+def _turn_upright(sheet: Sheet, head: list[Row]) -> bool:
+    """Exchange rows and columns if the dates run across the header, and no column has any."""
+    for place, (line, cells) in enumerate(head[:20]):
+        if len(cells) > 2 and all(_kind(cell) == "date" for cell in cells[1:]):
+            below = [[_kind(cell) for cell in row] for _, row in head[place + 1 : place + 20]]
+            if not below or "number" not in below[0] or any("date" in row for row in below):
+                return False
+            rows = [row for at, row in sheet.rows(sheet.delimiter) if at >= line]
+            sheet.content.grid = [list(row) for row in zip_longest(*rows, fillvalue="")]
+            sheet.content.levels, sheet.content.framed, sheet.row_word = None, False, "column"
+            sheet.skipped.clear()
+            sheet.notes.append(
+                f"The dates run across row {max(line, 1)}, so columns are rows here."
+            )
+            return True
+    return False
+
+
+def _first_kinds(head: list[Row]) -> list[str]:
+    """What each column holds in most of the first rows, which tells data from what is above it."""
     rows = [cells for _, cells in head if any(_kind(cell) != "text" for cell in cells)]
     kinds = []
     for column in zip_longest(*rows, fillvalue=""):
@@ -67,7 +113,8 @@ def _kinds(head: list[Row]) -> list[str]:
         kind = votes.most_common(1)[0][0] if votes else "number"
         if "date" not in kinds and sum(map(is_compact_date, cells)) > 0.6 * len(cells):
             kind = "date"
-        kinds.append(kind)
+        # Only a column that is mostly filled can tell rows of data by their dates.
+        kinds.append("text" if kind == "date" and 2 * len(cells) < len(rows) else kind)
     widths = Counter(map(len, rows))
     usual = [width for width, count in widths.items() if 10 * count >= len(rows)]
     return kinds[: max(usual, default=len(kinds))]
@@ -75,68 +122,112 @@ def _kinds(head: list[Row]) -> list[str]:
 
 def _is_data(cells: list[str], kinds: list[str]) -> bool:
     """A row of data has a date where dates go; without one, it has a number and is no total."""
-    padded = cells + [""] * len(kinds)
-    if cells[0].startswith("#") and not is_missing(cells[0]):
+    if _is_comment(cells):
         return False
     if "date" in kinds:
-        return is_date(padded[kinds.index("date")], bare=True)
-    values = [cell for cell, kind in zip(padded, kinds, strict=False) if kind == "number"]
-    some_value = any(map(is_number, values)) or all(map(is_missing, cells))
+        return len(cells) > (when := kinds.index("date")) and is_date(cells[when], bare=True)
+    values = (cell for cell, kind in zip(cells, kinds, strict=False) if kind == "number")
+    gap = all(map(is_missing, cells)) and (len(cells) > 1 or len(kinds) <= 2 or not cells[0])
+    some_value = any(map(is_number, values)) or gap
     return some_value and not _TOTAL.match(cells[0])
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not is_missing(cells[0]) and not cells[0][1:].isdecimal()
 
 
 def _take_header(sheet: Sheet, head: list[Row], kinds: list[str]) -> int:
     """Set the header from the rows above the data, and give its last line, or 0 without one."""
     wide = min(len(kinds), 2)
     data = (i for i, (_, cells) in enumerate(head) if len(cells) >= wide and _is_data(cells, kinds))
-    above = [row for row in head[: next(data, len(head))] if not all(map(is_missing, row[1]))]
+    before = [row for row in head[: next(data, len(head))] if not all(map(is_missing, row[1]))]
     # A first row with a damaged date must not pass for the header.
     when = slice(kinds.index("date"), kinds.index("date") + 1) if "date" in kinds else slice(0)
-    above = [row for row in above if not re.match(r"\d", "".join(row[1][when]))]
-    above = [row for row in above if len(row[1]) >= wide] or above
-    if not above:
-        sheet.header = [""] * len(kinds)
+    before = [row for row in before if not re.match(r"\d", "".join(row[1][when]))]
+    above = [row for row in before if len(row[1]) >= wide] or before
+    if not above or (len(above[-1][1]) == 1 and len(kinds) > 2):
         sheet.notes.append("There is no header, so columns go by their numbers.")
         return 0
-    top, sheet.header = above[-1]
-    units = all(_UNIT.fullmatch(cell) for cell in sheet.header[len(kinds) > 1 :])
-    first = key(sheet.header[0])
-    wide_pair = len(above) > 1 and len(above[-2][1]) == len(kinds) > 2
-    second_line = first == "ticker" or wide_pair or (units and not _DATE_NAME.search(first))
-    if second_line and len(above) > 1 and len(above[-2][1]) >= len(sheet.header):
-        pairs = zip_longest(above[-2][1], sheet.header, fillvalue="")
-        sheet.header = [" ".join(pair).strip() for pair in pairs]
+    top, last = above[-1]
+    units = all(_UNIT.fullmatch(cell) for cell in last[len(kinds) > 1 :])
+    paired = key(last[0]) == "ticker" or (units and not DATE_NAME.search(key(last[0])))
+    rows = [last]
+    for line, cells in above[-2 : -MOST_HEADER_ROWS - 1 : -1]:
+        full = len(cells) >= len(last) and (len(cells) >= len(kinds) > 2 or paired)
+        if not full or _is_comment(cells) or line < top - 2 * len(rows):
+            break
+        rows, paired = [cells, *rows], False
+        sheet.header_lines.add(line)
+    sheet.levels = list(zip_longest(*rows, fillvalue=""))
+    line, cells = before[-1]
+    if len(rows) > 1 and line > top:  # pandas gives the index's name a row of its own.
+        sheet.header_lines.add(top)
+        top, sheet.levels[0] = line, (cells[0],)
+    sheet.header = [" ".join(filter(None, dict.fromkeys(parts))) for parts in sheet.levels]
     return top
+
+
+def _widen(sheet: Sheet, top: int, below: list[list[str]], kinds: list[str]) -> list[str]:
+    """Account for rows that have one cell more than the header."""
+    commas = sheet.delimiter == "," and len(kinds) == 2
+    if len(below) > 2 and counts_rows([cells[0] for cells in below]):
+        sheet.header, sheet.levels = ["", *sheet.header], [(), *sheet.levels]  # As R writes.
+    elif commas and "date" not in kinds and all(is_number(",".join(c)) for c in below[:20]):
+        sheet.delimiter, kinds = _NO_DELIMITER, ["number"]
+    elif commas:
+        sheet.fail(top, "the header names one column, and the rows below it have two.")
+    return kinds
 
 
 def _data_rows(sheet: Sheet, top: int, kinds: list[str]) -> Iterator[Row]:
     """The rows of the first table. Text may stand above and below them, but not among them."""
     asides: list[Row] = []
+    header: list[str] = []
+    dates: dict[str, None] = {}
+    when = kinds.index("date") if "date" in kinds else None
     started = ended = False
     for line, cells in sheet.rows(sheet.delimiter):
-        if line <= top or ended:
-            if line != top:
+        if line == top:
+            header = cells
+        elif line < top or ended:
+            if line not in sheet.header_lines:
                 sheet.skip("in a later table" if ended else "above the header", line)
-        elif cells == sheet.header and not asides:
+        elif cells == header and not asides:
             sheet.skip("repeating the header", line)
-        elif cells[0].startswith("#") and not is_missing(cells[0]):
+        elif _is_comment(cells):
             sheet.skip("of text", line)
-        elif not _is_data(cells, kinds):
+        elif not _is_data(cells, kinds) and not sheet.marks.issuperset(cells):
             asides.append((line, cells))
-        elif asides and started and _is_header(asides[-1][1]):
-            ended = True
-            sheet.skip("in a later table", line)
         else:
-            for at, aside in asides:
-                if any(map(is_number, aside)) or (started and len(kinds) == 1):
-                    wanted = "date" if "date" in kinds else "number"
-                    text = sheet.delimiter.join(aside)[:80]
-                    sheet.fail(at, f"there is no {wanted} in its place in {text!r}.")
+            if asides and started and (asides[-1][1] == header or _is_header(asides[-1][1])):
+                resumes = asides[-1][1] == header and when is not None
+                if ended := not (resumes and _carries_on(cells[when or 0], dates)):
+                    sheet.skip("in a later table", line)
+                    continue
+            else:
+                _check_asides(sheet, asides, kinds, started)
+            for at, _ in asides:
                 sheet.skip("of text", at)
+            if when is not None and len(cells) > when:
+                dates[cells[when]] = None
             asides, started = [], True
             yield line, cells
     for at, _ in asides:
         sheet.skip("below the data", at)
+
+
+def _check_asides(sheet: Sheet, asides: list[Row], kinds: list[str], started: bool) -> None:
+    """Refuse a row among the data that looks like damaged data."""
+    for at, aside in asides:
+        if any(map(is_number, aside)) or (started and len(kinds) == 1):
+            wanted = "date" if "date" in kinds else "number"
+            sheet.fail(at, f"there is no {wanted} in its place in {', '.join(aside)[:80]!r}.")
+
+
+def _carries_on(date: str, dates: dict[str, None]) -> bool:
+    """Whether a date under a repeated header is a new one, written like those before."""
+    shape = date.translate(_SHAPE)
+    return date not in dates and any(old.translate(_SHAPE) == shape for old in dates)
 
 
 def _is_header(cells: list[str]) -> bool:

@@ -1,6 +1,6 @@
 """What the readers take: a source, and answers to what the source itself may not show."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import Any, TypeAlias, TypedDict
 
@@ -13,7 +13,20 @@ Source: TypeAlias = Any
 class FileOptions(TypedDict, total=False):
     """The options of every file of series. One that is None is left to the file."""
 
+    sheet: Any
+    """A workbook's sheet or an archive's file: a name, a position from 1, a list, or `all`."""
+    where: Any
+    """The rows to keep: `Name=ALDER`, several of those with commas, or a dict."""
+    name_column: Any
+    """The column that names each row's asset, in a long layout."""
     date_column: Any
+    """A column; a list of year, month, day or of date, hour; or `none`."""
+    stamps: str | None
+    """Whether a time is the `start` or the `end` of its interval."""
+    repeats: str | None
+    """What to keep of rows with the same time: `mean`, `first` or `last`."""
+    missing: Any
+    """The numbers and words that mark a missing value."""
     dayfirst: bool | None
     encoding: str | None
     decimal: str | None
@@ -30,3 +43,10 @@ def check_options(path: Source | None, options: Mapping[str, Any]) -> None:
             )
         if path is None and value is not None:
             raise InputError(f"env.{name} describes a file, so it needs env.path=FILE.")
+
+
+def listed(value: Any) -> list[Any]:
+    """An option's values, where it may be one, several or None."""
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return list(value)
+    return [] if value is None else [value]

@@ -8,6 +8,10 @@ from cvar_torch.data.numbers import is_number
 from cvar_torch.data.sheet import DELIMITERS, Row, Sheet, key, some
 from cvar_torch.errors import InputError
 
+_MODEL = re.compile(
+    rb"\A(\s*(#|//).*\n)*\s*((mdp|dtmc|ctmc|ma)\s*\n|@type:|\d+ \d+( \d+)?\n\d+ \d+ [\d.])", re.I
+)
+
 
 def read_records(
     sheet: Sheet,
@@ -25,7 +29,11 @@ def read_records(
     columns that have a name are given too, and the caller accounts for them.
     """
     wanted = {key(column): column for column in (*names, *numbers, *optional)}
-    top = _find_header(sheet, wanted | dict(aliases or {}))
+    if sheet.content.framed and not sheet.content.levels:
+        top, sheet.header = 0, [*names, *numbers, *optional][: max(_width(sheet), len(names) + 1)]
+        sheet.notes.append(f"There is no header, so the columns are {', '.join(sheet.header)}.")
+    else:
+        top = _find_header(sheet, wanted | dict(aliases or {}))
     found: dict[str, int] = {}
     for position, cell in enumerate(sheet.header):
         if (column := wanted.get(_bare(cell))) and found.setdefault(column, position) != position:
@@ -65,6 +73,10 @@ def read_records(
     return found
 
 
+def _width(sheet: Sheet) -> int:
+    return len(sheet.content.grid[0]) if sheet.content.grid else 0
+
+
 def without_unit(cell: str) -> str:
     """A header cell without the unit in brackets at its end."""
     return re.sub(r"(?<=.)[(\[][^()\[\]]*[)\]]$", "", cell).strip()
@@ -85,6 +97,12 @@ def _find_header(sheet: Sheet, wanted: dict[str, str]) -> int:
                 return top
     if most < 0:
         raise InputError(f"{sheet.name} is empty.")
+    if most <= 1 and _MODEL.search(sheet.content.text[:5000]):
+        raise InputError(
+            f"{sheet.name} is a model checker's file, as PRISM and Storm write, which keeps costs "
+            "and the first state apart from its transitions. Write one row for each transition "
+            f"under the header {','.join(dict.fromkeys(wanted.values()))}, and set env.start."
+        )
     return top
 
 

@@ -3,48 +3,46 @@
 from pathlib import Path
 from typing import Any
 
-from cvar_torch.data.numbers import is_number, read_numbers
+from cvar_torch.data.numbers import counts_rows, is_number, read_numbers
+from cvar_torch.data.options import Source
 from cvar_torch.data.records import read_records
 from cvar_torch.data.sheet import Sheet, clean, key, some
 from cvar_torch.envs.table import Table
-from cvar_torch.envs.table_builder import COLUMNS, build_columns
+from cvar_torch.envs.table_builder import build_columns
+from cvar_torch.envs.table_columns import ALIASES, COLUMNS
+from cvar_torch.frames import is_path
 
-ALIASES = {
-    "idstatefrom": "state",
-    "idaction": "action",
-    "idstateto": "next_state",
-    "reward": "cost",
-}
-"""The layout that papers on risk-averse MDPs share."""
+FEWEST_TO_COUNT = 5
+"""Fewer costs than this may run 0, 1, 2 by chance."""
 
 
 def load_table(
-    path: str | Path,
+    path: Source,
     start: Any = None,
     max_steps: int = 10_000,
     *,
     encoding: str | None = None,
     decimal: str | None = None,
+    sheet: Any = None,
     horizon: int | None = None,
     discount: float = 1.0,
 ) -> tuple[Table, list[str]]:
-    """The table in a file, and lines that say what was read."""
-    sheet = Sheet(path, encoding)
-    found = read_records(
-        sheet, COLUMNS[:3], COLUMNS[3:5], COLUMNS[5:], others=True, aliases=ALIASES
-    )
-    state, action, next_state = (sheet.columns[found[column]] for column in COLUMNS[:3])
-    named = _named_costs(sheet, found)
+    """The table in a file or a frame, and lines that say what was read."""
+    name = Path(path).stem if is_path(path) else "table"
+    rows = Sheet(path, encoding, sheet)
+    found = read_records(rows, COLUMNS[:3], COLUMNS[3:5], COLUMNS[5:], others=True, aliases=ALIASES)
+    state, action, next_state = (rows.columns[found[column]] for column in COLUMNS[:3])
+    named = _named_costs(rows, found)
     wanted = [column for column in (*COLUMNS[3:], *named) if column in found]
-    values = read_numbers(sheet, [found[column] for column in wanted], decimal)
+    values = read_numbers(rows, [found[column] for column in wanted], decimal)
     numbers = dict(zip(wanted, values, strict=True))
-    if "%" in sheet.header[found["probability"]] and numbers["probability"].max() > 1:
+    if "%" in rows.header[found["probability"]] and numbers["probability"].max() > 1:
         numbers["probability"] /= 100
-        sheet.notes.append("The probabilities are in percent, as their header says.")
-    if key(sheet.header[found["cost"]]).startswith("reward"):
+        rows.notes.append("The probabilities are in percent, as their header says.")
+    if key(rows.header[found["cost"]]).startswith("reward"):
         numbers["cost"] = 0.0 - numbers["cost"]
-        sheet.notes.append("The file has rewards, so the cost is minus the reward.")
-    sheet.columns = []
+        rows.notes.append("The file has rewards, so the cost is minus the reward.")
+    rows.columns = []
     table = build_columns(
         state,
         action,
@@ -52,33 +50,32 @@ def load_table(
         numbers["probability"],
         numbers["cost"],
         numbers.get("risk_cost"),
-        risk_costs={name: numbers[name] for name in named},
+        risk_costs={column: numbers[column] for column in named},
         horizon=horizon,
         discount=discount,
         start=clean(start) if isinstance(start, str) else start,
         max_steps=max_steps,
-        name=Path(path).stem,
-        where=sheet.where,
+        name=name,
+        where=rows.where,
     )
     base = table.timeline.base if table.timeline else table
     terminal = base.states[base.size :]
     lines = [
-        f"Read {sheet.name}: {len(state):,} rows, {len(base.states):,} states, "
+        f"Read {rows.name}: {len(state):,} rows, {len(base.states):,} states, "
         f"{len(base.actions):,} actions.",
         f"Start: {base.states[base.start]}. "
         f"Terminal ({len(terminal):,}): {some(terminal) or 'none'}",
         *timeline_lines(table),
     ]
+    if "risk_cost" not in found:
+        which = "a limit that names no cost" if named else "the limit"
+        lines.append(f"There is no risk_cost column, so {which} is on the cost itself.")
     if named:
         lines.append(f"Risk costs that a limit may name: {some(named, 20)}.")
-    elif "risk_cost" not in found:
-        lines.append("There is no risk_cost column, so the limit is on the cost itself.")
-    return table, lines + sheet.report()
+    return table, lines + rows.report()
 
 
-def read_table(
-    path: str | Path, start: Any = None, max_steps: int = 10_000, **options: Any
-) -> Table:
+def read_table(path: Source, start: Any = None, max_steps: int = 10_000, **options: Any) -> Table:
     """The table in a file. The options are those of `load_table`."""
     return load_table(path, start, max_steps, **options)[0]
 
@@ -101,7 +98,7 @@ def _named_costs(sheet: Sheet, found: dict[str, int]) -> list[str]:
         cells = sheet.columns[position]
         words = {cell for cell in set(cells) if not is_number(cell)}
         faults = [row for row, cell in enumerate(cells) if cell in words] if words else []
-        if _counts_rows(cells):
+        if len(cells) >= FEWEST_TO_COUNT and counts_rows(cells):
             unused[position] = "it counts the rows"
         elif 2 * len(faults) >= len(cells):
             unused[position] = "text"
@@ -115,10 +112,3 @@ def _named_costs(sheet: Sheet, found: dict[str, int]) -> list[str]:
     if reasons:
         sheet.notes.append(f"Columns not used: {some(reasons, 20)}.")
     return named
-
-
-def _counts_rows(cells: list[str]) -> bool:
-    """Whether a column runs 0, 1, 2 or 1, 2, 3 to its end, for longer than by chance."""
-    if len(cells) < 5 or cells[0] not in ("0", "1"):
-        return False
-    return all(cell == str(count) for count, cell in enumerate(cells, int(cells[0])))

@@ -1,14 +1,14 @@
-"""From a file's bytes to its text."""
+"""From a file's bytes to its text, and the limits on its size."""
 
 import codecs
 import re
-from os import PathLike
-from pathlib import Path
 
 from cvar_torch.errors import InputError, TooLargeError
 
 MOST_BYTES = 500_000_000
 MOST_LINES = 5_000_000
+MOST_CELLS = 40_000_000
+MOST_COLUMNS = 10_000
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,19 +17,27 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1", b"%PDF")
 # In Windows-1252 text, accented letters come singly or in pairs, beside a few common signs.
 _NOT_WESTERN = re.compile(
     rb"[\xc0-\xff]{3}|[^\x00-\x7f\xc0-\xff\x80\x91-\x94\x96\x97\xa0\xa3\xa5\xa7\xa9\xb0\xb2\xb5]"
 )
 
 
-def read_utf8(path: str | Path, encoding: str | None = None) -> tuple[bytes, list[str]]:
-    """A text file as UTF-8 with plain line ends, and a note if its encoding was inferred."""
-    raw, notes = _read_bytes(path), []
-    name = Path(path).name
-    if raw.startswith(_PACKED):
-        raise InputError(f"{name} is a workbook, an archive or another binary file. Give a CSV.")
+def check_size(name: str, *, size: int = 0, rows: int = 0, columns: int = 0) -> None:
+    """Refuse a file whose bytes, rows, columns or cells are past the limits."""
+    for count, most, what in (
+        (size, MOST_BYTES, f"{MOST_BYTES / 10**6:g} MB of data"),
+        (rows, MOST_LINES + 1, f"{MOST_LINES:,} lines"),
+        (columns, MOST_COLUMNS, f"{MOST_COLUMNS:,} columns"),
+        (rows * columns, MOST_CELLS, f"{MOST_CELLS:,} cells"),
+    ):
+        if count > most:
+            raise TooLargeError(f"{name} has more than {what}, which is the limit.")
+
+
+def as_utf8(raw: bytes, name: str, encoding: str | None = None) -> tuple[bytes, list[str]]:
+    """Text as UTF-8 with plain line ends, and a note if its encoding was inferred."""
+    notes = []
     codec = str(encoding) if encoding is not None else _marked_encoding(raw)
     try:
         data = raw.decode(codec or "utf-8").encode()
@@ -38,6 +46,8 @@ def read_utf8(path: str | Path, encoding: str | None = None) -> tuple[bytes, lis
     except UnicodeError as error:
         at = getattr(error, "start", 0)
         if codec or _NOT_WESTERN.search(raw) or re.search(rb"\xc3[\x80-\xbf]", raw):
+            if not codec and b"\x00" in raw:
+                raise InputError(f"{name} is a binary file of a kind that is not read.") from None
             line = raw.count(b"\n", 0, at) + 1
             raise InputError(
                 f"{name}, line {line}: the text is not {codec or 'UTF-8'}. Name its encoding, "
@@ -50,26 +60,8 @@ def read_utf8(path: str | Path, encoding: str | None = None) -> tuple[bytes, lis
     data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if b"\x00" in data:
         raise InputError(f"{name} is not text. If it is, name its encoding: env.encoding=utf-16.")
-    if data.count(b"\n") > MOST_LINES + 1:
-        raise TooLargeError(f"{name} has more than {MOST_LINES:,} lines, which is the limit.")
+    check_size(name, rows=data.count(b"\n"))
     return data, notes
-
-
-def _read_bytes(path: str | Path) -> bytes:
-    if not isinstance(path, str | PathLike):
-        raise InputError(f"env.path must name a CSV file, not {path!r}.")
-    try:
-        file = Path(path).expanduser()
-        if file.stat().st_size <= MOST_BYTES:
-            with file.open("rb") as stream:
-                # A pipe reports no size, so the read has a bound too.
-                if len(raw := stream.read(MOST_BYTES + 1)) <= MOST_BYTES:
-                    return raw
-    except FileNotFoundError:
-        raise InputError(f"There is no file {path} (looked for {file.absolute()}).") from None
-    except (OSError, ValueError, RuntimeError) as error:
-        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
-    raise TooLargeError(f"{file.name} is larger than {MOST_BYTES // 10**6} MB, which is the limit.")
 
 
 def _marked_encoding(raw: bytes) -> str | None:

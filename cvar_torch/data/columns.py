@@ -1,0 +1,150 @@
+"""Finding the columns and the rows that a user names, and the columns that only label rows."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cvar_torch.data.dates import DAY, HOUR, Dates
+from cvar_torch.data.numbers import counts_rows, whole_numbers
+from cvar_torch.data.options import listed
+from cvar_torch.data.sheet import Sheet, clean, key, some
+from cvar_torch.errors import InputError
+from cvar_torch.frames import cell_text
+
+_ID = re.compile(r"(claim|policy|row)?(id|no|nr|num|number|index)|(unnamed|indexlevel)\d*")
+_LARGEST = {"year": 9999, "month": 12, "day": 31, "hour": 25, "hourending": 25, "he": 25}
+_CONDITIONS = re.compile(r"[,;](?=[^,;=]+=)")
+
+
+def fitting(sheet: Sheet, name: Any, partly: bool = True) -> list[int]:
+    """The columns that have a name, or that position from 1, or else that as part of a name."""
+    header, text, wanted = sheet.header, clean(str(name)), key(name)
+    return (
+        [i for i, cell in enumerate(header) if cell == text]
+        or [i for i, cell in enumerate(header) if wanted and key(cell) == wanted]
+        or [i for i, parts in enumerate(sheet.levels) if wanted and wanted in map(key, parts)]
+        or [i for i in range(len(header)) if str(i + 1) == text]
+        or [i for i, cell in enumerate(header) if partly and wanted and wanted in key(cell)]
+    )
+
+
+def find(sheet: Sheet, option: str, name: Any) -> int:
+    """The one column that a name fits."""
+    if len(matches := fitting(sheet, name)) != 1:
+        raise misfit(sheet, option, name, matches)
+    return matches[0]
+
+
+def misfit(sheet: Sheet, option: str, name: Any, matches: list[int]) -> InputError:
+    """The refusal of a name that fits no column, or several."""
+    fits = f"fits {len(matches)} columns" if matches else "fits no column"
+    return InputError(f"env.{option}={name} {fits} of {sheet.name}. {listing(sheet)}")
+
+
+def listing(sheet: Sheet) -> str:
+    """The columns by position and name, for a question."""
+    return f"Its columns: {some([f'{i} {n!r}' for i, n in enumerate(sheet.header, 1)], 30)}."
+
+
+def name_for(sheet: Sheet, column: int) -> str:
+    """What to call a column in advice: its name if that can be typed and is its own."""
+    name = sheet.header[column]
+    plain = sheet.header.count(name) == 1 and re.fullmatch(r"\w[^,;=\n${]{0,59}", name)
+    return name if plain and name != "null" else str(column + 1)
+
+
+def values_like(cells: list[str], value: Any) -> set[str]:
+    """The cells that equal a value, if need be without letter case or spacing."""
+    distinct, text = set(cells), clean(cell_text(value))
+    if text in distinct:
+        return {text}
+    return {
+        cell
+        for cell in distinct
+        if "".join(cell.split()).casefold() == "".join(text.split()).casefold()
+    }
+
+
+def holding(sheet: Sheet, columns: list[int], value: Any) -> int | None:
+    """The first of some columns that has a value among its cells."""
+    return next((i for i in columns if values_like(sheet.columns[i], value)), None)
+
+
+def conditions(sheet: Sheet, where: Any) -> dict[int, list[Any]]:
+    """The values that `env.where` allows in each column. A bare value finds its own column."""
+    pairs: list[tuple[Any, Any]] = []
+    if isinstance(where, Mapping):
+        pairs = [(name, value) for name, values in where.items() for value in listed(values)]
+    else:
+        for part in (part for text in listed(where) for part in _CONDITIONS.split(str(text))):
+            name, equals, value = part.partition("=")
+            pairs.append((name.strip(), value) if equals else (None, part))
+    allowed: dict[int, list[Any]] = {}
+    for name, value in pairs:
+        every = list(range(len(sheet.header)))
+        column = holding(sheet, every, value) if name is None else find(sheet, "where", name)
+        if column is None:
+            raise InputError(
+                f"env.where={value} is in no cell of {sheet.name}. "
+                f"Write env.where=COLUMN=VALUE. {listing(sheet)}"
+            )
+        allowed.setdefault(column, []).append(value)
+    return allowed
+
+
+def keep_rows(sheet: Sheet, allowed: dict[int, list[Any]]) -> None:
+    """Keep the rows that have one of the allowed values in each of those columns."""
+    for column, values in allowed.items():
+        cells, name, kept = sheet.columns[column], sheet.header[column], set()
+        for value in values:
+            if not (like := values_like(cells, value)):
+                raise InputError(
+                    f"No row of {sheet.name} that is left has {value!r} under {name!r}. "
+                    f"Its values: {some(list(dict.fromkeys(cells)), 30)}."
+                )
+            kept |= like
+        rows = [row for row, cell in enumerate(cells) if cell in kept]
+        sheet.notes.append(
+            f"Rows where {name!r} is {some(sorted(kept), 10)}: {len(rows):,} of {len(cells):,}."
+        )
+        sheet.keep(rows)
+
+
+def label(sheet: Sheet, column: int, dates: Dates | None, assets: bool) -> str | None:
+    """Why a column of numbers only labels the rows; None if it may hold values."""
+    cells, name = sheet.columns[column], key(sheet.header[column])
+    if (values := whole_numbers(cells)) is None:
+        return None
+    unnamed, steps = name == f"column{column + 1}" and not sheet.content.framed, np.diff(values)
+    if len(values) > 1 and not steps.any():
+        return "it never changes"
+    if counts_rows(cells) and (column == 0 or unnamed or len(values) > 20):
+        return "it counts the rows"
+    steady = (steps > 0).all() or (steps < 0).all()
+    if (_ID.fullmatch(name) and (steady or not assets)) or (unnamed and column == 0 and steady):
+        return "it numbers the rows"
+    if dates is not None and len(np.unique(values)) > 2 and _follows_calendar(values, dates):
+        return "it is part of the date"
+    if values.max() <= _LARGEST.get(name, -1) and not (assets and dates is not None):
+        return "it is part of the date"
+    return None
+
+
+def _follows_calendar(values: np.ndarray, dates: Dates) -> bool:
+    """Whether whole numbers are the year, quarter, month, day, weekday or hour of each date."""
+    seconds, months = dates.astype(np.int64), dates.astype("datetime64[M]")
+    days, month = seconds // DAY, months.astype(np.int64)
+    day = days - months.astype("datetime64[D]").astype(np.int64)
+    parts = (
+        month % 12 // 3,
+        month % 12,
+        day,
+        (days + 3) % 7,
+        (days + 4) % 7,
+        seconds % DAY // HOUR,
+    )
+    return (values == month // 12 + 1970).all() or any(
+        (values == part).all() or (values == part + 1).all() for part in parts
+    )

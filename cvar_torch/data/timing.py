@@ -1,0 +1,148 @@
+"""Each row's time: which columns give it, and whether it starts or ends an interval."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvar_torch import checks
+from cvar_torch.data import calendars
+from cvar_torch.data.columns import find, name_for
+from cvar_torch.data.dates import DAY, HOUR, Dates, Stamps, is_date, read_dates
+from cvar_torch.data.hours import TimeOfDay, clock_column, slot_column
+from cvar_torch.data.numbers import whole_numbers
+from cvar_torch.data.options import listed
+from cvar_torch.data.sheet import Sheet, key, words
+from cvar_torch.data.wording import setting
+from cvar_torch.errors import InputError
+
+SECOND = np.timedelta64(1, "s")
+_END_WORDS = {"end", "ending", "ended", "he", "bis", "ende", "fin", "fine", "to", "until"}
+_START_WORDS = {"start", "starting", "begin", "beginning", "hb", "von", "anfang", "debut", "from"}
+
+
+class Times(NamedTuple):
+    """The rows' times, and the columns that they were read from."""
+
+    stamps: Stamps
+    columns: list[int]
+
+
+def read_times(
+    sheet: Sheet, kinds: list[str], taken: list[int], role: str, given: Any, dayfirst: bool | None
+) -> Times | None:
+    """The time of each row, if it has one. `taken` are the columns that were named as values."""
+    if dayfirst is not None:
+        checks.flag("env.dayfirst", dayfirst)
+    if given is False or (key(given) == "none" and given and "none" not in map(key, sheet.header)):
+        return None
+    free = [i for i, kind in enumerate(kinds) if i not in taken and kind != "empty"]
+    named = [find(sheet, "date_column", name) for name in listed(given)]
+    if not (columns := named or _date_columns(sheet, kinds, free, role)):
+        return None
+    if _is_years(sheet, columns[0]):
+        parts = columns[:3]
+        days = calendars.read_calendar(sheet, parts)
+        stamps = Stamps(days, days)
+    else:
+        parts, stamps = columns[:1], read_dates(sheet, sheet.columns[columns[0]], dayfirst)
+    wanted = named[len(parts) :]
+    midnights = stamps.local.astype("datetime64[D]")
+    if (stamps.local != midnights).any() and not wanted:
+        return Times(stamps, parts)
+    others = wanted or [i for i in free if i not in parts and kinds[i] != "date"]
+    time = clock_column(sheet, others)
+    repeated = len(np.unique(midnights)) < len(midnights)
+    if time is None and (wanted or (role == "hours" and repeated)):
+        time = slot_column(sheet, others, midnights, sure=bool(wanted))
+    if time is not None:
+        return Times(_joined(midnights, time), parts + time.columns)
+    if wanted:
+        raise InputError(f"env.date_column: {sheet.header[wanted[0]]!r} holds no times of day.")
+    for column in free if repeated and not named and role == "hours" else ():
+        finer = len(set(sheet.columns[column])) > len(set(sheet.columns[parts[0]]))
+        if kinds[column] == "date" and finer:
+            return Times(read_dates(sheet, sheet.columns[column], dayfirst), [column])
+    return Times(stamps, parts)
+
+
+def interval_starts(sheet: Sheet, times: Times, stamps: str | None) -> Times:
+    """The times as the starts of their intervals, with a note on how they were taken."""
+    if stamps is not None:
+        checks.choice("env.stamps", stamps, ("start", "end"))
+    local, instants = times.stamps[:2]
+    step = usual_step(local)
+    if times.stamps.ranges or not 0 < step <= HOUR:
+        if stamps is not None:
+            sheet.notes.append("env.stamps is not used: the rows show their intervals.")
+        return times
+    why = f"env.stamps={stamps}"
+    if stamps is None:
+        stamps, why = _side(sheet, times, step)
+        why += f"; env.stamps={'end' if stamps == 'start' else 'start'} says otherwise"
+    sheet.notes.append(f"Each time is the {stamps} of its {step / 60:g} minutes ({why}).")
+    if stamps == "start":
+        return times
+    back = ((local - SECOND).astype(np.int64) % step + 1) * SECOND
+    return Times(Stamps(local - back, instants - back), times.columns)
+
+
+def usual_step(times: Dates) -> int:
+    """The commonest number of seconds from one time to the next; 0 if there is only one."""
+    steps, counts = np.unique(np.diff(np.unique(times)) // SECOND, return_counts=True)
+    return int(steps[counts.argmax()]) if len(steps) else 0
+
+
+def _side(sheet: Sheet, times: Times, step: int) -> tuple[str, str]:
+    """Whether times start or end their intervals, and what shows it."""
+    name = words(sheet.header[times.columns[-1]])
+    if times.stamps.closing:
+        return "end", "days run to 24:00"
+    if bool(name & _END_WORDS) != bool(name & _START_WORDS):
+        return "end" if name & _END_WORDS else "start", "the header says so"
+    local, instants = (part.astype(np.int64) for part in times.stamps[:2])
+    first, last = local.min() % DAY, local.max() % DAY
+    if first == 0 or instants.min() % DAY == 0:
+        return "start", "the first is midnight"
+    if first == step and (last == 0 or (step < HOUR and last % HOUR != HOUR - step)):
+        return "end", "the first is one interval after midnight"
+    if step < HOUR and first % HOUR == step and last % HOUR == 0:
+        return "end", "only then are the first and last hours whole"
+    return "start", "assumed, as nothing shows it"
+
+
+def _joined(midnights: Dates, time: TimeOfDay) -> Stamps:
+    local = midnights.astype("datetime64[s]") + time.seconds * SECOND
+    return Stamps(local, local, time.starts, DAY in time.seconds and 0 not in time.seconds)
+
+
+def _is_years(sheet: Sheet, column: int) -> bool:
+    cells = sheet.columns[column]
+    if len(cells[0]) > 6 or (values := whole_numbers(cells)) is None:
+        return False
+    return bool(values.max() < 10_000 and (values.min() < 9_000 or not is_date(cells[0], True)))
+
+
+def _date_columns(sheet: Sheet, kinds: list[str], free: list[int], role: str) -> list[int]:
+    """The first column of dates that change, or else the columns of year, month and day."""
+    numbers = [i for i in free if kinds[i] == "number"]
+    if kinds.count("number") > 1:
+        for column in (i for i in numbers if calendars.holds_dates(sheet, i)):
+            if kinds.count("number") > 1 and (role != "claims" or "date" not in kinds):
+                kinds[column] = "date"
+    dates = [i for i in free if kinds[i] == "date" and "" not in sheet.columns[i]]
+    if changing := [i for i in dates if len(set(sheet.columns[i])) > 1]:
+        names = [words(sheet.header[i]) for i in changing]
+        ends_first = names[0] & _END_WORDS and names[1:] and names[1] & _START_WORDS
+        return [changing[1] if ends_first and role == "hours" else changing[0]]
+    if kinds.count("number") > 1:
+        year = calendars.year_column(sheet, numbers, any_order=role == "claims")
+        if year is not None and not (dates and len(set(sheet.columns[year])) == 1):
+            return calendars.calendar_columns(sheet, year, free)
+        for column in numbers if role == "claims" else ():
+            if calendars.may_be_years(sheet.columns[column]):
+                raise InputError(
+                    f"Does {sheet.header[column]!r} of {sheet.name} hold years? If so, say "
+                    f"{setting('date_column', name_for(sheet, column))}; "
+                    "if not, env.date_column=none."
+                )
+    return dates[:1]
