@@ -10,8 +10,8 @@ from cvar_torch import checks
 from cvar_torch.algorithms import ALGORITHMS, Algorithm
 from cvar_torch.envs.simulator import Simulator
 from cvar_torch.envs.table import Table
-from cvar_torch.frames import is_file_name, is_frame
 from cvar_torch.errors import InputError
+from cvar_torch.frames import is_file_name, is_frame
 from cvar_torch.importance import Importance
 from cvar_torch.limits import Risk, make_risk
 from cvar_torch.policies import Policy
@@ -24,7 +24,7 @@ from cvar_torch.training.trainer import Monitor, Result, Settings, Trainer
 from cvar_torch.training.verdict import Assessment, assess
 
 Environment = Table | Simulator | Sampler | Path | Callable[[], Any] | Any
-"""A table, its file or frame, a batched simulator, or a Gymnasium id, factory or `GymEnvironment`."""
+"""A table, its file or frame, a simulator, or a Gymnasium id, factory or `GymEnvironment`."""
 
 
 def make_sampler(env: Environment) -> Sampler:

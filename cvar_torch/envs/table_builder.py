@@ -1,6 +1,6 @@
 """From outcome rows to a checked `Table`."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from difflib import get_close_matches
 from itertools import chain
 from typing import Any, NoReturn
@@ -12,9 +12,10 @@ from cvar_torch import checks
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.envs.reachability import has_cycle, surely_ends
 from cvar_torch.envs.table import MOST_ROWS, Table, needs_horizon
+from cvar_torch.envs.table_columns import COLUMNS as COLUMNS
+from cvar_torch.envs.table_columns import table_columns
 from cvar_torch.errors import InputError, TooLargeError
-
-COLUMNS = ("state", "action", "next_state", "probability", "cost", "risk_cost")
+from cvar_torch.frames import cell_text
 
 MOST_SLOTS = 50_000_000
 """The limit on states times the most actions of any state, which is the size of a policy."""
@@ -25,7 +26,7 @@ ROUNDING = 1e-3
 
 
 def build_table(
-    rows: Iterable[Sequence[Any]],
+    rows: Any,
     start: Any = None,
     max_steps: int = 10_000,
     name: str = "table",
@@ -36,20 +37,14 @@ def build_table(
 ) -> Table:
     """A table from rows of state, action, next_state, probability, cost and risk_cost.
 
-    With `risk_names`, a row ends in one number for each of those instead of risk_cost.
+    With `risk_names`, a row ends in one number for each of those instead of risk_cost. A frame or
+    a list of dicts has a file's columns, and its further columns of numbers are named costs.
     """
-    rows, header = list(rows), (*COLUMNS[:5], *risk_names) if risk_names else COLUMNS
-    if len(set(header)) < len(header):
-        raise InputError(f"{name}: the columns {', '.join(header)} must differ in name.")
-    for number, row in enumerate(rows, 1):
-        if len(row) != len(header):
-            raise InputError(f"{name}, row {number}: expected {', '.join(header)}, not {row!r}.")
-    state, action, next_state = ([str(row[i]) for row in rows] for i in range(3))
-    numbers = {header[i]: [row[i] for row in rows] for i in range(3, len(header))}
+    numbers = table_columns(rows, risk_names, name)
     return build_columns(
-        state,
-        action,
-        next_state,
+        numbers.pop("state"),
+        numbers.pop("action"),
+        numbers.pop("next_state"),
         numbers.pop("probability"),
         numbers.pop("cost"),
         numbers.pop("risk_cost", None),
@@ -165,8 +160,9 @@ def _encode(*columns: Sequence[str]) -> tuple[list[str], NDArray[np.int64]]:
 def _start(start: Any, states: list[str], name: str) -> int:
     if start is None:
         return 0
-    if str(start) in states:
-        return states.index(str(start))
+    for spelling in (str(start), cell_text(start)):
+        if spelling in states:
+            return states.index(spelling)
     like = get_close_matches(str(start), states[:10_000], n=5) or states[:5]
     quoting = "" if isinstance(start, str) else " Quote a name such as 01: env.start=\"'01'\"."
     raise InputError(

@@ -67,6 +67,6 @@ def _by_name(
             found["cost"] = [0 - value if isinstance(value, Real) else value for value in column]
         elif key in known or (cell in risk_names if risk_names else cell and numeric):
             found[known.get(key, cell)] = column
-    for column in (c for c in (*COLUMNS[:5], *risk_names) if c not in found):
-        raise InputError(f"{name} has no column {column}. Its columns are {', '.join(names)}.")
+    if absent := [c for c in (*COLUMNS[:5], *risk_names) if c not in found]:
+        raise InputError(f"{name} has no column {absent[0]}. Its columns are {', '.join(names)}.")
     return found

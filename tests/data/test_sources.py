@@ -18,6 +18,7 @@ from cvar_torch.data import text
 from cvar_torch.data.histories import read_claims, read_hourly_prices, read_returns
 from cvar_torch.data.series import read_series
 from cvar_torch.data.tables import read_table
+from cvar_torch.envs.table_builder import build_table
 from cvar_torch.errors import InputError, TooLargeError
 
 DAYS = [date(2024, 1, 1) + timedelta(i) for i in range(8)]
@@ -204,3 +205,53 @@ def test_another_kind_of_file_is_called_what_it_is(tmp_path, content, cause):
     (path := tmp_path / "a.csv").write_bytes(content)
     with pytest.raises(InputError, match=cause):
         read_table(path)
+
+
+TABLE = pd.DataFrame(
+    [(0, 0, 1.0, 0.25, 1.234, 4), (0, 0, 2.0, 0.75, 2, 0), (1, 1, 2.0, 1, 3, 5)],
+    columns=["state", "action", "next_state", "probability", "cost", "risk_cost"],
+)
+
+
+@pytest.mark.parametrize("make", [build_table, read_table])
+@pytest.mark.parametrize(
+    "source",
+    [
+        TABLE,
+        TABLE[TABLE.columns[::-1]].rename(columns=str.title),
+        TABLE.set_index(["state", "action"]),
+        TABLE.assign(cost=-TABLE["cost"]).set_axis(
+            ["idstatefrom", "idaction", "idstateto", "probability", "reward", "risk_cost"], axis=1
+        ),
+        TABLE.to_numpy(),
+        TABLE.to_records(index=False),
+        TABLE.to_dict("records"),
+        TABLE.to_dict("list"),
+        pl.from_pandas(TABLE),
+    ],
+    ids=lambda source: type(source).__name__,
+)
+def test_a_table_comes_from_any_frame(make, source):
+    table = make(source, start=1.0)
+    assert (table.states, table.start) == (("0", "1", "2"), 1)
+    assert (table.cost.tolist(), table.risk_cost.tolist()) == ([1.234, 2, 3], [4, 0, 5])
+
+
+@pytest.mark.parametrize("make", [build_table, read_table])
+def test_a_frames_named_costs_and_faults(make):
+    table = make(TABLE.assign(delay=[7, 8, 9], remark="fine"))
+    assert {name: list(costs) for name, costs in table.risk_costs.items()} == {"delay": [7, 8, 9]}
+    with pytest.raises(InputError, match="no column cost"):
+        make(TABLE.drop(columns="cost"))
+    with pytest.raises(InputError, match="row 2: cost must be"):
+        make(TABLE.assign(cost=[1, None, 3]))
+    with pytest.raises(InputError, match="row 3: next_state is"):
+        make(TABLE.assign(next_state=[1, 2, None]))
+
+
+def test_the_library_takes_a_frame_or_a_workbook_for_an_environment(tmp_path):
+    from cvar_torch.api import make_sampler
+
+    TABLE.to_excel(path := tmp_path / "table.xlsx")
+    for source in (TABLE, str(path)):
+        assert make_sampler(source).table.cost.tolist() == [1.234, 2, 3]
