@@ -21,7 +21,7 @@ from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.seeds import derive
 from cvar_torch.training.setup import check_fit
 from cvar_torch.training.trainer import Monitor, Result, Settings, Trainer
-from cvar_torch.training.verdict import Assessment, assess
+from cvar_torch.verdict import Assessment, assess
 
 Environment = Table | Simulator | Sampler | Path | Callable[[], Any] | Any
 """A table, its file or frame, a simulator, or a Gymnasium id, factory or `GymEnvironment`."""
@@ -85,8 +85,14 @@ def evaluate_policy(
     seed: int = 0,
     cap: float | None = None,
     sampling: str | Importance = "plain",
+    until_decided: bool = False,
+    go_on: Assessment | None = None,
 ) -> Assessment:
-    """Estimate a policy's costs from fresh episodes, and judge it against its limit or `limits`."""
+    """Estimate a policy's costs from fresh episodes, and judge it against its limit or `limits`.
+
+    With `until_decided`, `episodes` is only the most that is run. `go_on` is an earlier assessment
+    of the same policy on the same environment, to whose episodes the new ones are added.
+    """
     request = make_risk(None, alpha, limit, cap, limits).after(policy.spec.costs)
     importance = _importance(sampling)
     episodes = checks.integer("episodes", episodes, least=2)
@@ -94,7 +100,17 @@ def evaluate_policy(
     with _sampling(env, request) as sampler:
         check_fit(policy, sampler)
         shift = importance.build(sampler, policy, request) if importance else None
-        return assess(sampler, policy, request, episodes, seed, shift)
+        evidence = None if go_on is None else go_on.evidence
+        return assess(
+            sampler,
+            policy,
+            request,
+            episodes,
+            seed,
+            shift,
+            until_decided=until_decided,
+            evidence=evidence,
+        )
 
 
 def _importance(sampling: str | Importance) -> Importance | None:

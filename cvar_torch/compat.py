@@ -38,6 +38,7 @@ _MOVED = {
     "sampling.table": "sampling.table.sampler",
     "sampling.table_trace": "sampling.table.trace",
     "training.course": "training.controller",
+    "training.verdict": "verdict",
 }
 MOVED = {f"cvar_torch.{old}": f"cvar_torch.{new}" for old, new in _MOVED.items()}
 """Each old module's new name."""

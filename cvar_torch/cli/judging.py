@@ -11,7 +11,7 @@ from cvar_torch.limits import NoRisk, Risk
 from cvar_torch.policies import Policy
 from cvar_torch.seeds import derive
 from cvar_torch.storage.results import describe_assessment
-from cvar_torch.training.verdict import assess
+from cvar_torch.verdict import assess
 
 HELD_OUT_EPISODES = 100_000
 

@@ -27,7 +27,7 @@ from cvar_torch.storage.checkpoints import Checkpoints
 from cvar_torch.storage.events import EventLog
 from cvar_torch.storage.files import replacing, write_json
 from cvar_torch.storage.policy_file import save_policy
-from cvar_torch.storage.results import describe_assessment, describe_distribution
+from cvar_torch.storage.results import describe_assessment, describe_distribution, save_evidence
 from cvar_torch.storage.run_folder import RunFolder
 from cvar_torch.training.trainer import Result, Trainer
 
@@ -92,6 +92,7 @@ def _train(plan: Plan, stopping: Stopping, stack: ExitStack) -> None:
     with stopping.shielded():
         distribution = describe_distribution(result.assessment.outcomes)
         write_json(run.path / run_folder.DISTRIBUTION, distribution)
+        save_evidence(run, result.assessment)
         write_json(run.path / run_folder.RESULT, record)
         curves.end(record)
         plan.record(finished=True)
@@ -161,6 +162,7 @@ def _describe(trainer: Trainer, result: Result) -> dict[str, Any]:
         "binding": result.binding,
         "converged": result.converged,
         "selected": trainer.settings.select,
+        "least_risky": result.least_risky,
         "multiplier": result.multiplier,
         "multipliers": result.multipliers,
         "saturated": result.saturated,
@@ -182,9 +184,8 @@ def _write_policy(run: RunFolder, trainer: Trainer, result: Result) -> dict[str,
 def _say_summary(run: RunFolder, record: dict[str, Any]) -> None:
     console.say(
         "",
-        *summary.verdict_lines(record, simulated=record["exact"] is None),
-        *summary.training_lines(record),
-        *summary.exact_lines(record),
+        *summary.closing_lines(record),
+        *summary.go_on_lines(record, run),
         summary.files_line(run),
         f"Curves: tensorboard --logdir {shlex.quote(str(run))}",
     )

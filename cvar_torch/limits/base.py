@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
 from cvar_torch import checks
+from cvar_torch.arrays import Floats
 from cvar_torch.errors import InputError
 from cvar_torch.limits.payoff import Payoff
 from cvar_torch.risk.outcomes import Outcomes, positive_spread
@@ -116,6 +117,22 @@ class Limit(ABC):
     def deviation(self, outcomes: Outcomes) -> float:
         """The standard error of `measure`, times the square root of the number of episodes."""
         return math.sqrt(self.at(outcomes, math.nan)[1])
+
+    @abstractmethod
+    def pivot(self, outcomes: Outcomes) -> float:
+        """The xi at which `scores` bounds the statistic most tightly."""
+
+    def scores(self, sums: Floats, xi: float) -> tuple[float, Floats]:
+        """An offset and a score for each sum. The statistic is at most offset + E score."""
+        return xi, self.weight * (self.payoff(xi)(sums) - xi)
+
+    def informative(self, outcomes: Outcomes, weighted: bool) -> float:
+        """The effective number of the episodes that `measure` rests on."""
+        return outcomes.effective_count
+
+    def exact_lower(self, outcomes: Outcomes, error_rate: float) -> float | None:
+        """A lower bound from few unweighted episodes, valid at all sizes at once, if any."""
+        return None
 
     def unit(self, pilot: Outcomes) -> float:
         """A typical difference in the statistic, from episodes of an untrained policy."""

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 from cvar_torch import checks
+from cvar_torch.arrays import Floats
 from cvar_torch.errors import InputError
 from cvar_torch.limits.base import Limit
 from cvar_torch.limits.payoff import Payoff
+from cvar_torch.risk.bounds import effective_above, least_chance
 from cvar_torch.risk.outcomes import Outcomes
 
 LEAST_CHANCE = 1e-4
@@ -69,6 +71,23 @@ class ChanceLimit(Limit):
     def last_decisive(self, outcomes: Outcomes) -> float:
         """`above`."""
         return self.edge
+
+    def pivot(self, outcomes: Outcomes) -> float:
+        """`above`."""
+        return self.edge
+
+    def scores(self, sums: Floats, xi: float) -> tuple[float, Floats]:
+        """The indicator, which needs no cap."""
+        return 0.0, (sums > self.edge).astype(float)
+
+    def informative(self, outcomes: Outcomes, weighted: bool) -> float:
+        """Those over `above`, or the others if they are fewer."""
+        over = effective_above(outcomes.column(self.column), self.edge)
+        return min(over, outcomes.count - over)
+
+    def exact_lower(self, outcomes: Outcomes, error_rate: float) -> float:
+        """From the number of episodes over `above`."""
+        return least_chance(self.measure(outcomes) * outcomes.count, outcomes.count, error_rate)
 
     def unit(self, pilot: Outcomes) -> float:
         """The limit, or a share of the untrained policy's probability if that is more."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from cvar_torch.limits.base import USUAL_ALPHA, Limit, check_alpha
 from cvar_torch.limits.payoff import Payoff
+from cvar_torch.risk.bounds import effective_above, least_quantile
 from cvar_torch.risk.outcomes import Outcomes
 
 
@@ -62,6 +63,21 @@ class CVaRLimit(Limit):
     def deviation(self, outcomes: Outcomes) -> float:
         """See `Limit.deviation`."""
         return outcomes.column(self.column).cvar_deviation(self.alpha)
+
+    def pivot(self, outcomes: Outcomes) -> float:
+        """VaR."""
+        return outcomes.column(self.column).var(self.alpha)
+
+    def informative(self, outcomes: Outcomes, weighted: bool) -> float:
+        """Those in the worst 1 - alpha."""
+        if not weighted:
+            return outcomes.count / self.rarity
+        just_under = math.nextafter(self.pivot(outcomes), -math.inf)
+        return effective_above(outcomes.column(self.column), just_under)
+
+    def exact_lower(self, outcomes: Outcomes, error_rate: float) -> float | None:
+        """One on VaR."""
+        return least_quantile(outcomes.column(self.column), self.alpha, error_rate)
 
     def large_violation(self, psi: float, xi: float, aim: float, unit: float) -> float:
         """The size of the expected excess that there is, and of that which the limit allows."""

@@ -31,6 +31,10 @@ class MeanLimit(Limit):
     def last_decisive(self, outcomes: Outcomes) -> None:
         """What is spent has no bearing on what is best next."""
 
+    def pivot(self, outcomes: Outcomes) -> float:
+        """The mean, about which weights add the least noise."""
+        return self.measure(outcomes)
+
     def deviation(self, outcomes: Outcomes) -> float:
         """The standard deviation of C, widened by uneven weights."""
         own = outcomes.column(self.column)

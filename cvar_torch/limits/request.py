@@ -119,6 +119,9 @@ class MeanRisk(Risk):
     def _obeyed(self) -> Sequence[Limit]:
         return [MeanLimit(limit=self.limit, cap=self.cap)]
 
+    def _judged(self) -> Sequence[Limit]:
+        return [*super()._judged(), *self._obeyed()]
+
 
 class NoRisk(Risk):
     """Minimise E[G] alone."""

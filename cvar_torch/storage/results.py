@@ -1,27 +1,45 @@
-"""The records in `result.json` and `distribution.json`."""
+"""The records in `result.json` and `distribution.json`, and the state of a verdict."""
 
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from cvar_torch.risk.outcomes import Outcomes
-
-if TYPE_CHECKING:
-    from cvar_torch.training.verdict import Assessment
+from cvar_torch.storage import archive
+from cvar_torch.storage.files import write_bytes
+from cvar_torch.storage.run_folder import VERDICT, RunFolder
+from cvar_torch.verdict import Assessment, Evidence
 
 MOST_POINTS = 2000
 
 
-def describe_assessment(assessment: "Assessment") -> dict[str, Any]:
+def describe_assessment(assessment: Assessment) -> dict[str, Any]:
     """An assessment's figures by name."""
-    names = [field.name for field in fields(assessment) if field.name != "outcomes"]
+    names = [each.name for each in fields(assessment) if each.name not in ("outcomes", "evidence")]
     return {name: getattr(assessment, name) for name in names} | {
-        "verdict_episodes": assessment.episodes,
+        "limits": [finding.describe() for finding in assessment.limits],
+        "verdict_episodes": (assessment.evidence or assessment).episodes,
         "effective_episodes": assessment.outcomes.effective_count,
         "capped": assessment.outcomes.capped,
         "verdict_capped": assessment.outcomes.capped,
     }
+
+
+def save_evidence(run: RunFolder, assessment: Assessment) -> None:
+    """Keep what an undecided verdict can go on from. A decided one leaves nothing."""
+    if assessment.evidence is None or assessment.verdict != "undecided":
+        (run.path / VERDICT).unlink(missing_ok=True)
+    else:
+        record = {"evidence": assessment.evidence.state_dict()}
+        write_bytes(run.path / VERDICT, archive.pack("verdict", record))
+
+
+def load_evidence(run: RunFolder) -> Evidence | None:
+    """Undo `save_evidence`."""
+    if not run.has(VERDICT):
+        return None
+    return Evidence.from_state(archive.read("verdict", run.path / VERDICT)["evidence"])
 
 
 def describe_distribution(outcomes: Outcomes) -> dict[str, Any]:

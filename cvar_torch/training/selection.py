@@ -19,7 +19,7 @@ from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.seeds import derive
 from cvar_torch.training.crossing import Crossing, Reading
-from cvar_torch.training.verdict import Bound, within
+from cvar_torch.verdict import expected_width, known_cap, within
 
 State = dict[str, torch.Tensor]
 
@@ -190,18 +190,14 @@ class Selector:
     def _read(self, limit: Limit, outcomes: Outcomes) -> tuple[float, float, float]:
         """A limit's statistic, its standard error and the margin that it needs."""
         risk, deviation = limit.measure(outcomes), limit.deviation(outcomes)
-        own, upper, cap = outcomes.column(limit.column), None, None
-        if limit.has_threshold and self.risk.limits:
-            if deviation > 0:
-                deviation *= _allowance(risk - own.var(limit.level), deviation, outcomes.count)
-            caps = (limit.cap, self.sampler.risk_cap(self.policy, limit.column))
-            cap = min((cap for cap in caps if cap is not None), default=None)
-            upper = Bound(own, limit.level, self.episodes, cap, self.shift).expected()
+        if limit.has_threshold and self.risk.limits and deviation > 0:
+            deviation *= _allowance(risk - limit.pivot(outcomes), deviation, outcomes.count)
+        cap = known_cap(self.sampler, self.policy, self.limits, limit.column)
         verdict_error = deviation / math.sqrt(self.episodes)
-        margin = 2 * verdict_error if upper is None else upper - risk
+        margin = expected_width(limit, outcomes, self.episodes, cap, self.shift)
         own_error = deviation / math.sqrt(0.7 * self.line_episodes)
         margin += SAFETY * math.hypot(verdict_error, own_error)
-        if cap is not None and within(cap, limit.bound):
+        if limit.has_threshold and cap is not None and within(cap, limit.bound):
             return min(risk, cap), 0.0, 0.0
         return risk, deviation / math.sqrt(outcomes.count), margin
 

@@ -21,7 +21,7 @@ from cvar_torch.training.budget import Budget, Work, share_used, training_part
 from cvar_torch.training.controller import Controller
 from cvar_torch.training.selection import Choice, Selector
 from cvar_torch.training.setup import first_policy
-from cvar_torch.training.verdict import Assessment, assess, check_cap
+from cvar_torch.verdict import Assessment, assess, check_outcomes
 
 SHIFT_SHARE = 0.1
 """The shift learns from about this many episodes for each one that trains the policy."""
@@ -73,6 +73,8 @@ class Result:
     """The last lambda of each limit that training obeyed."""
     saturated: tuple[bool, ...] = ()
     """For each of those, whether lambda ended at its maximum."""
+    least_risky: bool = False
+    """Whether selection found no policy inside the limits, and took the nearest."""
 
 
 class Monitor:
@@ -124,7 +126,7 @@ class Trainer:
         self.controller = Controller(algorithm, pilot, settings.select, search, settings.tolerance)
         self.training_budget = training_part(self.budget, self.pace, pilot.length)
         self._caps = [
-            (limit.column, cap)
+            (limit, cap)
             for limit in risk.judged
             for cap in (limit.cap, sampler.stated_cap(limit.column))
             if cap is not None
@@ -166,6 +168,8 @@ class Trainer:
             copy.deepcopy(algorithm.shift),
             lambda: monitor.poll(self),
             None if choice is None else choice.outcomes,
+            until_decided=True,
+            planned=verdict_episodes,
         )
         self.work.episodes += assessment.episodes
         self.work.steps += assessment.steps
@@ -182,6 +186,7 @@ class Trainer:
             work=self.work,
             multipliers=multipliers,
             saturated=tuple(means.out_of_reach for means in last),
+            least_risky=choice is not None and not choice.inside,
         )
 
     def iterate(self) -> Step:
@@ -222,8 +227,8 @@ class Trainer:
         return self.algorithm.scales.length
 
     def _check_caps(self, outcomes: Outcomes) -> Outcomes:
-        for column, cap in self._caps:
-            check_cap(self.sampler, outcomes.column(column), cap)
+        for limit, cap in self._caps:
+            check_outcomes(self.sampler, limit, outcomes, cap)
         return outcomes
 
     def _follow_with_shift(self) -> None:

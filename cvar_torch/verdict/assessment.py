@@ -1,0 +1,137 @@
+"""Runs a verdict for as long as it needs, and sums it up."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from cvar_torch import ranks
+from cvar_torch.importance import Shift
+from cvar_torch.limits import Risk
+from cvar_torch.policies import Policy
+from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.sampling.base import Sampler
+from cvar_torch.verdict.bounds import CAPPED
+from cvar_torch.verdict.evidence import Evidence
+from cvar_torch.verdict.findings import Finding, overall
+from cvar_torch.verdict.sequence import Sequential
+
+WATCHED_GROWTH, UNWATCHED_GROWTH = 1.4, 4.0
+"""The sample grows by these factors in a round, if it may stop early and if it may not."""
+COST_ERROR = 0.01
+"""A decided verdict goes on until the standard error of E[G] is this share of G's size."""
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """What fresh episodes say about a policy. The figures lead with one CVaR."""
+
+    alpha: float
+    limit: float | None
+    expected_cost: float
+    expected_cost_error: float
+    """The standard error of `expected_cost`."""
+    mean_risk: float
+    var: float
+    cvar: float
+    cvar_upper: float | None
+    cvar_lower: float | None
+    bound: str | None
+    """`finite-sample` or `asymptotic`; None where there is no upper bound."""
+    verdict: str
+    """`met` if all limits are, `not_met` if one is not, else `undecided`."""
+    sampling: str
+    """`plain`, or the form of importance sampling that drew the episodes."""
+    outcomes: Outcomes
+    """The episodes behind the estimates. `outcomes.capped` of them reached the step cap."""
+    episodes: int
+    """The episodes that were run for this assessment, without those that it went on from."""
+    steps: int
+    limits: tuple[Finding, ...] = ()
+    """The verdict on each limit."""
+    withheld: str | None = None
+    """Why `cvar_upper` is None, as in `Finding`."""
+    more_episodes: int | None = None
+    """If undecided, about how many more episodes would decide; None if no number is in sight."""
+    evidence: Evidence | None = field(default=None, repr=False)
+    """What a later verdict can go on from."""
+
+
+def assess(
+    sampler: Sampler,
+    policy: Policy,
+    risk: Risk,
+    episodes: int,
+    seed: int,
+    shift: Shift | None = None,
+    poll: Callable[[], None] = lambda: None,
+    earlier: Outcomes | None = None,
+    *,
+    until_decided: bool = False,
+    planned: int | None = None,
+    evidence: Evidence | None = None,
+) -> Assessment:
+    """Estimate and bound a policy's costs from `episodes`, or from fewer if `until_decided`.
+
+    The sampler must be `ready_for` the request. `poll` runs between chunks. `earlier` episodes of
+    much the same policy help to place xi. Asymptotic bounds are tightest after `planned` episodes,
+    which suits a verdict that is not begun afresh at another size. `evidence` is gone on from.
+    """
+    test = Sequential(sampler, policy, risk, seed, poll, evidence)
+    before, test.guide = test.evidence, earlier
+    if shift is not None:
+        test.teach(shift, risk.alpha, planned or episodes)
+    taught = test.evidence.episodes - before.episodes
+    last = before.count + test.whole(episodes - taught)
+    if evidence is None:
+        last = max(last, ranks.size(), test.cycle)
+        plan = None if planned is None else min(max(test.whole(planned - taught), test.cycle), last)
+        test.evidence = replace(test.evidence, planned=plan)
+    while test.evidence.count < last:
+        if until_decided and test.evidence.count > before.count and _may_stop(test):
+            break
+        count, plan = test.evidence.count, test.evidence.planned
+        size = test.next_size(last - count, WATCHED_GROWTH if until_decided else UNWATCHED_GROWTH)
+        test.draw(size, plan if plan is not None and count < plan else last)
+    return _summed_up(test, risk, before)
+
+
+def _may_stop(test: Sequential) -> bool:
+    """Whether every limit is decided, or cannot be, on a sample that is worth reporting."""
+    outcomes, planned = test.evidence.outcomes, test.evidence.planned
+    assert outcomes is not None
+    size = max(abs(outcomes.mean_cost), outcomes.cost_variance**0.5)
+    ripe = test.seasoned and outcomes.cost_error <= COST_ERROR * size
+    if not ripe and (planned is None or outcomes.count < planned):
+        return False
+    judged = [finding for finding in test.findings() if finding.limit.limit is not None]
+    return all(each.verdict != "undecided" or each.withheld == CAPPED for each in judged)
+
+
+def _summed_up(test: Sequential, risk: Risk, before: Evidence) -> Assessment:
+    evidence, found = test.evidence, test.findings(forecast=True)
+    assert evidence.outcomes is not None
+    headline = next(finding for finding in found if finding.limit == risk.headline)
+    limits = tuple(finding for finding in found if finding.limit.limit is not None)
+    outcomes, own = evidence.outcomes, evidence.outcomes.column(headline.limit.column)
+    verdict = "undecided" if outcomes.capped and not limits else overall(limits)
+    needs = [finding.more_episodes or 0 for finding in limits if finding.verdict == "undecided"]
+    return Assessment(
+        alpha=risk.headline.alpha,
+        limit=headline.limit.limit,
+        expected_cost=outcomes.mean_cost,
+        expected_cost_error=outcomes.cost_error,
+        mean_risk=own.mean_risk,
+        var=headline.limit.pivot(outcomes),
+        cvar=headline.value,
+        cvar_upper=headline.upper,
+        cvar_lower=headline.lower,
+        bound=headline.bound,
+        verdict=verdict,
+        sampling=evidence.sampling,
+        outcomes=outcomes,
+        episodes=evidence.episodes - before.episodes,
+        steps=evidence.steps - before.steps,
+        limits=limits,
+        withheld=headline.withheld,
+        more_episodes=max(needs) if verdict == "undecided" and needs and all(needs) else None,
+        evidence=evidence,
+    )

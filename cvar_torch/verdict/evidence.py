@@ -1,0 +1,125 @@
+"""All that a verdict has seen, in a form from which it can go on."""
+
+import hashlib
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from cvar_torch.arrays import Floats
+from cvar_torch.limits import Limit
+from cvar_torch.policies import Policy
+from cvar_torch.risk.outcomes import Outcomes
+
+
+class Sums(NamedTuple):
+    """Of some episodes' weighted scores."""
+
+    size: float = 0.0
+    total: float = 0.0
+    squares: float = 0.0
+    largest: float = 0.0
+
+    @staticmethod
+    def of(scores: Floats) -> "Sums":
+        """The sums of these weighted scores."""
+        largest = float(scores.max(initial=0.0))
+        return Sums(len(scores), float(scores.sum()), float(scores @ scores), largest)
+
+    @staticmethod
+    def like(limit: Limit, outcomes: Outcomes, xi: float, count: float) -> "Sums":
+        """The sums for `count` episodes that are distributed as `outcomes`."""
+        own, scale = outcomes.column(limit.column), count / outcomes.count
+        scores = limit.scores(own.values, xi)[1]
+        largest = (scores * own.squared_weights / own.weights.clip(1e-300)).max(initial=0.0)
+        total, squares = own.weights @ scores, own.squared_weights @ scores**2
+        return Sums(count, scale * float(total), scale * float(squares), float(largest))
+
+    @property
+    def spread(self) -> float:
+        """The sum of squared deviations from the mean."""
+        return max(self.squares - self.total**2 / self.size, 0.0)
+
+    def joined(self, other: "Sums") -> "Sums":
+        """The sums over both sets of episodes."""
+        size, total, squares = (a + b for a, b in zip(self[:3], other[:3], strict=True))
+        return Sums(size, total, squares, max(self.largest, other.largest))
+
+
+class Entry(NamedTuple):
+    """One round of episodes, as one limit's finite-sample bound needs it."""
+
+    xi: float
+    weight_cap: float
+    expected: Sums
+    """What the earlier episodes foretold for a whole verdict. With the cap, it fixes the bet."""
+    seen: Sums
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A verdict's episodes so far. It knows no limit's value or cap, so those may change."""
+
+    subject: str
+    """A digest of the policy, the environment's name and the statistics."""
+    planned: int | None = None
+    """The sample size at which most of the error rate is spent, if one was fixed beforehand."""
+    outcomes: Outcomes | None = None
+    rounds: tuple[tuple[Entry, ...], ...] = ()
+    """An entry for each limit in each round."""
+    at_plan: tuple[float | None, ...] = ()
+    """Each limit's asymptotic upper bound at the planned size, once that is reached."""
+    sampling: str = "plain"
+    weight_cap: float = 1.0
+    gain: float = 1.0
+    """How many times less variance importance sampling has than plain sampling."""
+    falls: bool = False
+    """Whether a sum has been negative, so that a capped episode's might yet have fallen."""
+    episodes: int = 0
+    """All episodes that were run, with those that only taught importance sampling."""
+    steps: int = 0
+
+    @property
+    def count(self) -> int:
+        """The number of episodes in `outcomes`."""
+        return 0 if self.outcomes is None else self.outcomes.count
+
+    def state_dict(self) -> dict[str, Any]:
+        """The evidence as tensors and plain values."""
+        rounds = [[[*e[:2], list(e.expected), list(e.seen)] for e in each] for each in self.rounds]
+        outcomes = None if self.outcomes is None else _stored(self.outcomes)
+        return vars(self) | {"rounds": rounds, "outcomes": outcomes}
+
+    @staticmethod
+    def from_state(state: dict[str, Any]) -> "Evidence":
+        """Undo `state_dict`."""
+        rounds = tuple(
+            tuple(Entry(xi, cap, Sums(*expected), Sums(*seen)) for xi, cap, expected, seen in each)
+            for each in state["rounds"]
+        )
+        outcomes = None if state["outcomes"] is None else _restored(state["outcomes"])
+        return replace(Evidence(**state), rounds=rounds, outcomes=outcomes)
+
+
+def subject_of(name: str, policy: Policy, limits: tuple[Limit, ...]) -> str:
+    """What must stay the same for a verdict to go on."""
+    statistics = [(limit.column, limit.label) for limit in limits]
+    digest = hashlib.sha256(repr((name, statistics)).encode())
+    for value in policy.state_dict().values():
+        if isinstance(value, torch.Tensor):
+            digest.update(value.detach().cpu().double().numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _stored(outcomes: Outcomes) -> dict[str, Any]:
+    state = {field.name: getattr(outcomes, field.name) for field in fields(outcomes)}
+    arrays = {name: torch.tensor(x) for name, x in state.items() if isinstance(x, np.ndarray)}
+    return state | arrays | {"others": [_stored(other) for other in outcomes.others]}
+
+
+def _restored(state: dict[str, Any]) -> Outcomes:
+    own: dict[str, Any] = {
+        name: x.numpy() if torch.is_tensor(x) else x for name, x in state.items()
+    }
+    return replace(Outcomes(**own), others=tuple(map(_restored, state["others"])))

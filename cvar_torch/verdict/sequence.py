@@ -1,0 +1,200 @@
+"""Draws a verdict's episodes in rounds, each of which is the pilot of the next."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+
+from cvar_torch import ranks
+from cvar_torch.errors import InputError
+from cvar_torch.importance import Shift
+from cvar_torch.limits import Limit, Risk
+from cvar_torch.policies import Policy
+from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.sampling.base import Sampler, pool_ranks
+from cvar_torch.seeds import derive
+from cvar_torch.verdict.bounds import AMPLE_TAIL, PLANNED_RATE, Bounds
+from cvar_torch.verdict.caps import check_cap, check_outcomes, known_cap
+from cvar_torch.verdict.evidence import Entry, Evidence, Sums, subject_of
+from cvar_torch.verdict.findings import Finding, bounds_of, find, with_forecast
+
+FIRST_TAIL = 20
+"""The first round has this many tail episodes, or is a fifth of a smaller sample."""
+SHIFT_SHARE, SHIFT_UPDATES = 0.05, 8
+"""Importance sampling is taught by this share of the episodes, in this many steps."""
+FEWEST_SHIFTED = 500
+"""With fewer episodes than this there are too few to learn a shift from."""
+
+
+def statistics(risk: Risk) -> tuple[Limit, ...]:
+    """What is bounded: the judged limits, and the headline CVaR if it is not among them."""
+    return risk.judged if risk.headline in risk.judged else (*risk.judged, risk.headline)
+
+
+def can_go_on(evidence: Evidence, sampler: Sampler, policy: Policy, risk: Risk) -> bool:
+    """Whether the evidence is about this policy, environment and request."""
+    return evidence.subject == subject_of(sampler.name, policy, statistics(risk))
+
+
+class Sequential:
+    """A verdict in progress."""
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        policy: Policy,
+        risk: Risk,
+        seed: int,
+        poll: Callable[[], None],
+        evidence: Evidence | None = None,
+    ) -> None:
+        self.sampler, self.policy, self.seed, self.poll = sampler, policy, seed, poll
+        self.limits = limits = statistics(risk)
+        self.caps = [known_cap(sampler, policy, limits, limit.column) for limit in limits]
+        self.shared = max(sum(limit.limit is not None for limit in limits), 1)
+        self.evidence = evidence or Evidence(subject_of(sampler.name, policy, limits))
+        self.shift: Shift | None = None
+        self.guide: Outcomes | None = None
+        """Episodes outside the verdict, of this policy or a near one, that help to place xi."""
+        if evidence is not None and not can_go_on(evidence, sampler, policy, risk):
+            raise InputError(
+                "A verdict can go on only with the same policy, environment, costs and alpha. "
+                "Start a fresh one."
+            )
+        if self.evidence.outcomes is not None:
+            self._check_caps(self.evidence.outcomes)
+
+    @property
+    def rarity(self) -> float:
+        """One in this many episodes falls in the rarest tail."""
+        return max(1 / (1 - limit.level) for limit in self.limits)
+
+    @property
+    def seasoned(self) -> bool:
+        """Whether the sample is large enough to stop at. A small one may lack a rare loss."""
+        return self.evidence.count * max(self.evidence.gain, 1.0) >= AMPLE_TAIL * self.rarity
+
+    def teach(self, shift: Shift, alpha: float, episodes: int) -> None:
+        """Spend a share of `episodes` on the shift, and use it from now on if it helps."""
+        if episodes < FEWEST_SHIFTED:
+            return
+        size = max(SHIFT_SHARE * episodes, min(50 * SHIFT_UPDATES, episodes // 5)) / SHIFT_UPDATES
+        lessons = []
+        for update in range(SHIFT_UPDATES):
+            self.poll()
+            seed = derive(self.seed, "pilot", self.evidence.episodes)
+            lessons.append(shift.update(self.sampler, self.policy, alpha, int(size), seed))
+            self._check_caps(lessons[update])
+            self._count(lessons[update])
+        pilot, cycle = Outcomes.pool(lessons[SHIFT_UPDATES // 2 :]), shift.cycle
+        self.shift = shift.settle(pilot)
+        if any(math.isfinite(self._bounds(i, pilot).ceiling) for i in range(len(self.limits))):
+            shift.cycle = cycle  # A finite-sample bound pays for the largest possible weight.
+        if self.shift is not None or self.guide is None:
+            self.guide = pilot
+
+    def next_size(self, left: int, growth: float) -> int:
+        """The size of the next round: in whole cycles of the shift, and ending at the plan."""
+        count, planned = self.evidence.count, self.evidence.planned
+        if planned is not None and count < planned:
+            left = min(left, planned - count)
+        if count or self.guide is not None:
+            size = max((growth - 1) * count, FIRST_TAIL * self.rarity)
+            size = left if left < 1.25 * size else size
+        else:
+            size = min(FIRST_TAIL * self.rarity, left / 5)
+        return self.whole(max(int(size), min(left, max(ranks.size(), self.cycle))))
+
+    @property
+    def cycle(self) -> int:
+        """The mixture's shares are exact over this many episodes, and no weight is larger."""
+        return 1 if self.shift is None else self.shift.cycle
+
+    def whole(self, count: int) -> int:
+        """`count`, rounded down to whole cycles."""
+        return count - count % self.cycle
+
+    def draw(self, count: int, final: int) -> None:
+        """Add a round of `count` episodes, with bets that suit a verdict on `final` in all."""
+        evidence, shift = self.evidence, self.shift
+        known = [each for each in (self.guide, evidence.outcomes) if each is not None]
+        pilot = Outcomes.pool(known) if known else None
+        pivots = [] if pilot is None else [limit.pivot(pilot) for limit in self.limits]
+        sample, sums, falls = self._sample(count, pivots)
+        self._count(sample)
+        rounds = evidence.rounds
+        if pilot is not None:
+            entries = (
+                Entry(xi, self.cycle, Sums.like(limit, pilot, xi, final), seen)
+                for limit, xi, seen in zip(self.limits, pivots, sums, strict=True)
+            )
+            rounds = (*rounds, tuple(entries))
+        self.evidence = evidence = replace(
+            self.evidence,
+            outcomes=Outcomes.pool([evidence.outcomes, sample]) if evidence.outcomes else sample,
+            rounds=rounds,
+            sampling=evidence.sampling if shift is None else shift.form,
+            weight_cap=max(evidence.weight_cap, self.cycle),
+            gain=evidence.gain if shift is None or evidence.count else shift.gain,
+            falls=evidence.falls or falls,
+        )
+        if evidence.count == evidence.planned:
+            self.evidence = replace(evidence, at_plan=tuple(map(self._at_plan, self._all_bounds())))
+
+    def findings(self, forecast: bool = False) -> list[Finding]:
+        """What the episodes so far say about each statistic."""
+        evidence, found = self.evidence, []
+        for index, bounds in enumerate(self._all_bounds()):
+            finding = find(evidence, index, bounds, self.shared)
+            found.append(
+                with_forecast(finding, evidence, bounds, self.shared) if forecast else finding
+            )
+        return found
+
+    def _sample(self, count: int, pivots: list[float]) -> tuple[Outcomes, list[Sums], bool]:
+        """Some episodes' outcomes, their sums at each pivot, and whether a cost's sum fell."""
+        seen: list[Outcomes] = []
+        sums, falls = [Sums()] * len(pivots), False
+        largest = np.full(len(self.sampler.costs), -math.inf)
+        seed = derive(self.seed, "verdict", self.evidence.episodes)
+        for chunk in self.sampler.sample(self.policy, count, seed, shift=self.shift):
+            self.poll()
+            seen = [Outcomes.pool([*seen, chunk.outcomes])]
+            for index, (limit, xi) in enumerate(zip(self.limits, pivots, strict=False)):
+                scores = limit.scores(chunk.risk_costs[:, limit.column], xi)[1]
+                weighted = scores if chunk.weight is None else scores * chunk.weight
+                sums[index] = sums[index].joined(Sums.of(weighted))
+            ended = chunk.risk_costs[~chunk.capped] if chunk.outcomes.capped else chunk.risk_costs
+            largest = np.maximum(largest, ended.max(0, initial=-math.inf))
+            falls = falls or chunk.lowest_spent < 0
+        all_sums, all_largest, all_falls = zip(*ranks.gather((sums, largest, falls)), strict=True)
+        for limit, cap in zip(self.limits, self.caps, strict=True):
+            check_cap(self.sampler, limit, max(each[limit.column] for each in all_largest), cap)
+        sums = [reduce(Sums.joined, parts) for parts in zip(*all_sums, strict=True)]
+        return pool_ranks(seen), sums, any(all_falls)
+
+    def _count(self, outcomes: Outcomes) -> None:
+        episodes, steps = self.evidence.episodes, self.evidence.steps
+        self.evidence = replace(
+            self.evidence, episodes=episodes + outcomes.count, steps=steps + outcomes.steps
+        )
+
+    def _check_caps(self, outcomes: Outcomes) -> None:
+        for limit, cap in zip(self.limits, self.caps, strict=True):
+            check_outcomes(self.sampler, limit, outcomes, cap)
+
+    def _bounds(self, index: int, outcomes: Outcomes) -> Bounds:
+        return Bounds(self.limits[index], outcomes, self.caps[index])
+
+    def _all_bounds(self) -> list[Bounds]:
+        pairs = zip(self.limits, self.caps, strict=True)
+        return [bounds_of(self.evidence, limit, cap) for limit, cap in pairs]
+
+    @staticmethod
+    def _at_plan(bounds: Bounds) -> float | None:
+        count = bounds.outcomes.count
+        if math.isfinite(bounds.ceiling) or bounds.withheld(count):
+            return None
+        return bounds.asymptotic(count, PLANNED_RATE)

@@ -1,0 +1,170 @@
+"""The verdict, its figures, and what would decide it."""
+
+from collections.abc import Iterable
+from typing import Any
+
+Record = dict[str, Any]
+
+WITHHELD = {
+    "capped episodes": "what a capped episode would still have cost is unknown",
+    "thin tail": "too few episodes fell in the tail",
+    "heavy tail": "the tail is so heavy that a sample would miss much of it",
+}
+KINDS = {
+    "asymptotic": "asymptotic: it rests on a large sample, not on a cap on C",
+    "finite-sample": "valid at every sample size",
+}
+
+
+def listing(items: Iterable[str]) -> str:
+    """`a, b and c`."""
+    *others, last = items
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def is_listed(result: Record) -> bool:
+    """Whether the request was a list of limits."""
+    return bool(result.get("risk") == "limits")
+
+
+def judged_limits(result: Record) -> list[Record]:
+    """The verdict on each limit. A result from before there were several has one, on CVaR."""
+    if "limits" in result or result["limit"] is None:
+        return list(result.get("limits", ()))
+    figures = {
+        "value": result["cvar"],
+        "upper": result["cvar_upper"],
+        "lower": result["cvar_lower"],
+    }
+    shared = {name: result[name] for name in ("limit", "bound", "verdict")}
+    return [{"kind": "cvar", "label": "CVaR", "withheld": _withheld(result), **figures, **shared}]
+
+
+def verdict_lines(result: Record, simulated: bool) -> list[str]:
+    """The verdict, then the estimates and bounds, which are indented, then what follows."""
+    limits, listed = judged_limits(result), is_listed(result)
+    lines = [
+        _several(result, limits) if listed else _single(result, limits),
+        f"  Expected cost   {result['expected_cost']:.6g} "
+        f"(standard error {result['expected_cost_error']:.2g})",
+        *(map(_limit_line, limits) if listed else _figures(result)),
+        f"  From {result['verdict_episodes']:,} fresh episodes{_sampled(result)}.",
+    ]
+    if not listed:
+        lines += [f"On the mean: {_word(x)}. {_claim(x, 'the mean risk cost')}" for x in limits[1:]]
+    lines += _remedies(result, limits)
+    if result["capped"]:
+        lines.append(
+            f"{result['capped']:,} episodes reached the step cap without ending, "
+            f"{result['verdict_capped']:,} of them in the verdict. They count with their costs so "
+            "far. Raise env.max_steps if episodes can be that long."
+        )
+    return lines + (_held_out_lines(result) if simulated else [])
+
+
+def _word(judged: Record) -> str:
+    return str(judged["verdict"]).replace("_", " ")
+
+
+def _single(result: Record, limits: list[Record]) -> str:
+    if not limits:
+        return "There is no limit to judge against."
+    deciding = next(own for own in limits if own["verdict"] == result["verdict"])
+    name = "CVaR" if deciding is limits[0] else "the mean risk cost"
+    return f"Verdict: {_word(result)}. {_claim(deciding, name)}"
+
+
+def _several(result: Record, limits: list[Record]) -> str:
+    deciding = [own for own in limits if own["verdict"] == result["verdict"]]
+    if result["verdict"] == "met" and len(limits) > 1:
+        return f"Verdict: met. With 95% confidence, all {len(limits)} limits are kept."
+    return f"Verdict: {_word(result)}. {' '.join(_claim(own, own['label']) for own in deciding)}"
+
+
+def _claim(own: Record, name: str) -> str:
+    limit = own["limit"]
+    if own["verdict"] == "met":
+        return f"With 95% confidence, {name} is within the limit of {limit:g}."
+    if own["verdict"] == "not_met":
+        return (
+            f"With 95% confidence, {name} is at least {own['lower']:.6g}, "
+            f"above the limit of {limit:g}."
+        )
+    return f"These episodes do not show which side of {limit:g} {name} is on."
+
+
+def _withheld(result: Record) -> str | None:
+    guess = "capped episodes" if result["verdict_capped"] else "thin tail"
+    return None if result["cvar_upper"] is not None else result.get("withheld", guess)
+
+
+def _figures(result: Record) -> list[str]:
+    if reason := _withheld(result):
+        bound = f"none, since {WITHHELD[reason]}"
+    else:
+        bound = f"{result['cvar_upper']:.6g} (95%, {KINDS[result['bound']]})"
+    return [
+        f"  Mean risk cost  {result['mean_risk']:.6g}",
+        f"  VaR             {result['var']:.6g}",
+        f"  CVaR            {result['cvar']:.6g} at alpha {result['alpha']:g}",
+        f"  Upper bound     {bound}",
+    ]
+
+
+def _limit_line(own: Record) -> str:
+    if own["upper"] is None:
+        bound = f"no upper bound, since {WITHHELD[own['withheld']]}"
+    else:
+        bound = f"at most {own['upper']:.6g} (95%, {own['bound']})"
+    return f"  {own['label']} is {own['value']:.6g}, {bound}. Limit {own['limit']:g}: {_word(own)}."
+
+
+def _remedies(result: Record, limits: list[Record]) -> list[str]:
+    """What would decide each limit that is open, unless another is broken anyway."""
+    listed = is_listed(result)
+    if listed and result["verdict"] == "not_met":
+        return []
+    lines, cap = [], "the limit a cap" if listed else "risk.cap"
+    for own in (own for own in limits if own["verdict"] == "undecided"):
+        it = own["label"] if len(limits) > 1 else "it"
+        more, over = own.get("more_episodes"), own["value"] > own["limit"]
+        if own["withheld"] == "capped episodes":
+            lines.append(f"More episodes cannot show {it} met while any reaches the step cap.")
+        elif own["withheld"] == "heavy tail" and not over:
+            lines.append(
+                f"The tail's shape may be as large as {own['tail_shape']:.2f}, where 0.5 means an "
+                f"infinite variance. To decide {it}, give {cap}, if the cost has a largest value, "
+                "or run many more episodes, in case the tail ends further out."
+            )
+        elif more is not None:
+            way = ", probably as not met" if over else ""
+            also = f" Giving {cap} may do so sooner." if own["withheld"] and not over else ""
+            lines.append(f"About {more:,} more episodes would decide {it}{way}.{also}")
+        elif "more_episodes" in own:
+            finite = own["bound"] == "finite-sample" and own["kind"] != "chance"
+            lines.append(
+                f"No number of episodes in sight would decide {it}. Train with a limit a little "
+                f"lower and judge against this one{', or give a lower cap' if finite else ''}."
+            )
+    return lines
+
+
+def _held_out_lines(result: Record) -> list[str]:
+    later, limit = result["held_out"], result["limit"]
+    lines = []
+    if later is not None:
+        side = "" if limit is None else "above" if later["cvar"] > limit else "within"
+        lines.append(
+            "On the held-out later part of the data, which training never saw: expected cost "
+            f"{later['expected_cost']:.6g}, CVaR {later['cvar']:.6g}"
+            + (f", {side} the limit." if side else ".")
+        )
+    return [*lines, "The bound covers the simulator, not the future."]
+
+
+def _sampled(result: Record) -> str:
+    if result["sampling"] != "plain":
+        return f", importance sampled by the {result['sampling']}"
+    if result["importance"] is not None:
+        return f", sampled plainly, since the {result['importance']} gained nothing here"
+    return ""
