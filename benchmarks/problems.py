@@ -1,10 +1,14 @@
-"""Tables with known optima: the six built-in ones, and seeded new ones of the same kinds."""
+"""Tables with known optima: the six built-in ones, and seeded new ones of the same kinds.
+
+From `LimitsProblem` on, the same for tables with several costs and several limits.
+"""
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.resources import files
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 from numpy.random import Generator
@@ -13,7 +17,9 @@ from cvar_torch import checks
 from cvar_torch.data.tables import read_table
 from cvar_torch.envs.table import Table
 from cvar_torch.envs.table_builder import build_table
-from cvar_torch.exact import frontier, solve
+from cvar_torch.errors import TooLargeError
+from cvar_torch.exact import evaluate_limits, frontier, solve, solve_limits
+from cvar_torch.limits import ChanceLimit, CVaRLimit, Limit, MeanLimit
 
 Row = tuple[str, str, str, float, float, float]
 
@@ -169,3 +175,139 @@ _MAKERS: dict[str, Callable[[Generator, float], Iterator[Row]]] = {
     "routing": _routing,
 }
 KINDS = tuple(_MAKERS)
+
+
+TABLES = Path(__file__).parent / "tables"
+COSTS = ("delay", "damage", "noise", "waste")
+WideRow = tuple[str | float, ...]
+
+
+@dataclass(frozen=True)
+class LimitsProblem:
+    """A table with named costs, limits that can be met together, and the optimal E[G]."""
+
+    name: str
+    table: Table
+    limits: tuple[Limit, ...]
+    optimum: float
+
+
+def two_costs() -> list[LimitsProblem]:
+    """Six lists of limits on `two_costs.csv`."""
+    table = read_table(TABLES / "two_costs.csv")
+    delay = CVaRLimit(cost="delay", alpha=0.95, limit=13)
+    damage = CVaRLimit(cost="damage", alpha=0.9, limit=4)
+    late = ChanceLimit(cost="delay", above=12, limit=0.03)
+    lists = {
+        "cvar": (delay,),
+        "cvar_cvar": (delay, damage),
+        "cvar_mean": (delay, MeanLimit(cost="damage", limit=0.8)),
+        "chance": (late,),
+        "chance_cvar": (late, damage),
+        "two_tails": (replace(delay, alpha=0.8, limit=12), replace(delay, alpha=0.99, limit=16)),
+    }
+    return [
+        LimitsProblem(name, table, limits, solve_limits(table, limits).expected_cost)
+        for name, limits in lists.items()
+    ]
+
+
+def generate_limits(kind: str, costs: int, seed: int) -> LimitsProblem:
+    """A new problem with a limit on each of two to four costs, the first of them on a CVaR.
+
+    The limits are a little above the values of one policy, so they leave room. The table is
+    redrawn until they cost 3% together, and dropping any one of them saves 0.2%.
+    """
+    checks.choice("kind", kind, LIMITS_KINDS)
+    names = COSTS[: checks.integer("costs", costs, least=2, most=len(COSTS))]
+    rng, name = (
+        np.random.default_rng([seed, LIMITS_KINDS.index(kind), costs]),
+        f"{kind}{costs}_{seed}",
+    )
+    while True:
+        table = build_table(list(_LIMITS_MAKERS[kind](rng, costs)), name=name, risk_names=names)
+        try:
+            if (limits := _draw_limits(table, rng)) and (optimum := _if_all_bind(table, limits)):
+                return LimitsProblem(name, table, limits, optimum)
+        except TooLargeError:
+            continue
+
+
+def _draw_limits(table: Table, rng: Generator) -> tuple[Limit, ...]:
+    """Limits that the cheapest policy with lower mean costs keeps; none if there is no such one."""
+    means = [MeanLimit(cost=name) for name in table.risk_costs]
+    neutral = solve_limits(table, means).found.values
+    share = rng.uniform(0.55, 0.8)
+    lower = [replace(mean, limit=share * value) for mean, value in zip(means, neutral, strict=True)]
+    if min(neutral) == 0 or not (careful := solve_limits(table, lower)).feasible:
+        return ()
+    tails = [CVaRLimit(cost=m.cost, alpha=float(rng.choice([0.8, 0.9, 0.95]))) for m in means]
+    var = evaluate_limits(table, careful.policy, tails, quick=True).var
+    chosen = [tails[0]]
+    for mean, tail, above in list(zip(means, tails, var, strict=True))[1:]:
+        options = [tail, tail, mean, ChanceLimit(cost=mean.cost, above=above)]
+        chosen.append(options[rng.integers(len(options))])
+    values = evaluate_limits(table, careful.policy, chosen, quick=True).values
+    limits = (
+        replace(c, limit=float(f"{1.02 * v:.3g}")) for c, v in zip(chosen, values, strict=True)
+    )
+    return tuple(limits) if min(values) > 0.005 else ()
+
+
+def _if_all_bind(table: Table, limits: tuple[Limit, ...]) -> float | None:
+    best = solve_limits(table, limits, quick=True)
+    slack = (
+        value < 0.999 * limit.bound for limit, value in zip(limits, best.found.values, strict=True)
+    )
+    if any(slack) or best.expected_cost < 1.03 * best.risk_neutral.expected_cost:
+        return None
+    for dropped in limits:
+        rest = [limit for limit in limits if limit is not dropped]
+        if solve_limits(table, rest, quick=True).expected_cost > 0.998 * best.expected_cost:
+            return None
+    return best.expected_cost
+
+
+def _mishaps(rng: Generator, chances: np.ndarray) -> Iterator[tuple[float, ...]]:
+    """Outcomes as a probability and each cost: all goes well, or one cost strikes."""
+    yield 1 - chances.sum(), *[0] * len(chances)
+    for chance, only in zip(chances, np.eye(len(chances)), strict=True):
+        yield chance, *(only * rng.integers(1, 5))
+
+
+def _links(rng: Generator, costs: int) -> Iterator[WideRow]:
+    """Layers of links. A cheaper one has more mishaps, and each has its own mix of them."""
+    layers, width = int(rng.integers(4, 8)), int(rng.integers(3, 5))
+    for layer in range(layers):
+        for node, via in product(range(width if layer else 1), range(width)):
+            toll = round(rng.uniform(1, 4), 2)
+            to = f"n{layer + 1}_{via}" if layer + 1 < layers else "end"
+            chances = (0.62 - 0.15 * toll) * rng.dirichlet(np.full(costs, 1.5))
+            for chance, *amounts in _mishaps(rng, chances):
+                yield f"n{layer}_{node}", f"via{via}", to, chance, toll, *amounts
+
+
+def _workshop(rng: Generator, costs: int) -> Iterator[WideRow]:
+    """Jobs in a row, each under one guard, all or none. A job may have to be done again.
+
+    With four costs it never has to, since those cycles would make the exact solver slow.
+    """
+    jobs, again = int(rng.integers(4, 8)), rng.uniform(0.05, 0.15) * (costs < len(COSTS))
+    for job in range(jobs):
+        here, to = f"job{job}", f"job{job + 1}" if job + 1 < jobs else "end"
+        bare, price = rng.uniform(0.15, 0.6, costs) / costs, rng.uniform(0.2, 1, costs)
+        guards = {"none": np.zeros(costs), "all": np.ones(costs)}
+        guards |= {f"guard_{name}": only for name, only in zip(COSTS, np.eye(costs), strict=False)}
+        for action, guarded in guards.items():
+            cost = round(1 + 1.2 ** (guarded.sum() - 1) * (price @ guarded), 2)
+            outcomes = list(_mishaps(rng, bare * (1 - 0.85 * guarded)))
+            for chance, *amounts in outcomes:
+                yield here, action, to, chance * (1 - again), cost, *amounts
+            yield here, action, here, again, cost, 1, *[0] * (costs - 1)
+
+
+_LIMITS_MAKERS: dict[str, Callable[[Generator, int], Iterator[WideRow]]] = {
+    "links": _links,
+    "workshop": _workshop,
+}
+LIMITS_KINDS = tuple(_LIMITS_MAKERS)

@@ -80,6 +80,8 @@ class _Solver:
             closest, value = self._closest(limits[min(needed)])
             best = closest if len(bounded) == 1 else best
         solution = self._report(best)
+        if value is not None:  # Where sums are interpolated, evaluation has the finer grid.
+            value = min(value, solution.found.values[min(needed)])
         return replace(solution, feasible=False, conflict=tuple(sorted(needed)), least=value)
 
     def _report(self, best: _Optimum) -> LimitsSolution:
