@@ -255,7 +255,7 @@ def _draw_limits(table: Table, rng: Generator) -> tuple[Limit, ...]:
 
 
 def _if_all_bind(table: Table, limits: tuple[Limit, ...]) -> float | None:
-    best = solve_limits(table, limits, quick=True)
+    best = solve_limits(table, limits)
     slack = (
         value < 0.999 * limit.bound for limit, value in zip(limits, best.found.values, strict=True)
     )
@@ -263,7 +263,7 @@ def _if_all_bind(table: Table, limits: tuple[Limit, ...]) -> float | None:
         return None
     for dropped in limits:
         rest = [limit for limit in limits if limit is not dropped]
-        if solve_limits(table, rest, quick=True).expected_cost > 0.998 * best.expected_cost:
+        if solve_limits(table, rest).expected_cost > 0.998 * best.expected_cost:
             return None
     return best.expected_cost
 

@@ -20,6 +20,9 @@ from cvar_torch.exact.columns import TOLERANCE, Blend, Columns
 from cvar_torch.exact.product import Product
 from cvar_torch.limits import Limit
 
+ROUGH_GAP = 1e-3
+"""A box is first solved to this share of the cost, which mostly shows that it must be split."""
+
 Box = dict[int, tuple[int, int]]
 """By a limit's place in the list, the first and last of its sum's values that its VaR may be."""
 
@@ -34,18 +37,20 @@ def best_blend(columns: Columns, limits: Sequence[Limit]) -> Blend | None:
     best, cutoff, waiting = None, np.inf, [(-np.inf, next(order), whole)]
     while waiting and waiting[0][0] < cutoff - TOLERANCE * columns.cost_unit:
         _, _, box = heapq.heappop(waiting)
-        blend = columns.optimum(*_relaxation(product, limits, box), cutoff)
-        if blend is None:
-            continue
-        over = {i: _violation(columns, limits[i], blend) for i, (a, b) in box.items() if a < b}
-        worst = max(over, key=over.__getitem__, default=None)
-        if worst is None or over[worst] <= TOLERANCE:
-            best, cutoff = min(best or blend, blend, key=lambda b: b.cost), min(cutoff, blend.cost)
+        relaxed = _relaxation(product, limits, box)
+        for gap in (ROUGH_GAP, TOLERANCE):
+            blend = columns.optimum(*relaxed, cutoff, gap)
+            worst = None if blend is None else _most_violated(columns, limits, box, blend)
+            if blend is None or worst is not None:
+                break
+            if blend.cost < cutoff:
+                best, cutoff = blend, blend.cost
+        if blend is None or worst is None:
             continue
         first, last = box[worst]
         middle = (first + last) // 2
         for half in (middle + 1, last), (first, middle):
-            heapq.heappush(waiting, (blend.cost, next(order), box | {worst: half}))
+            heapq.heappush(waiting, (blend.lower, next(order), box | {worst: half}))
     return best
 
 
@@ -70,6 +75,11 @@ def _relaxation(product: Product, limits: Sequence[Limit], box: Box) -> tuple[Fl
         rows += own
         bounds += [limit.bound] * len(own)
     return np.array(rows), np.array(bounds)
+
+
+def _most_violated(columns: Columns, limits: Sequence[Limit], box: Box, blend: Blend) -> int | None:
+    over = {i: _violation(columns, limits[i], blend) for i, (a, b) in box.items() if a < b}
+    return max((i for i in over if over[i] > TOLERANCE), key=over.__getitem__, default=None)
 
 
 def _violation(columns: Columns, limit: Limit, blend: Blend) -> float:

@@ -26,9 +26,13 @@ SMALLEST_UNIT = 1e-3
 """A limit's unit is its own size, but at least this share of what policies have for it."""
 MOST_LAYERS = 2_000
 """A table whose episodes are longer is solved by policy iteration, like one with cycles."""
-ROUND_WORK, ITERATION_WORK = 100_000, 30
+ROUND_WORK, ITERATION_WORK = 400_000, 30
 """In visits to outcomes: the fixed work of a round, and policy iteration's for each outcome."""
-_HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_HIGHS = {
+    "presolve": False,
+    "primal_feasibility_tolerance": 1e-10,
+    "dual_feasibility_tolerance": 1e-10,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +41,8 @@ class Blend:
 
     share: Floats
     moments: Floats
+    lower: float
+    """No blend within the same limits costs less."""
 
     @property
     def cost(self) -> float:
@@ -71,23 +77,26 @@ class Columns:
         units = np.maximum(np.abs(bounds), SMALLEST_UNIT * typical)
         return np.where(units > 0, units, 1.0)
 
-    def optimum(self, rows: Floats, bounds: Floats, cutoff: float = np.inf) -> Blend | None:
-        """The cheapest blend with `rows @ moments <= bounds`; None if none is below `cutoff`."""
+    def optimum(self, rows: Floats, bounds: Floats, cutoff: float, gap: float) -> Blend | None:
+        """A blend with `rows @ moments <= bounds`, within `gap` cost units of the cheapest.
+
+        None if there is none below `cutoff`.
+        """
         units = self.units(rows, bounds)
         rows, bounds = rows / units[:, None], bounds / units
         if (violation := self._least_violation(rows, bounds)) is None:
             return None
-        bounds = bounds + violation
+        bounds, lower = bounds + violation, -np.inf
         while True:
             share, cost, prices = _mix(
                 self.moments[:, COST] / self.cost_unit, rows @ self.moments.T, bounds
             )
             lagrangian, new = self._price(1 / self.cost_unit, prices @ rows)
-            lower = lagrangian - prices @ bounds
+            lower = max(lower, lagrangian - prices @ bounds)
             if lower >= cutoff / self.cost_unit - TOLERANCE:
                 return None
-            if lower >= cost - TOLERANCE or not new:
-                return Blend(share, share @ self.moments[: len(share)])
+            if lower >= cost - gap or not new:
+                return Blend(share, share @ self.moments[: len(share)], lower * self.cost_unit)
 
     def weights(self, blend: Blend) -> Floats:
         """The chance of each choice under the Markov policy with the blend's occupancy."""
@@ -154,7 +163,14 @@ class Columns:
     def _occupancy(self, choice: Indices) -> Floats:
         weight = np.zeros(len(self.lattice.cost))
         weight[choice] = 1.0
-        return occupancy(self.lattice, weight)
+        if not self._layers:
+            return occupancy(self.lattice, weight)
+        visits = np.zeros(self.lattice.size)
+        visits[self.lattice.starts[0]] = 1.0
+        for layer in reversed(self._layers):
+            weight[layer.choices] *= visits[layer.nodes][layer.owner]
+            visits += layer.arrivals @ weight[layer.choices]
+        return weight
 
 
 class _Layer:
@@ -162,6 +178,7 @@ class _Layer:
 
     def __init__(self, product: Product, choices: Indices) -> None:
         self.choices, self.moves = choices, product.lattice.moves[choices]
+        self.arrivals = self.moves.T
         self.nodes, self.first, self.owner = np.unique(
             product.lattice.choice_node[choices], return_index=True, return_inverse=True
         )

@@ -44,5 +44,5 @@ QUICK = Sizes(
     thresholds=5_000,
     policy_entries=5_000_000,
     tangle=2_000,
-    work=200_000_000,
+    work=300_000_000,
 )
