@@ -92,7 +92,7 @@ class Columns:
                 self.moments[:, COST] / self.cost_unit, rows @ self.moments.T, bounds
             )
             lagrangian, new = self._price(1 / self.cost_unit, prices @ rows)
-            lower = max(lower, lagrangian - prices @ bounds)
+            lower = max(lower, lagrangian - float(prices @ bounds))
             if lower >= cutoff / self.cost_unit - TOLERANCE:
                 return None
             if lower >= cost - gap or not new:

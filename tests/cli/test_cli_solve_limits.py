@@ -62,3 +62,15 @@ def test_the_published_discounted_tables(cli, name, start, optimum):
     cli.ok("solve", *table, "env.horizon=100", "env.discount=0.9", "risk=none", "hydra.run.dir=out")
     assert cli.result("out")["expected_cost"] == pytest.approx(optimum, abs=1e-6)
     assert Path("out/policy.csv").read_text().startswith("state,step,")
+
+
+def test_a_runs_exact_figures_are_those_of_its_policy_file(cli):
+    limits = f"limits=[{DELAY},{{cost:damage,kind:mean,limit:0.8}}]"
+    cli.train("run", TWO_COSTS, limits)
+    figures = cli.result("run")["exact"]
+    assert figures["optimum"] == pytest.approx(7.543088, abs=1e-6)
+    cli.ok("solve", "run=run", "hydra.run.dir=solved")
+    again = cli.result("solved")["policy"]
+    assert again["expected_cost"] == pytest.approx(figures["expected_cost"])
+    for own, stored in zip(again["limits"], figures["limits"], strict=True):
+        assert own["value"] == pytest.approx(stored["value"])
