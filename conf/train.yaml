@@ -4,7 +4,7 @@ defaults:
   - _self_
   - risk: cvar
   - env: routing
-  - algorithm: pg_cvar_mb
+  - algorithm: auto
   - policy: auto
   - sampling: plain
   - var: auto

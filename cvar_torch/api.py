@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cvar_torch import checks
-from cvar_torch.algorithms import ALGORITHMS, Algorithm
+from cvar_torch.algorithms import ALGORITHMS, Algorithm, Auto
 from cvar_torch.envs.simulator import Simulator
 from cvar_torch.envs.table import Table
 from cvar_torch.errors import InputError
@@ -52,7 +52,7 @@ def train_policy(
     limits: Any = None,
     risk: str | None = None,
     cap: float | None = None,
-    algorithm: str | Algorithm = "pg_cvar_mb",
+    algorithm: str | Algorithm = "auto",
     sampling: str | Importance = "plain",
     monitor: Monitor | None = None,
     **settings: Any,
@@ -65,7 +65,8 @@ def train_policy(
     """
     request = make_risk(risk, alpha, limit, cap, limits)
     if not isinstance(algorithm, Algorithm):
-        algorithm = ALGORITHMS[checks.choice("algorithm", algorithm, ALGORITHMS)]()
+        named: dict[str, type[Algorithm]] = {Auto.name: Auto, **ALGORITHMS}
+        algorithm = named[checks.choice("algorithm", algorithm, named)]()
     if unknown := sorted(set(settings) - set(Settings.__dataclass_fields__)):
         known = ", ".join(Settings.__dataclass_fields__)
         raise InputError(f"Unknown setting {unknown[0]}. The settings are {known}.")

@@ -1,5 +1,6 @@
 """The algorithms: each wires the same parts into one step."""
 
+from cvar_torch.algorithms.auto import Auto
 from cvar_torch.algorithms.base import Algorithm, Step
 from cvar_torch.algorithms.mini_batch import MiniBatch
 from cvar_torch.algorithms.parts import Parts
@@ -15,6 +16,7 @@ __all__ = [
     "ALGORITHMS",
     "PPO",
     "Algorithm",
+    "Auto",
     "MiniBatch",
     "Parts",
     "Remedies",

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from cvar_torch import ranks
-from cvar_torch.algorithms import Step
+from cvar_torch.algorithms import ALGORITHMS, Auto, Step
 from cvar_torch.cli.curves import Curves
 from cvar_torch.cli.progress import Bar
 from cvar_torch.cli.stopping import Stopping
@@ -108,6 +108,7 @@ class Recorder(Follower):
             "budgets": [vars(trainer.budget), vars(trainer.training_budget)],
             "events": self.curves.log.mark,
             "ranks": ranks.size(),
+            "pick": [trainer.algorithm.name, trainer.reason] if trainer.reason else None,
         }
         self._held = archive.pack("checkpoint", record), trainer.work.iterations
         end = time.monotonic()
@@ -141,7 +142,12 @@ def restore(sampler: Sampler, risk: Risk, settings: Settings, saved: dict[str, A
     """
     network = settings.network if saved["policy"]["network"] is None else None
     policy = build_policy(saved["policy"], network)
-    trainer = Trainer(sampler, risk, replace(settings, warm_start=policy), resumed=True)
+    algorithm, (picked, reason) = settings.algorithm, saved.get("pick") or (None, "")
+    if isinstance(algorithm, Auto) and picked is not None and not algorithm.options:
+        algorithm = ALGORITHMS[picked]()  # Under another budget it might pick otherwise.
+    settings = replace(settings, algorithm=algorithm, warm_start=policy)
+    trainer = Trainer(sampler, risk, settings, resumed=True)
+    trainer.reason = reason
     try:
         trainer.load_state_dict(saved["trainer"])
     except (RuntimeError, KeyError, TypeError, ValueError) as error:

@@ -33,6 +33,11 @@ MODULES = {
     "baseline": Baseline,
 }
 SCHEDULES = ("zeta1", "zeta2", "gamma", "beta", "entropy")
+USUAL_PARTS = (
+    {"_target_": "cvar_torch.risk.multipliers.DampedMultiplier"},
+    {"_target_": "cvar_torch.baselines.Critic"},
+    {"_target_": "cvar_torch.schedules.PowerSchedule", "_partial_": True},
+)
 TRAINING = ("select", "search", "tolerance")
 OF_PARTS = ("floor", "normalise")
 KEYS = (
@@ -45,9 +50,10 @@ KEYS = (
 def build_settings(config: Config) -> Settings:
     """Check and build every setting but the environment, the limit and the warm start."""
     training = targets.given(targets.section("training", config["training"], TRAINING + OF_PARTS))
+    tuned = [key for key in (*MODULES, *SCHEDULES) if not _is_usual(config[key])]
     parts = Parts(
-        **{key: _module(key, config[key], kind) for key, kind in MODULES.items()},
-        **{key: _schedule(key, config[key]) for key in SCHEDULES},
+        **{key: _module(key, config[key], kind) for key, kind in MODULES.items() if key in tuned},
+        **{key: _schedule(key, config[key]) for key in SCHEDULES if key in tuned},
         **{key: training.pop(key) for key in OF_PARTS if key in training},
         optimizer=_optimizer(config["optimizer"]),
         remedies=Remedies.of(
@@ -158,6 +164,11 @@ def resolved(config: Config, trainer: Trainer) -> dict[str, Any]:
         for key, value in flatten(values).items()
         if value is not None and not key.endswith("_partial_")
     }
+
+
+def _is_usual(node: Any) -> bool:
+    """Whether a part's section asks for nothing but what an algorithm takes by itself."""
+    return isinstance(node, dict) and targets.given(node) in USUAL_PARTS
 
 
 def _module(key: str, node: Any, kind: type) -> Any:

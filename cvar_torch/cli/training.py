@@ -74,6 +74,8 @@ def _train(plan: Plan, stopping: Stopping, stack: ExitStack) -> None:
     mark = saved["events"] if saved else None
     log = stack.enter_context(closing(EventLog(run.path, mark, trainer.work.iterations)))
     curves = Curves(log, trainer)
+    if trainer.reason:
+        console.say(f"algorithm=auto picked {trainer.algorithm.name}: {trainer.reason}.")
     console.say(*summary.setup_lines(values, trainer.algorithm.unmet_conditions()))
     if saved is None:
         curves.begin(values, entry.started_in())

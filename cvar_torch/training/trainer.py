@@ -8,7 +8,8 @@ from typing import Any
 import torch
 
 from cvar_torch import checks
-from cvar_torch.algorithms import Algorithm, MiniBatch, Parts, Step
+from cvar_torch.algorithms import Algorithm, Auto, MiniBatch, Parts, Step
+from cvar_torch.algorithms.auto import Request
 from cvar_torch.algorithms.steering import Steering
 from cvar_torch.importance import Importance
 from cvar_torch.limits import Risk
@@ -55,6 +56,13 @@ class Settings:
         checks.number("training.tolerance", self.tolerance, least=0)
         object.__setattr__(self, "seed", checks.integer("seed", self.seed, least=0))
 
+    def request(self, sampler: Sampler, risk: Risk) -> Request:
+        """What `Auto` chooses by."""
+        own_network = self.network is not None or self.warm_start is not None
+        weighted = self.importance is not None
+        steps = self.budget.steps
+        return Request(sampler, risk, steps, self.parts, self.search, own_network, weighted)
+
 
 @dataclass(frozen=True)
 class Result:
@@ -75,6 +83,10 @@ class Result:
     """For each of those, whether lambda ended at its maximum."""
     least_risky: bool = False
     """Whether selection found no policy inside the limits, and took the nearest."""
+    algorithm: str = ""
+    """The name of the algorithm that ran."""
+    reason: str = ""
+    """Why `auto` picked it; empty if it was asked for."""
 
 
 class Monitor:
@@ -103,7 +115,10 @@ class Trainer:
         if sampler.costs != risk.costs:
             sampler.choose_costs(risk.costs)
         self.sampler, self.risk, self.settings = sampler, risk, settings
-        self.algorithm = algorithm = copy.deepcopy(settings.algorithm).resolve(sampler, risk)
+        algorithm, self.reason = copy.deepcopy(settings.algorithm), ""
+        if isinstance(algorithm, Auto):
+            algorithm, self.reason = algorithm.pick(settings.request(sampler, risk))
+        self.algorithm = algorithm = algorithm.resolve(sampler, risk)
         self.pace = algorithm.pace(sampler)
         self.budget = settings.budget.or_default(self.pace)
         self.work = Work()
@@ -187,6 +202,8 @@ class Trainer:
             multipliers=multipliers,
             saturated=tuple(means.out_of_reach for means in last),
             least_risky=choice is not None and not choice.inside,
+            algorithm=algorithm.name,
+            reason=self.reason,
         )
 
     def iterate(self) -> Step:

@@ -6,7 +6,7 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 from runs import ROADS, write_user_files
 
-from cvar_torch.algorithms import MiniBatch, StochasticApproximation
+from cvar_torch.algorithms import Auto, MiniBatch, StochasticApproximation
 from cvar_torch.api import make_sampler
 from cvar_torch.cli.build import build_problem, build_risk
 from cvar_torch.cli.location import config_dir
@@ -27,7 +27,7 @@ def test_every_option_builds(cli, option):
     with initialize_config_dir(str(config_dir()), version_base="1.3"):
         config = OmegaConf.to_container(compose("train", [option, *NEEDS.get(option, [])]))
     settings = build_settings(config)
-    assert isinstance(settings.algorithm, MiniBatch | StochasticApproximation)
+    assert isinstance(settings.algorithm, Auto | MiniBatch | StochasticApproximation)
     env, _ = build_problem(config["env"])
     assert build_risk(config["risk"], env)[0].limit is not None
     if option.startswith("env="):
@@ -77,7 +77,7 @@ def test_any_scheduler_serves_a_timescale(cli):
         ("risk.limit=1,2", "--multirun"),
         ("risk.limit", "Cannot read risk.limit"),
         ("risk.limit=${nothing}", "nothing"),
-        ("algorithm=ppo", "algorithm must be one of pg_cvar_mb, pg_cvar_sa, ppo_cvar"),
+        ("algorithm=ppo", "algorithm must be one of auto, "),
         ("experiment=paper", "experiment must be one of paper_mb, paper_sa"),
         ("+algorithm.bach=3", "Did you mean algorithm.batch?"),
         ("algorithm.batch=-3", "algorithm.batch must be"),
