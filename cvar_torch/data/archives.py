@@ -98,11 +98,12 @@ def choose(
         )
     chosen: list[str] = []
     for wanted in map(str, listed(sheet) or ["all"]):
+        partly = wanted != "all" and len(wanted) > wanted.isdecimal()
         fits = (
             [part for part in parts if part == wanted]
             or [part for part in parts if part.strip().casefold() == wanted.strip().casefold()]
             or [part for i, part in enumerate(parts, 1) if str(i) == wanted]
-            or [part for part in parts if wanted != "all" and wanted.casefold() in part.casefold()]
+            or [part for part in parts if partly and wanted.casefold() in part.casefold()]
         )
         if len(fits) != 1 and wanted != "all":
             raise InputError(f"env.sheet={wanted} fits {len(fits)} {kind}s of {name}. {listing}")

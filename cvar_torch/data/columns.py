@@ -9,11 +9,12 @@ import numpy as np
 from cvar_torch.data.dates import DAY, HOUR, Dates
 from cvar_torch.data.numbers import counts_rows, whole_numbers
 from cvar_torch.data.options import listed
-from cvar_torch.data.sheet import Sheet, clean, key, some
+from cvar_torch.data.sheet import Sheet, clean, key, some, words
 from cvar_torch.errors import InputError
 from cvar_torch.frames import cell_text
 
-_ID = re.compile(r"(claim|policy|row)?(id|no|nr|num|number|index)|(unnamed|indexlevel)\d*")
+_ID = re.compile(r"(claim|policy|row)?(id|no|nr|num|number|index)")
+_FRAME_INDEX = re.compile(r"unnamed0?|indexlevel\d+")
 _LARGEST = {"year": 9999, "month": 12, "day": 31, "hour": 25, "hourending": 25, "he": 25}
 _CONDITIONS = re.compile(r"[,;](?=[^,;=]+=)")
 
@@ -60,10 +61,12 @@ def values_like(cells: list[str], value: Any) -> set[str]:
     distinct, text = set(cells), clean(cell_text(value))
     if text in distinct:
         return {text}
+    squeezed = "".join(text.split()).casefold()
     return {
         cell
         for cell in distinct
-        if "".join(cell.split()).casefold() == "".join(text.split()).casefold()
+        if "".join(cell.split()).casefold() == squeezed
+        or (text.isdecimal() and re.sub(r"[.,]0$|[.,' ](?=\d{3}\b)", "", cell) == text)
     }
 
 
@@ -123,7 +126,10 @@ def label(sheet: Sheet, column: int, dates: Dates | None, assets: bool) -> str |
     if counts_rows(cells) and (column == 0 or unnamed or len(values) > 20):
         return "it counts the rows"
     steady = (steps > 0).all() or (steps < 0).all()
-    if (_ID.fullmatch(name) and (steady or not assets)) or (unnamed and column == 0 and steady):
+    called_id = _ID.fullmatch(name) or "id" in words(sheet.header[column])
+    if _FRAME_INDEX.fullmatch(name) or (unnamed and column == 0 and steady):
+        return "it numbers the rows"
+    if called_id and (steady or not assets):
         return "it numbers the rows"
     if dates is not None and len(np.unique(values)) > 2 and _follows_calendar(values, dates):
         return "it is part of the date"

@@ -23,6 +23,9 @@ _RANGE = re.compile(r"\s+[-\u2013]\s+|/(?=\d{4}-\d\d-)")
 _TIME = re.compile(r"[T\s,_]\s*(?=\d\d?[:h]\d\d)")
 _BARE_HOUR = re.compile(r"(\d+[-/.]\d\d?[-/.]\d+)[T ]+(\d\d?)(?:\.(\d\d))?(-\d\d?|[h*])?")
 _COMPACT_TIME = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[T:]?([0-2]\d)([0-5]\d)?([0-5]\d)?Z?")
+_WEEKDAY = re.compile(
+    r"^[^\W\d]{2,10}\.?,? (?=\d+[-/.]\d+[-/.]\d)|(?:(?<=\d\d)|(?<=日)) ?\([^\W\d]{1,3}\)$"
+)
 _WEEK = re.compile(r"(\d{4})-?W(\d\d)")
 _CLOCK = re.compile(r"(\d\d?)[:h](\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*(?:([ap])\.?m\.?)?\s*(.*)", re.I)
 _ZONE = re.compile(r"(?:(?:UTC|GMT)?([-+])(\d\d?):?(\d\d)?)?\s*[(\[]?[A-Za-z/_]{0,30}[)\]]?\*?")
@@ -109,6 +112,8 @@ def read_dates(sheet: Sheet, cells: list[str], dayfirst: bool | None) -> Stamps:
 def _split(cell: str) -> tuple[str, str]:
     """A cell's day and its time of day. Of a range, those of its start."""
     start = _RANGE.split(cell[:100].lstrip("'"), maxsplit=1)[0]
+    if not (start[:1].isdecimal() and start[-1:].isdecimal()):
+        start = _WEEKDAY.sub("", start)
     if len(parts := _TIME.split(start, maxsplit=1)) == 2:
         return parts[0].rstrip(", "), parts[1]
     if found := _BARE_HOUR.fullmatch(start) or _COMPACT_TIME.fullmatch(start):
@@ -129,8 +134,11 @@ def _calendar(sheet: Sheet, days: dict[str, int], dayfirst: bool | None) -> dict
     distinct = list(days)
     orders = ["dmy", "mdy"] if dayfirst is None else ["dmy" if dayfirst else "mdy"]
     short = [d for d in distinct if (parts := _YEAR_LAST.fullmatch(d)) and len(parts[3]) == 2]
-    readings, stops = [], []
+    readings: list[dict[str, datetime]] = []
+    stops = []
     for order in orders + ["ymd"] * bool(short and not dayfirst):
+        if order == "ymd" and readings and dayfirst is False:
+            break
         reading = {}
         for day in distinct:
             if (value := _day(day, order)) is None:

@@ -15,13 +15,14 @@ from cvar_torch import checks
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.data.dates import DAY, HOUR, Dates
 from cvar_torch.data.options import FileOptions, Source
+from cvar_torch.data.periods import PERIODS as PERIODS
+from cvar_torch.data.periods import finest_period, number_periods, rows_in_a_month, usual_period
 from cvar_torch.data.series import Series, date_range, read_series
 from cvar_torch.data.sheet import key
 from cvar_torch.data.timing import usual_step
 from cvar_torch.errors import InputError
 
 UNITS = ("price", "percent", "fraction")
-PERIODS = ("row", "day", "week", "month", "quarter", "year")
 FEWEST_SAMPLES = 5
 """A part of a file is sampled only if it offers this many different draws."""
 
@@ -72,7 +73,7 @@ def read_returns(
         returns = values / np.where(series.percent, 1, 100 if unit == "percent" else 1)
         for row in np.flatnonzero((returns < -1).any(axis=1))[:1]:
             series.fail(row, f"a return is below -100% with env.unit={unit}.")
-    rows = period or _rows_in_a_month(dates)
+    rows = period or rows_in_a_month(dates)
     growth = np.log(np.maximum(1 + returns, 1e-9))
 
     def compound(part: slice) -> Samples:
@@ -158,8 +159,10 @@ def read_claims(
         series.report.append(
             f"The last value ({line}) is the sum of the others, so it is left out."
         )
-    possible = ["row"] if dates is None else ["row", *PERIODS[PERIODS.index(_grain(dates)) :]]
-    period = period or ("row" if dates is None else _claims_period(dates))
+    possible = (
+        ["row"] if dates is None else ["row", *PERIODS[PERIODS.index(finest_period(dates)) :]]
+    )
+    period = period or ("row" if dates is None else usual_period(dates))
     if dates is None and period != "row":
         raise InputError(
             f"env.period={period} needs dates, and {series.file} shows none. "
@@ -171,13 +174,13 @@ def read_claims(
             f"{possible[1]}. Say env.period={' or '.join(possible[1:])}, or env.period=row."
         )
     counts = {
-        p: len(totals) if dates is None or p == "row" else _periods(dates, p)[1].max() + 1
+        p: len(totals) if dates is None or p == "row" else number_periods(dates, p)[1].max() + 1
         for p in possible
     }
     enough = [p for p in reversed(possible) if counts[p] >= FEWEST_SAMPLES]
     advice = f"Say env.period={enough[0]}" if enough else f"It has {len(totals)} claims"
     if dates is not None and period != "row":
-        first, place = _periods(dates, period)
+        first, place = number_periods(dates, period)
         totals = np.bincount(place, totals).astype(float)
         dates = first + np.arange(len(totals))
     note = f"A step is the total of one {period} (env.period), of which there are {len(totals):,}."
@@ -254,41 +257,3 @@ def _unit(series: Series) -> str:
         f"Its values run from {values.min():g} to {values.max():g}. Say env.unit=price, "
         "env.unit=percent or env.unit=fraction, and env.column=... if the columns differ."
     )
-
-
-def _days_apart(dates: Dates) -> Floats:
-    return np.diff(np.unique(dates)) / np.timedelta64(1, "D")
-
-
-def _rows_in_a_month(dates: Dates | None) -> int:
-    """A month's rows, or 1 for a file of less than two years."""
-    if dates is None or (days := _days_apart(dates).sum()) < 730:
-        return 1
-    return max(round(30.44 * (len(dates) - 1) / days), 1)
-
-
-def _periods(dates: Dates, period: str) -> tuple[np.datetime64, Indices]:
-    """The first period, and the number of each date's period from there."""
-    code = {"day": "D", "week": "7D", "month": "M", "quarter": "3M", "year": "Y"}[period]
-    starts = dates.astype(f"datetime64[{code}]")
-    return starts.min(), (starts - starts.min()).astype(np.int64)
-
-
-def _grain(dates: Dates) -> str:
-    """The finest period that the dates can tell, as when each is the first day of a year."""
-    days = np.unique(dates.astype("datetime64[D]"))
-    months = days.astype("datetime64[M]")
-    ends = ((days + 1).astype("datetime64[M]") != months).all()
-    if len(days) > 1 and (ends or np.ptp(days - months) == np.timedelta64(0)):
-        apart = np.gcd.reduce(np.diff(months).astype(np.int64))
-        return "year" if apart % 12 == 0 else "quarter" if apart % 3 == 0 else "month"
-    weekly = len(days) > FEWEST_SAMPLES and not (np.diff(days).astype(np.int64) % 7).any()
-    return "week" if weekly else "day"
-
-
-def _claims_period(dates: Dates) -> str:
-    """A month, unless the file has only one date a quarter or a year."""
-    if (grain := _grain(dates)) in ("quarter", "year"):
-        return grain
-    closest = _days_apart(dates).min(initial=np.inf)
-    return "year" if 360 <= closest < 370 else "quarter" if 88 <= closest < 95 else "month"

@@ -57,7 +57,7 @@ def slot_column(sheet: Sheet, columns: list[int], days: Dates, sure: bool) -> Ti
         hourly = bool(name & HOUR_WORDS) or key(sheet.header[column]).startswith("hour")
         if (slots := _slots(sheet.columns[column], sure or hourly)) is None:
             continue
-        if (seconds := _packed_clock(slots)) is not None:
+        if (seconds := _packed_clock(slots, sure or hourly or "time" in name)) is not None:
             return TimeOfDay(seconds, [column], False)
         count = _slots_a_day(slots, days, sure or hourly or bool(name & _SLOT_WORDS))
         if count is None:
@@ -72,16 +72,17 @@ def slot_column(sheet: Sheet, columns: list[int], days: Dates, sure: bool) -> Ti
     return None
 
 
-def stack_days(sheet: Sheet, unnamed: list[int]) -> int | None:
+def stack_days(sheet: Sheet, unnamed: list[int], named: list[int]) -> int | None:
     """Give each hour a row, if each has a column, and then the new column of values' place.
 
     `unnamed` are columns of numbers with no header, which are hours if there are as many.
+    If the user has `named` just one of the columns, they are taken to be series and not hours.
     """
     if len(unnamed) in SLOTS_A_DAY:
         for slot, column in enumerate(unnamed, 1):
             sheet.header[column] = f"slot {slot}"
     columns = _columns_of_hours(sheet.header)
-    if not columns:
+    if not columns or (len(named) == 1 and named[0] in columns):
         return None
     others = [i for i in range(len(sheet.header)) if i not in columns]
     # A spare column for the hour that repeats in autumn is empty on every other day.
@@ -132,15 +133,18 @@ def _slots(cells: list[str], named: bool) -> Indices | None:
     return np.array([int(part[2]) for part in parts])[codes]
 
 
-def _packed_clock(values: Indices) -> Indices | None:
-    """Seconds from times written as 1330 or 133000, evenly spaced round the day."""
-    distinct = np.unique(values)
-    if distinct[-1] > 2400 and not (distinct % 100).any():
-        values, distinct = values // 100, distinct // 100
-    if len(distinct) < 24 or not 2300 <= distinct[-1] <= 2400 or (distinct % 100 >= 60).any():
+def _packed_clock(values: Indices, named: bool) -> Indices | None:
+    """Seconds from times written as 1330 or 133000: so named, or evenly spaced round the day."""
+    if values.max() <= 2400:
+        values = values * 100
+    hours, minutes, seconds = values // 10_000, values // 100 % 100, values % 100
+    if not 3 <= hours.max() <= 24 or max(minutes.max(), seconds.max()) >= 60:
         return None
-    steps = np.diff(distinct // 100 * 60 + distinct % 100)
-    return values // 100 * HOUR + values % 100 * 60 if (steps == steps[0]).all() else None
+    times: Indices = hours * HOUR + minutes * 60 + seconds
+    steps = np.diff(np.unique(times))
+    return (
+        times if named or (len(steps) >= 23 and hours.max() >= 23 and not np.ptp(steps)) else None
+    )
 
 
 def _slots_a_day(slots: Indices, days: Dates, named: bool) -> int | None:

@@ -5,9 +5,12 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import zip_longest
+from typing import Any
 
+from cvar_torch.data.columns import fitting
 from cvar_torch.data.dates import is_compact_date, is_date
 from cvar_torch.data.numbers import counts_rows, is_missing, is_number
+from cvar_torch.data.options import listed
 from cvar_torch.data.sheet import DELIMITERS, Row, Sheet, key
 from cvar_torch.errors import InputError
 
@@ -20,7 +23,7 @@ _SHAPE = str.maketrans("023456789", "1" * 9)
 MOST_HEADER_ROWS = 3
 
 
-def read_layout(sheet: Sheet) -> None:
+def read_layout(sheet: Sheet, date_column: Any = None) -> None:
     """Fill `sheet` with its first table. The first rows show where that begins."""
     if sheet.delimited:
         sheet.delimiter = _delimiter(sheet)
@@ -47,6 +50,9 @@ def read_layout(sheet: Sheet) -> None:
         named = "date" not in kinds and kinds.count("number") > 1 and DATE_NAME.search(key(name))
         if named and cells and all(is_date(cell, bare=True) for cell in cells):
             kinds[i] = "date"
+    for chosen in (fitting(sheet, name) for name in listed(date_column)[:1]):
+        if len(chosen) == 1 and kinds[chosen[0]] == "date":
+            kinds[: chosen[0]] = ["text" if kind == "date" else kind for kind in kinds[: chosen[0]]]
     if not {"number", "date"} & set(kinds):
         raise InputError(f"{sheet.name} has no rows with a column of numbers.")
     sheet.fill(_data_rows(sheet, top, kinds))
@@ -221,7 +227,8 @@ def _check_asides(sheet: Sheet, asides: list[Row], kinds: list[str], started: bo
     for at, aside in asides:
         if any(map(is_number, aside)) or (started and len(kinds) == 1):
             wanted = "date" if "date" in kinds else "number"
-            sheet.fail(at, f"there is no {wanted} in its place in {', '.join(aside)[:80]!r}.")
+            cure = " env.date_column=NAME takes another column." * (kinds.count("date") > 1)
+            sheet.fail(at, f"there is no {wanted} in its place in {', '.join(aside)[:80]!r}.{cure}")
 
 
 def _carries_on(date: str, dates: dict[str, None]) -> bool:

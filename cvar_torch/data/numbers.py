@@ -20,6 +20,7 @@ _MISSING = re.compile(
 _CURRENCY = re.compile(r"(?:US|[ACR])?[$€£¥₹]|\b(?:USD|EUR|GBP|CHF|JPY|DKK|SEK|NOK|kr\b\.?)")
 _DRESS = re.compile(r"'?([-+(]?)\s*([\d.,][\d.,'\u2019\s]*?)([eE][-+]?\d{1,3})?\s*(%?)([-)]?)")
 _WHOLE = re.compile(r"(\d{1,18})(?:[.,]0|[.,]00)?")
+_FULL_WIDTH = {0xFEE0 + code: code for code in range(0x21, 0x7F)}
 _CENTS = re.compile(r"-?[\d.,]*[.,]\d\d")
 _COMMA_NOTE = "The decimal mark is a comma."
 _DIGITS = {
@@ -42,6 +43,7 @@ def is_number(cell: str) -> bool:
 
 def parse_number(cell: str, decimal: str) -> float | None:
     """A cell's value, with 5% as 0.05 and (5) as -5; None if it is not a number."""
+    cell = cell if cell.isascii() else cell.translate(_FULL_WIDTH)
     bare = _CURRENCY.sub("", cell).replace("\u2212", "-").replace("\u2013", "-").strip()
     if len(bare) > 400 or not (dress := _DRESS.fullmatch(bare)):
         return None
@@ -90,7 +92,7 @@ def read_numbers(
     result = np.empty((len(columns), len(sheet.lines)))
     for values, column in zip(result, columns, strict=True):
         texts = sheet.columns[column]
-        if mark == "point" and (plain := _plain(texts)) is not None:
+        if mark == "point" and (plain := _plain(texts, gaps or lenient)) is not None:
             values[:] = plain
             continue
         known = {}
@@ -118,11 +120,11 @@ def _refuse(sheet: Sheet, column: int, cell: str, mark: str, gaps: bool) -> None
     )
 
 
-def _plain(cells: list[str]) -> Floats | None:
-    """The quick way, for a column of nothing but plain finite numbers."""
+def _plain(cells: list[str], gaps: bool) -> Floats | None:
+    """The quick way, for a column of nothing but plain finite numbers, and perhaps empty cells."""
     with suppress(ValueError):
-        values = np.fromiter(map(float, cells), np.float64)
-        if np.isfinite(values).all() and "_" not in "".join(cells):
+        values = np.fromiter(map(float, (cell or "nan" for cell in cells)), np.float64)
+        if (~np.isfinite(values)).sum() == gaps * cells.count("") and "_" not in "".join(cells):
             return values
     return None
 

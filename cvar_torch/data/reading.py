@@ -12,9 +12,7 @@ from cvar_torch.data.hours import stack_days
 from cvar_torch.data.layout import kind_of, read_layout
 from cvar_torch.data.numbers import is_number, parse_number, read_numbers
 from cvar_torch.data.options import FileOptions, Source, listed
-from cvar_torch.data.quotes import pick_assets
-from cvar_torch.data.sheet import Sheet, encode, some
-from cvar_torch.data.text import check_size
+from cvar_torch.data.sheet import Sheet, some
 from cvar_torch.data.timing import read_times
 from cvar_torch.data.wording import setting
 from cvar_torch.errors import InputError
@@ -40,14 +38,14 @@ class Reading:
         self.role, self.options, self.assets = role, options, role in ("prices", "returns")
         self.sheet = sheet = Sheet(path, options.get("encoding"), options.get("sheet"))
         self.codes, sheet.marks = _missing(options.get("missing"), self.assets)
-        read_layout(sheet)
+        read_layout(sheet, options.get("date_column"))
         self.kinds = [kind_of(cells, sheet.marks) for cells in sheet.columns]
         stacked = self._stack_days(column) if role == "hours" else None
         self.allowed = columns.conditions(sheet, options.get("where"))
         self.named: list[list[int]] = []
         """The columns that each name in `env.column` fits."""
         self.name_column = None
-        if (name_column := options.get("name_column")) is not None:
+        if (name_column := options.get("name_column")) not in (None, "none"):
             if not self.assets:
                 raise InputError("env.name_column is for assets. Pick rows with env.where.")
             self.name_column = columns.find(sheet, "name_column", name_column)
@@ -81,55 +79,18 @@ class Reading:
 
     def single_values(self) -> Values:
         """The one column that was named, or the only one that can be meant."""
-        sheet, chosen = self.sheet, self.taken or self._candidates()
+        sheet, chosen = self.sheet, self.taken or self.candidates()
         if len(chosen) != 1:
-            raise self._which_column(chosen)
-        return self._values(chosen, [sheet.header[chosen[0]]])
+            raise self.which_column(chosen)
+        return self.values(chosen, [sheet.header[chosen[0]]])
 
-    def asset_values(self) -> Values:
-        """A column for each asset and a row for each time, from a wide or a long layout."""
-        sheet, how = self.sheet, self.options.get("repeats")
-        if self.times is None:
-            if self.name_column is not None:
-                raise InputError(f"{sheet.name} has no dates by which to match its assets' rows.")
-            return self._values(*self._asset_columns(self.order))
-        times = codes = repeats.time_codes(self.times.stamps.instants)
-        by = self.name_column
-        if by is None and (naming := self.naming_columns(codes)):
-            by = max(naming, key=lambda i: len(set(sheet.columns[i])))
-        if by is None:
-            found = self._values(*self._asset_columns(self.order))
-            known = ~np.isnan(found.values).any(axis=1)
-            kept = repeats.merge(sheet, found.rows[known], codes, found.values, how)
-            rows = np.union1d(kept, found.rows[~known])
-            return found._replace(values=found.values[rows], rows=rows)
-        names, asset = encode(sheet.columns[by])
-        if "" in names:
-            sheet.fail(sheet.lines[sheet.columns[by].index("")], f"{sheet.header[by]} is empty.")
-        codes = repeats.time_codes(times * len(names) + asset)
-        if further := self.naming_columns(codes):
-            raise repeats.which_rows(sheet, further, self.allowed)
-        self.used.add(by)
-        longest = self.order[asset[self.order] == np.bincount(asset).argmax()]
-        chosen, _ = self._asset_columns(longest)
-        if len(chosen) != 1:
-            raise self._which_column(chosen)
-        long = self._values(chosen, names)
-        rows = repeats.merge(sheet, long.rows, codes, long.values, how)
-        check_size(sheet.name, rows=int(times.max()) + 1, columns=len(names))
-        wide = np.full((times.max() + 1, len(names)), np.nan)
-        wide[times[rows], asset[rows]] = long.values[rows, 0]
-        sheet.notes.append(
-            f"Each {sheet.header[by]!r} is an asset, valued by {sheet.header[chosen[0]]!r}."
-        )
-        asked = [columns.values_like(names, name) for name in self.wanted]
-        keep = list(dict.fromkeys(names.index(min(like)) for like in asked if like))
-        if not keep and len(names) > 1:
-            keep, reasons = self._pick(names, wide)
-            left = [f"{names[i]!r} ({why})" for i, why in reasons.items() if i not in keep]
-            sheet.notes += [f"Not assets: {some(left, 30)}."] * bool(left)
-        keep, first = keep or [0], np.unique(times, return_index=True)[1]
-        return Values([names[i] for i in keep], wide[:, keep], first, long.percent * len(keep))
+    def merged(self, found: Values, codes: Indices) -> Values:
+        """The complete rows with one for each code, and the incomplete ones."""
+        known = ~np.isnan(found.values).any(axis=1)
+        how = self.options.get("repeats")
+        kept = repeats.merge(self.sheet, found.rows[known], codes, found.values, how)
+        rows = np.union1d(kept, found.rows[~known])
+        return found._replace(values=found.values[rows], rows=rows)
 
     def account(self) -> list[str]:
         """A line on the columns that were left out."""
@@ -137,6 +98,7 @@ class Reading:
         used = self.used | set(self.times.columns if self.times else ())
         for i in (i for i in range(len(sheet.header)) if i not in used):
             why = sheet.unused.get(i, "not chosen" if self.kinds[i] == "number" else self.kinds[i])
+            why = "dates; see env.date_column" if why == "date" else why
             if why == "text" and 1 < len(values := set(sheet.columns[i])) <= len(sheet.lines) / 2:
                 why = f"rows of {some(sorted(values))} alike are used; see env.where"
             left.setdefault(why, []).append(repr(sheet.header[i]))
@@ -146,7 +108,10 @@ class Reading:
     def _stack_days(self, column: Any) -> int | None:
         sheet = self.sheet
         numbers = [i for i, kind in enumerate(self.kinds) if kind == "number" and column is None]
-        stacked = stack_days(sheet, [i for i in numbers if not any(sheet.levels[i])])
+        unnamed = [i for i in numbers if not any(sheet.levels[i])]
+        stacked = stack_days(
+            sheet, unnamed, [] if column is None else columns.fitting(sheet, column, False)
+        )
         if stacked is not None:
             self.kinds = [kind_of(cells, sheet.marks) for cells in sheet.columns]
         return stacked
@@ -185,7 +150,7 @@ class Reading:
             self.named.append(fits)
         return wanted
 
-    def _candidates(self) -> list[int]:
+    def candidates(self) -> list[int]:
         """The columns of numbers that are not times or labels, or else the labels."""
         sheet, times = self.sheet, self.times
         busy = self.used | set(times.columns if times else ())
@@ -195,35 +160,8 @@ class Reading:
                 sheet.unused[i] = why
         return [i for i in numbers if i not in sheet.unused] or numbers[: len(numbers) == 1]
 
-    def _asset_columns(self, rows: Indices) -> tuple[list[int], list[str]]:
-        """The columns that hold assets, as some rows in order of time show, and their names."""
-        sheet, chosen = self.sheet, []
-        for fits in self.named or [self._candidates()]:
-            if len(fits) > 1:
-                values = read_numbers(sheet, fits, self.options.get("decimal"), lenient=True).T
-                values[np.isin(values, self.codes)] = np.nan
-                keep, reasons = self._pick([sheet.header[i] for i in fits], values[rows])
-                sheet.unused |= {fits[i]: why for i, why in reasons.items()}
-                levels = set.intersection(*(set(sheet.levels[i]) for i in fits))
-                if self.named and len(keep) > 1 and not levels - {""}:
-                    raise self._which_column([fits[i] for i in keep])
-                fits = [fits[i] for i in keep]
-            chosen += [i for i in fits if i not in chosen]
-        if not chosen:
-            raise self._which_column([])
-        return chosen, _asset_names(sheet, chosen)
-
-    def _pick(self, names: list[str], values: Floats) -> tuple[list[int], dict[int, str]]:
-        values = np.where(np.abs(values) > LARGEST_VALUE, np.nan, values)
-        keep, reasons, doubt = pick_assets(names, values, self.role == "returns")
-        if doubt:
-            raise InputError(
-                f"In {self.sheet.name}, {doubt}, but the close does not show. Name it, as in "
-                f"{setting('column', names[keep[-1]])}, or list the assets, as in env.column=[A,B]."
-            )
-        return keep, reasons
-
-    def _which_column(self, options: list[int]) -> InputError:
+    def which_column(self, options: list[int]) -> InputError:
+        """The question of which column is meant."""
         sheet = self.sheet
         if not options and "number" not in self.kinds:
             return InputError(f"{sheet.name} has no column of numbers. {columns.listing(sheet)}")
@@ -233,7 +171,8 @@ class Reading:
             f"number{f', as in {example}' * bool(example)}. {columns.listing(sheet)}"
         )
 
-    def _values(self, chosen: list[int], names: list[str]) -> Values:
+    def values(self, chosen: list[int], names: list[str]) -> Values:
+        """The numbers in the chosen columns."""
         sheet = self.sheet
         self.used.update(chosen)
         values = read_numbers(sheet, chosen, self.options.get("decimal"), gaps=True).T
@@ -258,23 +197,3 @@ def _missing(given: Any, assets: bool) -> tuple[list[float], set[str]]:
     if given is None or (marks and not numbers and marks != ["none"]):
         numbers = [*MISSING_CODES, *[MISSING_RETURN] * assets]
     return [n for n in numbers if n is not None], {str(mark) for mark in marks}
-
-
-def _asset_names(sheet: Sheet, chosen: list[int]) -> list[str]:
-    """The columns' names or, under a header of fields and tickers, their tickers."""
-    names, levels = [sheet.header[i] for i in chosen], [sheet.levels[i] for i in chosen]
-    if all(len(parts) == 2 and all(parts) for parts in levels):
-        for field in (0, 1):
-            fields, tickers = {p[field] for p in levels}, [p[1 - field] for p in levels]
-            if (
-                len(fields) == 1
-                and "close" in min(fields).lower()
-                and len(set(tickers)) == len(names)
-            ):
-                return tickers
-    if len(set(names)) < len(names):
-        return [
-            f"{n} ({i + 1})" if names.count(n) > 1 else n
-            for n, i in zip(names, chosen, strict=True)
-        ]
-    return names

@@ -29,13 +29,13 @@ def excess(codes: Indices) -> int:
 def apart_from_clock_change(local: Dates, codes: Indices) -> Indices:
     """The codes, with new ones for the second pass through an hour when the clocks go back."""
     _, first, place, count = np.unique(codes, True, True, True)
-    hour = local.astype(np.int64) // HOUR
-    night = (hour + 1) % 24 <= LATEST_CHANGE + 1
-    twice = (count[place] == 2) & night & in_change_month(local)
-    hours = np.unique(hour[count[place] > 1])
-    near = np.diff(hours) < 300 * DAY // HOUR
-    lone = hours[~(np.append(near, False) | np.append(False, near))] if len(hours) else hours
-    second = twice & np.isin(hour, lone) & (first[place] != np.arange(len(codes)))
+    seconds = local.astype(np.int64)
+    repeated = np.unique(seconds[count[place] > 1])
+    seasons = np.split(repeated, np.flatnonzero(np.diff(repeated) > 300 * DAY) + 1)
+    brief = [time for times in seasons if len(times) and np.ptp(times) < HOUR for time in times]
+    night = (seconds // HOUR + 1) % 24 <= LATEST_CHANGE + 1
+    twice = (count[place] == 2) & night & in_change_month(local) & np.isin(seconds, brief)
+    second = twice & (first[place] != np.arange(len(codes)))
     return np.where(second, codes.max() + 1 + place, codes)
 
 

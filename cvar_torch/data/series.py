@@ -7,6 +7,7 @@ import numpy as np
 
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.data import repeats
+from cvar_torch.data.assets import asset_values
 from cvar_torch.data.dates import DAY, Dates, Stamps
 from cvar_torch.data.hours import SLOTS_A_DAY
 from cvar_torch.data.options import FileOptions, Source, check_options
@@ -53,7 +54,7 @@ def read_series(
     reading = Reading(path, column, role, options)
     sheet = reading.sheet
     if reading.assets:
-        found = reading.asset_values()
+        found = asset_values(reading)
     elif role == "hours" and reading.times is not None:
         found = _hourly_values(reading, reading.times)
     else:
@@ -63,9 +64,11 @@ def read_series(
     for row in rows[~complete]:
         sheet.skip("with a missing value", sheet.lines[row])
     if not complete.any():
+        counts = (~np.isnan(found.values)).sum(axis=0)
+        fewest = some([f"{found.names[i]!r} {counts[i]:,}" for i in np.argsort(counts)])
         raise InputError(
-            f"{sheet.name} has no row with values for {'all of ' * (len(found.names) > 1)}"
-            f"{some(found.names)}. Name other columns with env.column."
+            f"{sheet.name} has no row with a value for each series. Their numbers of values, "
+            f"fewest first: {fewest}. Name others with env.column."
         )
     order, dates, span = np.flatnonzero(complete), None, "no dates, so taken as oldest first"
     if times is not None:
@@ -78,7 +81,7 @@ def read_series(
         absent = np.isnan(found.values).sum(axis=0)
         worst = [f"{found.names[i]} {absent[i]:,}" for i in np.argsort(-absent) if absent[i]]
         sheet.notes.append(
-            f"Only rows with every asset are used (env.column). Missing: {some(worst)}."
+            f"Only rows with every asset are used; see env.column (missing: {some(worst)})."
         )
     names = some([repr(name) for name in found.names], 30)
     read = f"Read {sheet.name}: {names}; {len(order):,} rows, {span}."
@@ -112,14 +115,11 @@ def _hourly_values(reading: Reading, times: Times) -> Values:
         sheet.notes.append("There is no time of day, so a day's rows divide it evenly, in order.")
         reading.times = Times(Stamps(counted, counted), times.columns)
         return reading.single_values()
-    found = reading.single_values()
-    known = ~np.isnan(found.values[:, 0])
-    how = reading.options.get("repeats")
-    kept = repeats.merge(sheet, found.rows[known], codes, found.values, how)
-    if twice := repeats.excess(repeats.time_codes(times.stamps.local[kept])):
-        sheet.notes.append(f"Clocks go back, so {twice:,} times come twice; both values are used.")
-    rows = np.union1d(kept, found.rows[~known])
-    return found._replace(values=found.values[rows], rows=rows)
+    found = reading.merged(reading.single_values(), codes)
+    known = found.rows[~np.isnan(found.values[:, 0])]
+    if repeats.excess(repeats.time_codes(times.stamps.local[known])):
+        sheet.notes.append("An hour comes twice where the clocks go back; both passes are used.")
+    return found
 
 
 def _by_order(days: Dates) -> Dates | None:

@@ -2,8 +2,11 @@
 
 import re
 from dataclasses import dataclass, field
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from cvar_torch.data import archives, workbooks
 from cvar_torch.data.options import Source
@@ -19,6 +22,7 @@ _NOT_TABLES = {
     rb"\s*<\?xml(?!.{0,500}<html)": "XML",
     rb"version https://git-lfs": "a Git LFS pointer, and not the file that it stands for",
 }
+_REAL = (float, np.floating, Decimal)
 _PAGE = re.compile(rb"\s*<(\?xml|!doctype html|html|head|meta|body|style|table)\b", re.I)
 
 
@@ -108,5 +112,5 @@ def _from_values(content: Content, rows: workbooks.Values) -> Content:
 def _texts(content: Content, values: list[Any]) -> list[str]:
     cells = list(map(cell_text, values))
     pairs = zip(cells, values, strict=True)
-    content.exact.update(cell for cell, value in pairs if isinstance(value, float) and "." in cell)
+    content.exact.update(cell for cell, value in pairs if "." in cell and isinstance(value, _REAL))
     return cells

@@ -67,6 +67,9 @@ def load_table(
         f"Terminal ({len(terminal):,}): {some(terminal) or 'none'}",
         *timeline_lines(table),
     ]
+    ends = {end.casefold(): end for end in terminal}
+    for twin in [s for s in base.states[: base.size] if s.casefold() in ends][:5]:
+        lines.append(f"{ends[twin.casefold()]!r} is terminal, and another state than {twin!r}.")
     if "risk_cost" not in found:
         which = "a limit that names no cost" if named else "the limit"
         lines.append(f"There is no risk_cost column, so {which} is on the cost itself.")

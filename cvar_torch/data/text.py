@@ -49,9 +49,15 @@ def as_utf8(raw: bytes, name: str, encoding: str | None = None) -> tuple[bytes, 
             if not codec and b"\x00" in raw:
                 raise InputError(f"{name} is a binary file of a kind that is not read.") from None
             line = raw.count(b"\n", 0, at) + 1
+            kept = raw.decode("utf-8", "replace")
+            if not codec and 2 * kept.count("\ufffd") <= len(re.findall("[\xa0-\xff]", kept)):
+                raise InputError(
+                    f"{name}, line {line}: the file is UTF-8, but a letter here is in another "
+                    "encoding. Type it again."
+                ) from None
             raise InputError(
                 f"{name}, line {line}: the text is not {codec or 'UTF-8'}. Name its encoding, "
-                "such as env.encoding=cp1252, cp1251, mac_roman or shift_jis."
+                "such as env.encoding=cp1252, cp1250, cp1251, gbk, shift_jis or cp949."
             ) from None
         data = raw.decode("cp1252").encode()
         sample = raw[max(at - 10, 0) : at + 10].decode("cp1252")
@@ -59,7 +65,12 @@ def as_utf8(raw: bytes, name: str, encoding: str | None = None) -> tuple[bytes, 
     data = data.replace(codecs.BOM_UTF8, b"").rstrip(b"\x1a\x00")
     data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if b"\x00" in data:
-        raise InputError(f"{name} is not text. If it is, name its encoding: env.encoding=utf-16.")
+        padding = rb"\x00+(?=[,;|\t\n\"])"
+        if b"\x00" in (data := re.sub(padding, b"", data)):
+            raise InputError(
+                f"{name} is not text, or is in a wide encoding such as env.encoding=utf-16-le."
+            )
+        notes.append("Zero bytes that pad the cells are left out.")
     check_size(name, rows=data.count(b"\n"))
     return data, notes
 

@@ -1,5 +1,6 @@
 """Each row's time: which columns give it, and whether it starts or ends an interval."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from cvar_torch import checks
 from cvar_torch.data import calendars
 from cvar_torch.data.columns import find, name_for
 from cvar_torch.data.dates import DAY, HOUR, Dates, Stamps, is_date, read_dates
-from cvar_torch.data.hours import TimeOfDay, clock_column, slot_column
+from cvar_torch.data.hours import HOUR_WORDS, TimeOfDay, clock_column, slot_column
 from cvar_torch.data.numbers import whole_numbers
 from cvar_torch.data.options import listed
 from cvar_torch.data.sheet import Sheet, key, words
@@ -16,6 +17,7 @@ from cvar_torch.data.wording import setting
 from cvar_torch.errors import InputError
 
 SECOND = np.timedelta64(1, "s")
+_YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)")
 _END_WORDS = {"end", "ending", "ended", "he", "bis", "ende", "fin", "fine", "to", "until"}
 _START_WORDS = {"start", "starting", "begin", "beginning", "hb", "von", "anfang", "debut", "from"}
 
@@ -38,6 +40,8 @@ def read_times(
     free = [i for i, kind in enumerate(kinds) if i not in taken and kind != "empty"]
     named = [find(sheet, "date_column", name) for name in listed(given)]
     if not (columns := named or _date_columns(sheet, kinds, free, role)):
+        for column in free if role not in ("claims", "values") else ():
+            _refuse_unread_dates(sheet, column, kinds[column])
         return None
     if _is_years(sheet, columns[0]):
         parts = columns[:3]
@@ -52,7 +56,9 @@ def read_times(
     others = wanted or [i for i in free if i not in parts and kinds[i] != "date"]
     time = clock_column(sheet, others)
     repeated = len(np.unique(midnights)) < len(midnights)
-    if time is None and (wanted or (role == "hours" and repeated)):
+    if time is None and (wanted or (repeated and role in ("hours", "prices", "returns"))):
+        if role != "hours" and not wanted:  # Numbers that come round each day may name assets.
+            others = [i for i in others if words(sheet.header[i]) & {"time", *HOUR_WORDS}]
         time = slot_column(sheet, others, midnights, sure=bool(wanted))
     if time is not None:
         return Times(_joined(midnights, time), parts + time.columns)
@@ -108,6 +114,17 @@ def _side(sheet: Sheet, times: Times, step: int) -> tuple[str, str]:
     if step < HOUR and first % HOUR == step and last % HOUR == 0:
         return "end", "only then are the first and last hours whole"
     return "start", "assumed, as nothing shows it"
+
+
+def _refuse_unread_dates(sheet: Sheet, column: int, kind: str) -> None:
+    """Rows are not taken as oldest first while a column may say otherwise."""
+    cells = sheet.columns[column]
+    if kind == "text" and len(set(cells)) > 2 and all(map(_YEAR.search, cells)):
+        sheet.fail(
+            sheet.lines[0],
+            f"{cells[0][:80]!r} looks like a date in a form that is not known. Write dates like "
+            "2024-01-31, or say env.date_column=none if the rows are in order, oldest first.",
+        )
 
 
 def _joined(midnights: Dates, time: TimeOfDay) -> Stamps:

@@ -91,6 +91,7 @@ LAYOUTS = {
         [f"{1705104000000 + 3600000 * i},{p}" for i, p in enumerate(PRICES)],
     ),
     "a constant date first": ("Issued,Time,Price", rows("2024-02-01,{s:%F %R},{p}")),
+    "a weekday first": ("t;p", rows("{s:%a, %d.%m.%Y %R};{c}")),
     "a day's rows in order": ("Date,Price", rows("{s:%F},{p}")),
     "spaces": ("date hour price", rows("{s:%F} {h} {p}")),
     "overlapping downloads": ("t,p", rows("{s:%F %R},{p}")[:30] + rows("{s:%F %R},{p}")[20:]),
@@ -221,3 +222,16 @@ def test_rows_of_hours_without_dates_are_not_joined_across_nodes(tmp_path):
     assert read(path, where=advice(lambda: read(path), "where")).earlier[:, 1].tolist() == [
         *PRICES[:24]
     ]
+
+
+def test_ends_of_intervals_pass_twice_through_the_autumn_hour(tmp_path):
+    midnight, minutes = datetime(2024, 11, 3), [*range(5, 120, 5), *range(60, 245, 5)]
+    body = [f"{midnight + timedelta(minutes=m)},{(m - 5) // 60}.5" for m in minutes]
+    history = read(save(tmp_path, "t,p", body))
+    assert history.earlier.tolist() == [[hour, hour + 0.5] for hour in range(4)]
+    assert any("clocks go back" in line for line in history.report)
+
+
+def test_numbered_zones_are_not_hours(tmp_path):
+    path = save(tmp_path, "t," + named("Z{}"), rows("{s:%F %R},{p}" + ",1.5" * 23))
+    assert read(path, "Z1").earlier[:, 1] == pytest.approx(PRICES)

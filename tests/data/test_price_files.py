@@ -100,6 +100,12 @@ LONG = {
         lines([10001] * COUNT, DATES, A["c"], [2023] * COUNT)
         + lines([10002] * COUNT, DATES, B["c"], [2023] * COUNT),
     ),
+    "each at its own time of day": (
+        "d,n,p",
+        lines([f"{d} 16:00-05:00" for d in DATES], ["A"] * COUNT, A["c"])
+        + lines([f"{d} 17:30+01:00" for d in DATES], ["B"] * COUNT, B["c"]),
+    ),
+    "with a weekday": ("t,w,A,B", lines(DATES, list("MTWRF") * 12, A["c"], B["c"])),
     "with quotes": (
         "d,a,b,c,e,v,n",
         sorted(
@@ -230,3 +236,29 @@ def test_a_late_column_of_an_unknown_mark_is_not_dropped(tmp_path):
     with pytest.raises(InputError, match="line 2: B must be a finite number"):
         read(path)
     assert read(path, missing="brak").earlier == returns(A["c"][50:], B["c"][50:])
+
+
+def test_times_of_day_in_digits_are_not_assets(tmp_path):
+    times = ["093000", "100000", "153000"] * 20
+    path = save(tmp_path, "<DATE>,<TIME>,<CLOSE>", lines(DATES[:20].repeat(3), times, A["c"]))
+    assert read(path).earlier == returns(A["c"])
+
+
+def test_assets_in_turn_without_dates_are_not_one_series(tmp_path):
+    path = save(tmp_path, "n,p", lines(["A"] * COUNT + ["B"] * COUNT, [*A["c"], *B["c"]]))
+    assert read(path, where=advice(lambda: read(path), "where")).earlier == returns(A["c"])
+
+
+def test_dates_in_an_unknown_form_are_not_passed_over(tmp_path):
+    path = save(tmp_path, "t,p", lines([f"{30 - i} января 2024" for i in range(30)], A["c"][:30]))
+    assert len(read(path, date_column=advice(lambda: read(path), "date_column")).earlier) == 29
+
+
+def test_another_column_of_dates_can_replace_one_with_gaps(tmp_path):
+    paid = ["" if i == 9 else str(date + 40) for i, date in enumerate(DATES)]
+    path = save(tmp_path, "Paid,Occurred,Loss", lines(paid, DATES, A["c"]))
+    with pytest.raises(InputError, match=r"line 11: .* env\.date_column"):
+        claims(path, period="week")
+    assert claims(path, None, "week", date_column="Occurred").earlier.sum() == pytest.approx(
+        sum(A["c"])
+    )

@@ -33,6 +33,7 @@ def save(folder, content):
         CLEAN.replace(",", "\t").replace("\n", "\r\n\r\n"),
         CLEAN.replace("0.25", "25%").replace("-3", "(3)").replace("1200", '"$1,200"'),
         "My roads\n\n State ,ACTION,Next State,Probability,Cost (EUR),Risk-Cost\n" + BODY,
+        CLEAN.replace("go,", "go\0\0,").replace("1200", "\uff11\uff12\uff10\uff10"),
         CLEAN + ",,,,,\nTotal,,,3,1203.5,2\nSource: maps, 2024\n",
     ],
 )
@@ -59,6 +60,7 @@ def test_every_form_gives_the_same_table(tmp_path, content):
         (HEADER + "a,go,b,0.5,1,0\na,go,end,0.5,1,0\nb,go,b,1,1,0\n", "no policy is sure"),
         (HEADER.replace(",", ";") + "a;go;b;1;1.234;0\n", "env.decimal"),
         (CLEAN.replace("café", "дом").encode("cp1251"), "env.encoding"),
+        (CLEAN.encode() + "é,go,1,1,1,1".encode("cp1252"), "line 6: the file is UTF-8, but"),
     ],
 )
 def test_a_fault_is_named(tmp_path, content, message):
