@@ -4,12 +4,13 @@ from cvar_torch.algorithms.auto import Auto
 from cvar_torch.algorithms.base import Algorithm, Step
 from cvar_torch.algorithms.mini_batch import MiniBatch
 from cvar_torch.algorithms.parts import Parts
+from cvar_torch.algorithms.pathwise import Pathwise
 from cvar_torch.algorithms.ppo import PPO
 from cvar_torch.algorithms.remedies import Remedies
 from cvar_torch.algorithms.stochastic_approximation import StochasticApproximation
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
-    algorithm.name: algorithm for algorithm in (MiniBatch, StochasticApproximation, PPO)
+    algorithm.name: algorithm for algorithm in (MiniBatch, StochasticApproximation, PPO, Pathwise)
 }
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "Auto",
     "MiniBatch",
     "Parts",
+    "Pathwise",
     "Remedies",
     "Step",
     "StochasticApproximation",

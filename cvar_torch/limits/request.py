@@ -32,6 +32,7 @@ class Risk:
     kind: ClassVar[str] = "cvar"
     needs_limit: ClassVar[bool] = True
     _leading: ClassVar[Names] = ()
+    _margins: ClassVar[dict[Limit, float]] = {}
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "alpha", check_alpha(self.alpha))
@@ -84,6 +85,13 @@ class Risk:
         object.__setattr__(other, "_leading", tuple(leading))
         return other
 
+    def inside_by(self, margins: Sequence[float] | None) -> Self:
+        """The same request with each of `limits` lowered by its margin."""
+        other = copy.copy(self)
+        if margins is not None:
+            object.__setattr__(other, "_margins", dict(zip(self._obeyed(), margins, strict=True)))
+        return other
+
     @property
     def enforced(self) -> float:
         """The first limit that training obeys; infinite if there is none."""
@@ -107,7 +115,8 @@ class Risk:
         return (self.limits or self.judged)[0]
 
     def _placed(self, limits: Sequence[Limit]) -> tuple[Limit, ...]:
-        costs = self.costs
+        costs, margins = self.costs, self._margins
+        limits = [replace(x, limit=x.bound - margins[x]) if margins.get(x) else x for x in limits]
         return tuple(replace(limit, column=costs.index(limit.cost)) for limit in limits)
 
 

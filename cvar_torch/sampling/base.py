@@ -13,10 +13,13 @@ from torch import Tensor
 
 from cvar_torch import ranks
 from cvar_torch.arrays import Floats, Indices
+from cvar_torch.envs.simulator import Start
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Payoffs, Risk
 from cvar_torch.policies import Policy, Spec
 from cvar_torch.risk.outcomes import Outcomes
+
+Review = dict[str, Any] | None
 
 
 class Mixture(Protocol):
@@ -204,6 +207,14 @@ class Sampler(ABC):
     def prepare(self, limited: bool) -> list[str]:
         """Called before any sampling, with whether C has a limit. Returns notes for the user."""
         return []
+
+    def start(self, risk: Risk, needs_network: bool) -> Start:
+        """What the environment would have training begin with."""
+        return Start()
+
+    def review(self, policy: Policy, risk: Risk, outcomes: Outcomes, seed: int) -> Review:
+        """What the environment has to say of a policy whose verdict saw `outcomes`."""
+        return None
 
     def grid(self, column: int) -> float | None:
         """The common step of a risk cost's amounts, if they are known to have one."""

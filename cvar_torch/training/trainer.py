@@ -87,6 +87,8 @@ class Result:
     """The name of the algorithm that ran."""
     reason: str = ""
     """Why `auto` picked it; empty if it was asked for."""
+    review: dict[str, Any] | None = None
+    """The environment's own account. On a history, it has the figures that can be expected."""
 
 
 class Monitor:
@@ -115,16 +117,23 @@ class Trainer:
         if sampler.costs != risk.costs:
             sampler.choose_costs(risk.costs)
         self.sampler, self.risk, self.settings = sampler, risk, settings
+        self.start = sampler.start(risk, needs_network=settings.network is None and start is None)
+        """What the environment asked training to begin with."""
+        self.obeyed = risk = risk.inside_by(self.start.margins)
+        """What training and selection keep to. The verdict judges `self.risk`."""
         algorithm, self.reason = copy.deepcopy(settings.algorithm), ""
         if isinstance(algorithm, Auto):
             algorithm, self.reason = algorithm.pick(settings.request(sampler, risk))
-        self.algorithm = algorithm = algorithm.resolve(sampler, risk)
+        asked, algorithm = algorithm, algorithm.resolve(sampler, risk)
+        if algorithm.name != asked.name:
+            self.reason = f"{asked.name} fell back to it"
+        self.algorithm = algorithm
         self.pace = algorithm.pace(sampler)
         self.budget = settings.budget.or_default(self.pace)
         self.work = Work()
         policy, pilot = first_policy(
             sampler,
-            settings.network,
+            settings.network or self.start.network,
             settings.budget_aware,
             settings.warm_start,
             risk,
@@ -189,6 +198,7 @@ class Trainer:
         self.work.episodes += assessment.episodes
         self.work.steps += assessment.steps
         self.work.capped += assessment.outcomes.capped
+        review = self.sampler.review(policy, self.risk, assessment.outcomes, self.settings.seed)
         self.work.tick()
         last = self.controller.latest.limits
         multipliers = tuple(means.multiplier for means in last)
@@ -204,6 +214,7 @@ class Trainer:
             least_risky=choice is not None and not choice.inside,
             algorithm=algorithm.name,
             reason=self.reason,
+            review=review,
         )
 
     def iterate(self) -> Step:
@@ -289,7 +300,7 @@ class Trainer:
         seed = derive(self.settings.seed, "select", self.work.iterations)
         shift = algorithm.shift_in_use()
         selector = Selector(
-            self.sampler, policy, self.risk, episodes, seed, shift, count, algorithm.constraints
+            self.sampler, policy, self.obeyed, episodes, seed, shift, count, algorithm.constraints
         )
         choice = selector.choose(self.controller.snapshots.candidates(self.controller.block))
         policy.load_state_dict(choice.state)

@@ -10,11 +10,15 @@ from torch import Tensor
 
 from cvar_torch import checks
 from cvar_torch.arrays import Indices
-from cvar_torch.envs.simulator import Simulator, Transition
+from cvar_torch.envs.simulator import Simulator, Start, Transition
 from cvar_torch.errors import CvarTorchError, EnvironmentFailure, InputError
-from cvar_torch.policies import Spec
-from cvar_torch.sampling.base import Pace
+from cvar_torch.limits import Risk
+from cvar_torch.policies import Policy, Spec
+from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.sampling.base import Pace, Review
+from cvar_torch.sampling.simulator.paths import Choose, Paths
 from cvar_torch.sampling.steps.rollout import Rollout, StepSampler
+from cvar_torch.seeds import seeded
 
 
 class SimulatorSampler(StepSampler):
@@ -59,7 +63,22 @@ class SimulatorSampler(StepSampler):
         """`[n, len(costs)]`, from a transition's `risk_cost`."""
         return risk_cost[:, self.columns] if self.risk_names else risk_cost[:, None]
 
-    def run(self, rollout: Rollout, seed: int) -> None:
+    def start(self, risk: Risk, needs_network: bool) -> Start:
+        """The simulator's own."""
+        return self.simulator.before_training(risk, needs_network)
+
+    def review(self, policy: Policy, risk: Risk, outcomes: Outcomes, seed: int) -> Review:
+        """The simulator's own."""
+        return self.simulator.review_policy(policy, risk, outcomes, seed)
+
+    def paths(self, choose: Choose, count: int, seed: int, device: torch.device) -> Paths:
+        """Episodes whose sums autograd can follow back to the actions of `choose`."""
+        paths = Paths(choose, count, len(self.costs), self.discount, device)
+        with seeded(seed, device):
+            self.run(paths, seed)
+        return paths
+
+    def run(self, rollout: Rollout | Paths, seed: int) -> None:
         """See `StepSampler.run`."""
         simulator = self.simulator
         running = np.arange(rollout.count)
@@ -84,14 +103,19 @@ class SimulatorSampler(StepSampler):
             ends = np.full(n, t + 1 == self.horizon)
             if done is not None:
                 ends |= done.cpu().numpy() != 0
-            rollout.record(cost.cpu().numpy(), self.chosen(risk_cost).cpu().numpy(), ends)
+            if isinstance(rollout, Paths):
+                rollout.add(cost, self.chosen(risk_cost))
+            else:
+                rollout.record(cost.cpu().numpy(), self.chosen(risk_cost).cpu().numpy(), ends)
             if done is not None and done.any():
                 going = done.logical_not()
                 state, running = state[going], running[going.cpu().numpy()]
                 if len(running) == 0:
                     return
 
-    def _noise(self, rollout: Rollout, running: Indices, slot: int) -> Tensor:
+    def _noise(self, rollout: Rollout | Paths, running: Indices, slot: int) -> Tensor:
+        if isinstance(rollout, Paths):
+            return rollout.noise(running, self.noise_size)
         noise = torch.randn(len(running), self.noise_size, device=rollout.policy.device)
         return noise if rollout.draws is None else rollout.draws.noise(running, slot, noise)
 

@@ -1,0 +1,169 @@
+"""The Lagrangian's gradient by backpropagation through a simulator."""
+
+import math
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Normal
+
+from cvar_torch import ranks
+from cvar_torch.algorithms.base import NORMALISER_ROWS, Algorithm, Step
+from cvar_torch.algorithms.gradient_check import gradient_fault
+from cvar_torch.algorithms.mini_batch import MiniBatch
+from cvar_torch.algorithms.parts import Parts
+from cvar_torch.baselines import MeanBaseline
+from cvar_torch.errors import InputError
+from cvar_torch.limits import Risk
+from cvar_torch.limits.smoothing import smoothed
+from cvar_torch.policies import Policy
+from cvar_torch.policies.actions import BoxActions
+from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.sampling.base import Pace, Sampler, pool_ranks
+from cvar_torch.sampling.simulator.paths import Paths
+from cvar_torch.sampling.simulator.sampler import SimulatorSampler
+from cvar_torch.schedules import Decay
+from cvar_torch.seeds import derive
+
+SHARPNESS = 0.999
+"""The output acts by its mean. What is left of the spread keeps its densities finite."""
+OVERSHOOT = 0.25
+"""A draw this far past a bound is pulled back as hard as the batch's usual gradient pushes."""
+
+
+def unsuited(sampler: Sampler) -> str | None:
+    """Why a problem offers no pathwise gradient; None if it claims to."""
+    if not isinstance(sampler, SimulatorSampler) or not sampler.simulator.differentiable:
+        return f"{sampler.name} is not a Simulator that sets differentiable = True"
+    space = sampler.spec.action_space
+    if not sampler.spec.continuous or not np.issubdtype(np.dtype(space.dtype), np.floating):
+        return f"{sampler.name}'s actions are {space}, not a Box of floats"
+    return None
+
+
+class Pathwise(MiniBatch):
+    """PG-CVaR-mB with the gradient of each episode's own costs in place of the score function.
+
+    There is no baseline and no entropy bonus. The `entropy` schedule scales a Normal's spread,
+    which serves only to feel a way off flat ground.
+    """
+
+    name = "pathwise"
+    block = 25
+    fewest_iterations = 200
+    sampler: SimulatorSampler
+    GAMMA = Decay(0.012, 0.8, 60)
+    FADE = Decay(0.5, 2.0, 25)
+
+    def resolve(self, sampler: Sampler, risk: Risk) -> Algorithm:
+        """This algorithm, or PG-CVaR-mB if finite differences contradict the gradient."""
+        if (reason := unsuited(sampler)) is not None:
+            raise InputError(f"algorithm=pathwise cannot run: {reason}. Use algorithm=auto.")
+        assert isinstance(sampler, SimulatorSampler)
+        if (fault := gradient_fault(sampler, torch.device("cpu"))) is None:
+            return self
+        warnings.warn(
+            f"{sampler.name} sets differentiable, but {fault}. Training falls back from pathwise "
+            f"to {MiniBatch.name}, which needs no gradient of the simulator.",
+            stacklevel=2,
+        )
+        return MiniBatch(self.batch, self.growth, self.average_power)
+
+    def decays(self, sampler: Sampler) -> dict[str, Decay]:
+        """See `Algorithm.decays`."""
+        return super().decays(sampler) | {"gamma": self.GAMMA, "entropy": self.FADE}
+
+    def pace(self, sampler: Sampler) -> Pace:
+        """A step costs more than one of PG-CVaR-mB, and far fewer are needed."""
+        pace = sampler.pace
+        return pace._replace(
+            steps=pace.steps // 5,
+            batch_steps=pace.batch_steps // 3,
+            verdict_steps=pace.verdict_steps // 3,
+        )
+
+    def start(
+        self, sampler: Sampler, policy: Policy, risk: Risk, parts: Parts, *others: Any, **named: Any
+    ) -> None:
+        """See `Algorithm.start`."""
+        super().start(
+            sampler, policy, risk, replace(parts, baseline=MeanBaseline()), *others, **named
+        )
+        if self.shift is not None:
+            raise InputError(
+                "algorithm=pathwise does not take sampling=importance. Use algorithm=pg_cvar_mb."
+            )
+
+    def step(self, most_episodes: float = math.inf) -> Step:
+        """One batch, and one update of each estimate."""
+        count = self.batch_size(most_episodes)
+        mine = ranks.share(count)
+        self._seen: list[Tensor] = []
+        self.clear_gradients()
+        with torch.enable_grad():
+            seed = derive(self.batch_seed(), mine.start)
+            paths = self.sampler.paths(self._choose, len(mine), seed, self.policy.device)
+            outcomes = pool_ranks([paths.episodes(self.sampler.name).outcomes])
+            self.step_var(outcomes)
+            if (loss := self.lagrangian(paths, outcomes)).requires_grad:
+                loss.backward()
+        v, variance = self.step_cvar(outcomes)
+        norm = self.step_theta()
+        self.normalise_by(torch.cat(self._seen))
+        self.step_lambda(outcomes)
+        self.average.add(self.policy, int(self.iterations))
+        return Step(outcomes, v, variance, 0.0, norm)
+
+    def lagrangian(self, paths: Paths, outcomes: Outcomes) -> Tensor:
+        """These episodes' part of the batch's mean of G + sum of lambda f(C), up to a constant."""
+        objective = self.objective(outcomes.count)
+        on_cost, *weights = map(float, objective.weights)
+        loss = on_cost * paths.cost.sum()
+        for constraint, weight in zip(self.constraints, weights, strict=False):
+            sums = paths.risk_costs[:, constraint.limit.column]
+            loss = loss + weight * smoothed(constraint.payoff, sums, outcomes).sum()
+        return loss
+
+    def snapshot(self, restart: bool = False) -> Policy:
+        """The average of the iterates, without its spread."""
+        policy = super().snapshot(restart)
+        policy.sharpness.fill_(SHARPNESS)
+        return policy
+
+    def sharpnesses(self) -> tuple[float, ...]:
+        """None, since a snapshot has no exploration left."""
+        return ()
+
+    def _choose(self, observation: Tensor, spent: Tensor, t: int, rows: Any) -> Tensor:
+        policy, box = self.policy, self.policy.actions
+        assert isinstance(box, BoxActions)
+        self._seen.append(observation.detach()[: NORMALISER_ROWS // self.sampler.horizon + 1])
+        step = torch.full((len(spent),), t, device=policy.device)
+        draw = self._draw(policy(observation, spent, step).base_dist)
+        free = torch.addcmul(box.centre, box.radius, draw)
+        overshoot = free.detach() - free.detach().clamp(box.low, box.high)
+        if draw.requires_grad:
+            draw.register_hook(partial(_pulled_back, overshoot / box.radius.clamp(min=1e-30)))
+        # Clipping would leave a draw past a bound with no gradient, and so there for good.
+        return (free - overshoot).reshape(-1, *box.shape)
+
+    def _draw(self, distribution: Distribution) -> Tensor:
+        if isinstance(distribution, Normal):
+            noise = torch.randn_like(distribution.loc).mul_(distribution.scale.detach())
+            return distribution.loc.add(noise, alpha=self.size_of("entropy"))
+        if not distribution.has_rsample:
+            raise InputError(
+                f"algorithm=pathwise needs a distribution with rsample, and the policy gives a "
+                f"{type(distribution).__name__}. Use algorithm=pg_cvar_mb."
+            )
+        return distribution.rsample()
+
+
+def _pulled_back(overshoot: Tensor, gradient: Tensor) -> Tensor:
+    """The pull is cubic: slight just past a bound, so that the bound itself is taken surely."""
+    pull = (overshoot / OVERSHOOT).clamp_(-2, 2) ** 3
+    return torch.addcmul(gradient, pull, gradient.square().mean(0).sqrt())
