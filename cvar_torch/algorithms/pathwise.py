@@ -56,7 +56,7 @@ class Pathwise(MiniBatch):
     block = 25
     fewest_iterations = 200
     sampler: SimulatorSampler
-    GAMMA = Decay(0.012, 0.8, 60)
+    GAMMA = Decay(0.012, 0.6, 30)
     FADE = Decay(0.5, 2.0, 25)
 
     def resolve(self, sampler: Sampler, risk: Risk) -> Algorithm:

@@ -13,7 +13,6 @@ from cvar_torch.applications.model import Model, Rule
 from cvar_torch.applications.review import review
 from cvar_torch.applications.study import Study
 from cvar_torch.applications.validation import best_supported
-from cvar_torch.applications.wording import worded
 from cvar_torch.data.histories import History
 from cvar_torch.data.options import Source
 from cvar_torch.envs.simulator import Start
@@ -21,6 +20,7 @@ from cvar_torch.errors import InputError
 from cvar_torch.limits import Risk
 from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.wording.review import worded
 
 __all__ = ["Application", "Bootstrap", "Rule", "halfway_limit", "play", "require_file"]
 
@@ -153,7 +153,8 @@ class Application(Model):
             form, reason = best_supported(study.evidence).form, "by cross-validation"
         else:
             form, reason = forms[0], "since the history is too short to validate more"
-        notes = [f"The policy starts as the simple rule, and depends on {form.words}, {reason}."]
+        richer = f"starts as the simple rule, and may depend on {form.words}"
+        notes = [f"The policy {'is a simple rule' if form == forms[0] else richer} ({reason})."]
         notes, margins = notes * restricted, None
         if self.margin is not None:
             margins = study.margins(form, self.margin)

@@ -11,7 +11,8 @@ from cvar_torch.applications.backtest import backtest
 from cvar_torch.applications.episodes import Actor, acting, following, random_starts, replay, sample
 from cvar_torch.applications.forms import RuleNetwork
 from cvar_torch.applications.intervals import Figures, figures
-from cvar_torch.applications.model import Model
+from cvar_torch.applications.model import Model, SimpleRule
+from cvar_torch.applications.simple import best_listed
 from cvar_torch.applications.study import Study
 from cvar_torch.applications.validation import Evidence
 from cvar_torch.arrays import Floats
@@ -31,7 +32,9 @@ def review(study: Study, policy: Policy, outcomes: Outcomes, seed: int) -> dict[
     Every list of figures is in the order of `statistics`, which begins with E[G].
     """
     model, shown = study.model, study.shown
-    actors = {"policy": acting(policy.copy().cpu()), "rule": following(study.rule.rule)}
+    policy = policy.copy().cpu()
+    rule = _best_rule(study, policy)
+    actors = {"policy": acting(policy), "rule": following(rule.rule)}
 
     def on(part: Model, actor: str) -> Figures:
         assert part.history is not None
@@ -43,7 +46,7 @@ def review(study: Study, policy: Policy, outcomes: Outcomes, seed: int) -> dict[
     training = {"policy": _values(outcomes, shown), "rule": _values(by_rule, shown)}
     record: dict[str, Any] = {
         "statistics": [{"name": "expected cost", "limit": None}, *map(_statistic, shown)],
-        "rule": study.rule.words,
+        "rule": rule.words,
         "training": training,
         **dict.fromkeys(("held_out", "honest", "dependence", "backtest")),
     }
@@ -67,6 +70,15 @@ def review(study: Study, policy: Policy, outcomes: Outcomes, seed: int) -> dict[
     else:
         record["honest"] = _interval("as_it_is", on(model, "policy"))
     return _without_repeats(record)
+
+
+def _best_rule(study: Study, policy: Policy) -> SimpleRule:
+    """The study's, unless the policy is a constant action itself, and a better one."""
+    network, model = policy.network, study.model
+    if not isinstance(network, RuleNetwork) or network.form.links or network.form.width:
+        return study.rule
+    own = model.constant(model.relaxed(network.response.bias.detach()[0])[0])
+    return best_listed(model, [study.rule, own], study.limits)
 
 
 def _evidence(study: Study, policy: Policy) -> Evidence | None:

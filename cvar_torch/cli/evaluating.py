@@ -101,6 +101,7 @@ def evaluate(typed: Config) -> None:
                 evidence=evidence,
             )
             held_out = held_out_figures(env, policy, risk, episodes, seed, poll)
+            review = sampler.review(policy, risk, found.outcomes, seed)
     record = describe_assessment(found) | {
         "seconds": time.monotonic() - start,
         "run": str(run.path),
@@ -109,6 +110,7 @@ def evaluate(typed: Config) -> None:
         "seed": seed,
         "importance": None if shift is None else shift.form,
         "held_out": held_out,
+        "review": review,
     }
     with out.locked():
         out.check_unused()

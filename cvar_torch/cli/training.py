@@ -77,6 +77,7 @@ def _train(plan: Plan, stopping: Stopping, stack: ExitStack) -> None:
     if trainer.reason:
         console.say(f"algorithm=auto picked {trainer.algorithm.name}: {trainer.reason}.")
     console.say(*summary.setup_lines(values, trainer.algorithm.unmet_conditions()))
+    console.say(*trainer.start.notes)
     if saved is None:
         curves.begin(values, entry.started_in())
         console.say(f"Training in {run}")
@@ -168,6 +169,7 @@ def _describe(trainer: Trainer, result: Result) -> dict[str, Any]:
         "multiplier": result.multiplier,
         "multipliers": result.multipliers,
         "saturated": result.saturated,
+        "review": result.review,
     }
 
 

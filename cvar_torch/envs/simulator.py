@@ -85,7 +85,7 @@ class Simulator(ABC):
     ) -> dict[str, Any] | None:
         """Plain data about a policy whose verdict saw `outcomes`, to be kept with the result.
 
-        A summary prints its `lines`: before the verdict if it has a `headline`, else after.
+        A summary prints its `lines`: after the verdict or, with its `headline`, before it.
         """
         return None
 

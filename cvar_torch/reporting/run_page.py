@@ -17,6 +17,7 @@ from cvar_torch.reporting.learning_charts import learning_charts
 from cvar_torch.reporting.page import Card, Listing, Page, Section
 from cvar_torch.reporting.policy_charts import decision_charts, state_chart
 from cvar_torch.reporting.records import Record
+from cvar_torch.reporting.review_section import TONES, review_cards, review_section
 from cvar_torch.reporting.risk_charts import Tail, tail_charts
 from cvar_torch.reporting.text import figure, tail_share
 from cvar_torch.storage.run_folder import RunFolder
@@ -32,7 +33,14 @@ def run_page(folder: RunFolder, episodes: int | None) -> Page:
     said = [line for line in summary.verdict_lines(result, not record.on_table) if line[0] != " "]
     headline, _, rest = said[0].partition(". ")
     lines = [rest, *said[1:]]
-    sections = [_risk(record), doing]
+    sections, cards = [_risk(record), doing], _cards(record)
+    tone, later = "" if result["limit"] is None else result["verdict"], result["held_out"]
+    if tone and later and later["cvar"] > result["limit"]:
+        tone = TONES["over"]
+    if "statistics" in (review := result.get("review") or {}):
+        sections.insert(0 if review["honest"] else 1, review_section(review))
+        if review["honest"]:
+            tone, cards = TONES[review["outlook"]], review_cards(review)
     if record.trained:
         *about_limit, ending = summary.training_lines(result)
         lines += [*about_limit, *summary.exact_lines(result)]
@@ -42,10 +50,10 @@ def run_page(folder: RunFolder, episodes: int | None) -> Page:
     return Page(
         title=result["environment"],
         subtitle=f"{_goal(result)} {how}, seed {result['seed']}.",
-        verdict="" if result["limit"] is None else result["verdict"],
+        verdict=tone,
         headline=headline,
         lines=[line for line in lines if line],
-        cards=_cards(record),
+        cards=cards,
         sections=[*sections, _setup(record, about)],
     )
 

@@ -59,7 +59,7 @@ def verdict_lines(result: Record, simulated: bool) -> list[str]:
             f"{result['verdict_capped']:,} of them in the verdict. They count with their costs so "
             "far. Raise env.max_steps if episodes can be that long."
         )
-    return lines + (_held_out_lines(result) if simulated else [])
+    return _with_history(result, lines) if simulated else lines
 
 
 def _word(judged: Record) -> str:
@@ -147,6 +147,19 @@ def _remedies(result: Record, limits: list[Record]) -> list[str]:
                 f"lower and judge against this one{', or give a lower cap' if finite else ''}."
             )
     return lines
+
+
+def _with_history(result: Record, lines: list[str]) -> list[str]:
+    """A simulator's verdict, which never leads where data beyond the simulator says more."""
+    review, later = result.get("review") or {}, result["held_out"]
+    *held_out, caution = _held_out_lines(result)
+    narrowed = lines[0].replace("Verdict:", "Verdict on the simulator alone:")
+    simulated = [narrowed, *lines[1:], caution]
+    if review.get("headline"):
+        return [review["headline"], *review["lines"], *simulated]
+    if later is not None and result["limit"] is not None and later["cvar"] > result["limit"]:
+        return [*held_out, *simulated, *review.get("lines", ())]
+    return [*lines, *review.get("lines", ()), *held_out, caution]
 
 
 def _held_out_lines(result: Record) -> list[str]:

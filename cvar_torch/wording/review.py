@@ -2,31 +2,38 @@
 
 from typing import Any
 
+from cvar_torch.wording.verdict import listing
+
 Record = dict[str, Any]
 
 BASES = {
-    "history": "From the whole history, less what fitting to it flatters",
-    "held_out": "From the held-out part alone, since nothing kept this policy from learning the "
+    "history": "from the whole history, allowing for its length and for what fitting flatters",
+    "held_out": "from the held-out part alone, since nothing kept this policy from learning the "
     "rest by heart",
-    "as_it_is": "From this history as it is, which flatters a policy that was fitted to it",
+    "as_it_is": "from this history as it is, which flatters a policy that was fitted to it",
 }
 PARTS = {"training": "Training part", "held_out": "Held-out part"}
+ACTORS = {"policy": "this policy", "rule": "the best simple rule"}
 
 
 def worded(record: Record) -> Record:
-    """The record with a `headline`, if it has an honest figure, and `lines` for a summary."""
+    """The record with a `headline` if it has an honest figure, and indented `lines` of figures."""
     if record["honest"] is None:
         rule = _figures(record, record["training"]["rule"])
-        line = f"The best simple rule, {record['rule']}: {rule}."
+        line = f"  The best simple rule, {record['rule']}, has {rule}."
         return record | {"outlook": None, "headline": None, "lines": [line]}
     outlook, headline = _outlook(record)
     honest = record["honest"]
-    lines = [headline, f"{BASES[honest['basis']]}:"]
+    lines = [f"  {capital(BASES[honest['basis']])}:"]
     for place, statistic in enumerate(record["statistics"]):
         value, low, high = (honest[key][place] for key in ("value", "low", "high"))
         ends = "too little data for an interval" if low is None else f"95%: {low:.3g} to {high:.3g}"
-        lines.append(f"  {_capital(statistic['name']):<16}{value:.3g} ({ends})")
-    lines += [*_table(record), f"The best simple rule is {record['rule']}.", *_dependence(record)]
+        lines.append(f"  {capital(statistic['name']):<16}{value:.3g} ({ends})")
+    lines += [
+        *_table(record),
+        f"  The best simple rule is {record['rule']}.",
+        *(f"  {line}" for line in dependence_lines(record)),
+    ]
     return record | {"outlook": outlook, "headline": headline, "lines": lines}
 
 
@@ -59,18 +66,27 @@ def _outlook(record: Record) -> tuple[str, str]:
 
 def _table(record: Record) -> list[str]:
     """The policy and the rule on each part."""
-    rows = [["", *(_capital(statistic["name"]) for statistic in record["statistics"])]]
-    for key, title in PARTS.items():
+    rows = [["", *(capital(statistic["name"]) for statistic in record["statistics"])]]
+    for key in PARTS:
         if (part := record[key]) is not None:
-            dates = "" if part["dates"] is None else ", {} to {}".format(*part["dates"])
-            rows.append([title + dates])
-            for actor, name in (("policy", "this policy"), ("rule", "the best simple rule")):
+            rows.append([part_title(record, key)])
+            for actor, name in ACTORS.items():
                 rows.append([f"  {name}", *(f"{value:.4g}" for value in part[actor])])
     widths = [24, *(max(len(title), 10) + 2 for title in rows[0][1:])]
-    return [row[0].ljust(widths[0]) + "".join(map(str.rjust, row[1:], widths[1:])) for row in rows]
+    cells = (row[0].ljust(widths[0]) + "".join(map(str.rjust, row[1:], widths[1:])) for row in rows)
+    return [f"  {line}" for line in cells]
 
 
-def _dependence(record: Record) -> list[str]:
+def part_title(record: Record, key: str) -> str:
+    """One of `PARTS`, with its dates."""
+    if record["honest"] is None:
+        return "The model"
+    dates = record[key]["dates"]
+    return PARTS[key] + ("" if dates is None else ", {} to {}".format(*dates))
+
+
+def dependence_lines(record: Record) -> list[str]:
+    """What the policy depends on, and why."""
     dependence = record["dependence"]
     if dependence is None:
         return []
@@ -95,8 +111,9 @@ def _is_sure(form: Record) -> bool:
 
 def _figures(record: Record, values: list[float]) -> str:
     names = ["cost", *(statistic["name"] for statistic in record["statistics"][1:])]
-    return ", ".join(f"{name} of {value:.3g}" for name, value in zip(names, values, strict=True))
+    return listing(f"a {name} of {value:.3g}" for name, value in zip(names, values, strict=True))
 
 
-def _capital(words: str) -> str:
+def capital(words: str) -> str:
+    """The words with a capital first letter, and the rest as they are."""
     return words[0].upper() + words[1:]
