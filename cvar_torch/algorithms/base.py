@@ -64,6 +64,8 @@ class Algorithm(Stateful):
     """The fewest iterations that are averaged to judge progress."""
     fewest_iterations: ClassVar[int]
     """Convergence is not declared before this, while the entropy bonus is still large."""
+    patience: ClassVar[float] = 4.0
+    """While a block's gain is lost in the noise of G, it trains this many times as long."""
     memory: ClassVar[float]
     """The share of the running means that one iteration replaces."""
     betas: ClassVar[tuple[float, float]] = (0.7, 0.99)

@@ -55,6 +55,7 @@ class Pathwise(MiniBatch):
     name = "pathwise"
     block = 25
     fewest_iterations = 200
+    patience = 1.0
     sampler: SimulatorSampler
     GAMMA = Decay(0.012, 0.6, 30)
     FADE = Decay(0.5, 2.0, 25)

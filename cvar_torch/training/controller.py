@@ -188,7 +188,7 @@ class Controller:
             return late and self.snapshots.any_inside([0.0] * len(block.limits))
         # A gain that is lost in the noise of G is no sign of convergence.
         noisy = self.scales.cost_spread / math.sqrt(block.episodes) > self.tolerance * size
-        if noisy and algorithm.iterations <= 4 * algorithm.fewest_iterations:
+        if noisy and algorithm.iterations <= algorithm.patience * algorithm.fewest_iterations:
             return False
         return block.gain(previous, algorithm) < self.tolerance
 
