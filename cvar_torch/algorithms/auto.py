@@ -7,6 +7,7 @@ from typing import NamedTuple
 from cvar_torch.algorithms.base import Algorithm
 from cvar_torch.algorithms.mini_batch import MiniBatch
 from cvar_torch.algorithms.parts import Parts
+from cvar_torch.algorithms.pathwise import Pathwise, unsuited
 from cvar_torch.algorithms.ppo import PPO
 from cvar_torch.limits import Risk
 from cvar_torch.sampling.base import Sampler
@@ -71,6 +72,12 @@ def _tuned(request: Request) -> list[str]:
     return changed + ["training.search"] * (request.search is not None)
 
 
+def _on_differentiable_simulator(request: Request) -> Pick | None:
+    if request.importance or unsuited(request.sampler) is not None:
+        return None
+    return Pick(Pathwise(), "the simulator is differentiable, so autograd gives the gradient")
+
+
 def _on_batched_simulator(request: Request) -> Pick | None:
     if not isinstance(request.sampler, SimulatorSampler):
         return None
@@ -85,5 +92,9 @@ def _on_other_simulator(request: Request) -> Pick | None:
     return Pick(PPO(), "this environment's steps are dear, so each should serve several updates")
 
 
-RULES: tuple[Callable[[Request], Pick | None], ...] = (_on_batched_simulator, _on_other_simulator)
+RULES: tuple[Callable[[Request], Pick | None], ...] = (
+    _on_differentiable_simulator,
+    _on_batched_simulator,
+    _on_other_simulator,
+)
 """In order. A rule gives None unless its algorithm honours the whole request."""

@@ -104,6 +104,7 @@ class Pathwise(MiniBatch):
         count = self.batch_size(most_episodes)
         mine = ranks.share(count)
         self._seen: list[Tensor] = []
+        self._scores: list[tuple[Any, Tensor]] = []
         self.clear_gradients()
         with torch.enable_grad():
             seed = derive(self.batch_seed(), mine.start)
@@ -114,6 +115,7 @@ class Pathwise(MiniBatch):
                 loss.backward()
         v, variance = self.step_cvar(outcomes)
         norm = self.step_theta()
+        self._scores = []
         self.normalise_by(torch.cat(self._seen))
         self.step_lambda(outcomes)
         self.average.add(self.policy, int(self.iterations))
@@ -123,11 +125,12 @@ class Pathwise(MiniBatch):
         """These episodes' part of the batch's mean of G + sum of lambda f(C), up to a constant."""
         objective = self.objective(outcomes.count)
         on_cost, *weights = map(float, objective.weights)
-        loss = on_cost * paths.cost.sum()
+        terms = on_cost * paths.cost
         for constraint, weight in zip(self.constraints, weights, strict=False):
             sums = paths.risk_costs[:, constraint.limit.column]
-            loss = loss + weight * smoothed(constraint.payoff, sums, outcomes).sum()
-        return loss
+            terms = terms.add(smoothed(constraint.payoff, sums, outcomes), alpha=weight)
+        advantage = (terms - terms.mean()).detach() if self._scores else terms
+        return terms.sum() + sum((advantage[rows] * score).sum() for rows, score in self._scores)
 
     def snapshot(self, restart: bool = False) -> Policy:
         """The average of the iterates, without its spread."""
@@ -144,7 +147,7 @@ class Pathwise(MiniBatch):
         assert isinstance(box, BoxActions)
         self._seen.append(observation.detach()[: NORMALISER_ROWS // self.sampler.horizon + 1])
         step = torch.full((len(spent),), t, device=policy.device)
-        draw = self._draw(policy(observation, spent, step).base_dist)
+        draw = self._draw(policy(observation, spent, step).base_dist, rows)
         free = torch.addcmul(box.centre, box.radius, draw)
         overshoot = free.detach() - free.detach().clamp(box.low, box.high)
         if draw.requires_grad:
@@ -152,16 +155,16 @@ class Pathwise(MiniBatch):
         # Clipping would leave a draw past a bound with no gradient, and so there for good.
         return (free - overshoot).reshape(-1, *box.shape)
 
-    def _draw(self, distribution: Distribution) -> Tensor:
+    def _draw(self, distribution: Distribution, rows: Any) -> Tensor:
         if isinstance(distribution, Normal):
             noise = torch.randn_like(distribution.loc).mul_(distribution.scale.detach())
             return distribution.loc.add(noise, alpha=self.size_of("entropy"))
-        if not distribution.has_rsample:
-            raise InputError(
-                f"algorithm=pathwise needs a distribution with rsample, and the policy gives a "
-                f"{type(distribution).__name__}. Use algorithm=pg_cvar_mb."
-            )
-        return distribution.rsample()
+        if distribution.has_rsample:
+            return distribution.rsample()
+        # No gradient passes through such a draw, so its share comes from the score function.
+        draw = distribution.sample()
+        self._scores.append((rows, distribution.log_prob(draw).sum(1)))
+        return draw
 
 
 def _pulled_back(overshoot: Tensor, gradient: Tensor) -> Tensor:
