@@ -87,15 +87,6 @@ def of_run(table: Table, policy: TablePolicy, risk: Risk) -> Record:
     return figures | optimum | {"conflict": list(best.conflict)}
 
 
-def goal(risk: Risk) -> str:
-    """The problem that `of_optimum` solves."""
-    if _seeks_least(risk):
-        return f"Goal: the least {risk.headline.label}, and among ties the least expected cost."
-    within = ", ".join(f"{limit.label} at most {limit.bound:g}" for limit in risk.limits)
-    unlimited = f"no limit on risk. CVaR is given at alpha {risk.alpha:g}"
-    return f"Goal: the least expected cost with {within or unlimited}."
-
-
 def optimum_lines(record: Record) -> list[str]:
     """What `of_optimum` found."""
     limits = record["limits"]

@@ -32,10 +32,9 @@ def solve(typed: Config) -> None:
     risk, _ = build_risk(config["risk"], limits=config["limits"])
     for cost in risk.costs:
         table.cost_column(cost)
-    console.say(*lines)
+    console.say(*lines, summary.goal(risk))
     given = None if config["policy_file"] is None else _read_policy(config["policy_file"], table)
     if exact_records.is_plain(table, risk, given):
-        console.say(summary.goal(risk))
         values = (
             None if given is None else asdict(exact.evaluate(table, given, risk.alpha, step=step))
         )
@@ -43,7 +42,6 @@ def solve(typed: Config) -> None:
         record["policy"] = values
         lines = [*_optimum_lines(record), *_policy_lines(record)]
     else:
-        console.say(exact_records.goal(risk))
         values = None if given is None else exact_records.of_policy(table, given, risk, step)
         record, policy = exact_records.of_optimum(table, risk, step)
         record["policy"] = values

@@ -1,7 +1,7 @@
 """A table's policy as CSV: state, any step, the sums spent, action, probability.
 
-The columns between state and action are looked up from left to right. Among the rows that are
-left, each takes the largest value listed that is not above the true one, or else the smallest.
+The step is looked up first, then the sums in the order of the table's costs. Among the rows that
+are left, each takes the largest value listed that is not above the true one, or else the smallest.
 """
 
 import csv
@@ -36,7 +36,7 @@ def spent_column(cost: str | None) -> str:
 
 def write_policy(path: str | Path, table: Table, policy: TablePolicy) -> None:
     """Write each state's probabilities at the steps and the sums where they change."""
-    line, base = table.timeline, _base(table)
+    line, base, policy = table.timeline, _base(table), _in_order(policy, _costs(table))
     labels = []
     for cost, edges in zip(policy.costs, policy.edges, strict=True):
         lowest = min(float(edges[0]), _least_spent(table, table.cost_column(cost)))
@@ -67,7 +67,7 @@ def read_policy(
     if table.size == 0:
         return TablePolicy(np.zeros(1), np.zeros((0, 1, table.width)))
     sheet, line, base = Sheet(path, encoding), table.timeline, _base(table)
-    costs = {spent_column(name): name for name in (None, "cost", "risk_cost", *base.risk_costs)}
+    costs = {spent_column(name): name for name in _costs(table)}
     expected = [] if base.risk_costs else ["spent"]
     found = read_records(sheet, ("state", "action"), ("probability",), expected, others=True)
     axes = _axes(sheet, found, [*["step"] * (line is not None), *costs], strict=not expected)
@@ -102,6 +102,19 @@ def _base(table: Table) -> Table:
     return table if table.timeline is None else table.timeline.base
 
 
+def _costs(table: Table) -> list[str | None]:
+    return [None, "cost", "risk_cost", *table.risk_costs]
+
+
+def _in_order(policy: TablePolicy, costs: list[str | None]) -> TablePolicy:
+    """The same policy with its sums in the order of `costs`."""
+    order = sorted(range(len(policy.costs)), key=lambda axis: costs.index(policy.costs[axis]))
+    levels = np.arange(math.prod(policy.shape)).reshape(policy.shape).transpose(order).ravel()
+    first, *more = (policy.edges[axis] for axis in order)
+    names = tuple(policy.costs[axis] for axis in order)
+    return TablePolicy(first, policy.probability[:, levels], names, tuple(more))
+
+
 def _changes(levels: Floats) -> NDArray[np.bool_]:
     """The cells of `[*levels, action]` that looking up column by column would not give."""
     listed = np.ones(levels.shape[:-1], dtype=bool)
@@ -118,13 +131,13 @@ def _axes(sheet: Sheet, found: dict[str, int], known: list[str], strict: bool) -
     If `strict`, a sum that is not `known` is refused, not passed over.
     """
     names, axes = {key(name): name for name in known}, {}
-    for cell, position in sorted(found.items(), key=lambda item: (key(item[0]) != "step", item[1])):
+    for cell, position in found.items():
         if key(cell) in names:
             axes[names[key(cell)]] = position
         elif strict and key(cell).startswith("spent"):
             sums = [name for name in known if name != "step"]
             raise InputError(f"{sheet.name}: {cell} is no sum of this table: {', '.join(sums)}.")
-    return axes
+    return {name: axes[name] for name in known if name in axes}
 
 
 def _filled(

@@ -228,6 +228,19 @@ def test_a_policy_with_several_sums_and_steps_survives_its_file(tmp_path, option
     ).all()
 
 
+def test_neither_the_order_of_sums_nor_that_of_columns_matters(tmp_path):
+    rng, file = np.random.default_rng(0), tmp_path / "p.csv"
+    table = random_table(rng)
+    policy = replace(random_policy(rng, table), costs=NAMES[::-1])
+    policy.probability[:, :4] = 0.5
+    write_policy(file, table, policy)
+    rows = [line.split(",")[::-1] for line in file.read_text().splitlines()]
+    file.write_text("\n".join(map(",".join, rows)))
+    read, spent = read_policy(file, table), rng.uniform(-3, 5, (200, 2))
+    expected = policy.probability[:, policy.level(spent[:, ::-1])]
+    assert read.probability[:, read.level(spent)] == pytest.approx(expected)
+
+
 def test_a_file_written_by_hand_may_leave_out_steps_and_sums(tmp_path):
     rows = [("s", "x", "s", 1, 1, 1, 0), ("s", "y", "s", 1, 10, 0, 0)]
     table, file = build_table(rows, risk_names=NAMES, horizon=5), tmp_path / "p.csv"
