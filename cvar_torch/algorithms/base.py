@@ -14,13 +14,13 @@ from cvar_torch.adam import Adam
 from cvar_torch.algorithms.constraint import Constraint
 from cvar_torch.algorithms.parts import Parts
 from cvar_torch.algorithms.remedies import earliness
-from cvar_torch.algorithms.steering import Steering
+from cvar_torch.algorithms.steering import Room, Steering, Verdict
 from cvar_torch.arrays import Floats
 from cvar_torch.baselines import Critic
 from cvar_torch.errors import InputError, NumericalError
 from cvar_torch.importance import Shift
 from cvar_torch.limits import Limit, Payoff, Payoffs, Risk
-from cvar_torch.policies import Policy
+from cvar_torch.policies import NetworkFactory, Policy, Spec
 from cvar_torch.risk.estimators import BatchCVaR, CVaREstimator, PooledVaR, VaREstimator
 from cvar_torch.risk.multipliers import DampedMultiplier, Multiplier
 from cvar_torch.risk.outcomes import Outcomes
@@ -88,6 +88,17 @@ class Algorithm(Stateful):
         """The default budgets."""
         return sampler.pace._replace(trials=False)
 
+    def design(
+        self,
+        spec: Spec,
+        network: NetworkFactory | None,
+        sampler: Sampler,
+        risk: Risk,
+        pilot: Episodes,
+    ) -> tuple[Spec, NetworkFactory | None]:
+        """The spec and the network of a new policy, if the usual ones do not suit."""
+        return spec, network
+
     def initialise(self, policy: Policy) -> None:
         """Set the weights of a new policy, if the network's own do not suit."""
 
@@ -145,6 +156,21 @@ class Algorithm(Stateful):
             for name, decay in decays.items()
             if used.get(name, True)
         }
+
+    # For an algorithm that places its policy inside the limits by itself.
+
+    @property
+    def steers_itself(self) -> bool:
+        """Whether `finished` ends training, and `snapshot` is judged with no selection."""
+        return False
+
+    def finished(self, room: Room) -> bool:
+        """Whether training should stop, with `room` left for the verdict."""
+        raise NotImplementedError
+
+    def verdict(self, room: Room) -> Verdict:
+        """The verdict that the policy needs."""
+        raise NotImplementedError
 
     # The four updates.
 

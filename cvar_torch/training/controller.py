@@ -68,6 +68,10 @@ class Controller:
     def advance(self, step: Step, progress: float, verdict_episodes: Callable[[], int]) -> None:
         """Take in an iteration, given the share of the budget that is spent."""
         algorithm, block = self.algorithm, self.block
+        if algorithm.steers_itself:
+            self.previous = Block.empty(algorithm)
+            self.previous.add(step, algorithm)
+            return
         block.add(step, algorithm)
         before = algorithm.iterations - block.iterations
         short = self.phase == "steer" or progress >= STEER_FROM

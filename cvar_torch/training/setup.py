@@ -25,6 +25,11 @@ PILOT_SHARE = 0.02
 FADED = 0.02
 """With no time limit, a policy tells steps apart until they are discounted to this."""
 
+Design = Callable[
+    [Spec, NetworkFactory | None, Sampler, Risk, Episodes], tuple[Spec, NetworkFactory | None]
+]
+"""See `Algorithm.design`."""
+
 
 class _Uninformed(nn.Module):
     """Acts at random, before there is a policy."""
@@ -50,6 +55,7 @@ def first_policy(
     work: Work,
     resumed: bool,
     initialise: Callable[[Policy], None] = lambda policy: None,
+    design: Design = lambda spec, network, *_: (spec, network),
 ) -> tuple[Policy, Outcomes]:
     """The policy to start from, and the outcomes of a pilot that sets the problem's units."""
     if warm_start is None:
@@ -75,6 +81,7 @@ def first_policy(
     if not risk.limits and _tabular(trial):
         levels = [Levels()]  # With no limit, `spent` cannot matter. A warm start adds levels.
     spec = replace(_having(_timed(sampler), levels), costs=sampler.costs, budget_aware=budget_aware)
+    spec, network = design(spec, network, sampler, risk, episodes)
     with seeded(derive(seed, "network")):
         policy = Policy(spec, network)
         initialise(policy)

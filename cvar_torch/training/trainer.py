@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ import torch
 from cvar_torch import checks
 from cvar_torch.algorithms import Algorithm, Auto, MiniBatch, Parts, Step
 from cvar_torch.algorithms.auto import Request
-from cvar_torch.algorithms.steering import Steering
+from cvar_torch.algorithms.steering import Room, Steering
 from cvar_torch.importance import Importance
 from cvar_torch.limits import Risk
 from cvar_torch.policies import NetworkFactory, Policy
@@ -143,6 +143,7 @@ class Trainer:
             self.work,
             resumed,
             algorithm.initialise,
+            algorithm.design,
         )
         shift = settings.importance.build(sampler, policy, risk) if settings.importance else None
         algorithm.start(sampler, policy, risk, settings.parts, pilot, settings.seed, shift)
@@ -164,16 +165,37 @@ class Trainer:
         """The share of the training budget that is spent. Most runs converge well before 1."""
         return share_used(self.work, self.training_budget)
 
+    @property
+    def room(self) -> Room:
+        """What is left of the whole budget."""
+        work, budget = self.work, self.budget
+        steps = work.episodes_left(replace(budget, episodes=None), 1.0)
+        episodes = (budget.episodes or math.inf) - work.episodes
+        return Room(steps, max(episodes, 0), share_used(work, budget))
+
+    @property
+    def converged(self) -> bool:
+        """Whether training has nothing more to gain."""
+        algorithm = self.algorithm
+        return (
+            algorithm.finished(self.room) if algorithm.steers_itself else self.controller.finished
+        )
+
     def run(self, monitor: Monitor | None = None) -> Result:
         """Train to the end."""
         monitor = monitor or Monitor()
         while True:
             self.stage = "training"
-            while not self.controller.finished and self.progress < 1:
+            while not self.converged and self.progress < 1:
                 monitor.step(self, self.iterate())
             monitor.pause(self)
-            self.stage = "selecting"
+            self.stage, converged = "selecting", self.converged
+            if self.algorithm.steers_itself:
+                policy, choice = self.algorithm.snapshot(), None
+                verdict_episodes, like = self.algorithm.verdict(self.room)
+                break
             policy, choice, verdict_episodes = self._select(monitor)
+            like = None if choice is None else choice.outcomes
             if choice is None or self.progress >= 1:
                 break
             good = choice.inside and not self.controller.disappoints(choice.cost)
@@ -191,7 +213,7 @@ class Trainer:
             derive(self.settings.seed, "judge"),
             copy.deepcopy(algorithm.shift),
             lambda: monitor.poll(self),
-            None if choice is None else choice.outcomes,
+            like,
             until_decided=True,
             planned=verdict_episodes,
         )
@@ -206,7 +228,7 @@ class Trainer:
             policy,
             assessment,
             binding=any(means.binding for means in last),
-            converged=self.controller.finished,
+            converged=converged,
             multiplier=multipliers[0] if multipliers else 0.0,
             work=self.work,
             multipliers=multipliers,
@@ -222,7 +244,7 @@ class Trainer:
         work, budget = self.work, self.training_budget
         self._follow_with_shift()
         totals = budget.episodes or math.inf, budget.steps or math.inf
-        steering = Steering(self.controller.targets(), *totals, self.progress)
+        steering = Steering(self.controller.targets(), *totals, self.progress, self.room)
         step = self.algorithm.iterate(steering, work.episodes_left(budget, self._length, False) + 1)
         self._check_caps(step.outcomes)
         work.add(step.outcomes)
