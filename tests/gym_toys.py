@@ -4,11 +4,14 @@ import os
 import random
 import signal
 import time
+from functools import partial
 from pathlib import Path
 
 import gymnasium
 import numpy as np
 from gymnasium import spaces
+
+from benchmarks.cases import Market, OneStep
 
 
 class Countdown(gymnasium.Env):
@@ -111,3 +114,64 @@ class Echo(gymnasium.Env):
         assert self.action_space.contains(action), action
         self.t += 1
         return self.observation, 0.0, self.t == 2, False, {"cost": 0.0}
+
+
+class Three(gymnasium.Env):
+    """Three steps. Each has the reward (1, -2, -4), a delay of 8, and the last a damage of 16."""
+
+    observation_space, action_space = spaces.Discrete(4), spaces.Discrete(2)
+
+    def __init__(self, reward=(1, -2, -4)):
+        self.reward = np.float32(reward)[()]
+
+    def reset(self, *, seed=None, options=None):
+        self.t = 0
+        return 0, {}
+
+    def step(self, action):
+        self.t += 1
+        info = {"delay": 8} | ({"damage": 16.0} if self.t == 3 else {})
+        return self.t, self.reward, self.t == 3, False, info
+
+
+def reached(observation, action, reward, next_observation, info):
+    return next_observation
+
+
+class Drawing(OneStep):
+    """The cost comes from a function that the constructor, or each reset, makes."""
+
+    def __init__(self, once=None, each=None):
+        self.action_space = spaces.Discrete(2)
+        self.draw, self.each = once and once(self), each
+
+    def reset(self, *, seed=None, options=None):
+        self.draw = self.each(seed) if self.each else self.draw
+        return 0, {"cost": 0.0}
+
+    def step(self, action):
+        return 0, 0.0, True, False, {"cost": float(self.draw())}
+
+
+def closure(_):
+    market = {"parts": [Market(42)]}
+    return lambda: market["parts"][0].rng.random()
+
+
+def own_space(env):
+    env.weather = spaces.Dict(wind=spaces.Box(0, 1, (), np.float64))
+    return lambda: env.weather.sample()["wind"] + env.action_space.sample()
+
+
+def global_seed(seed):
+    np.random.seed(seed)
+    return np.random.random
+
+
+def drawn_in_reset(seed):
+    return partial(float, np.random.default_rng(7 if seed is None else seed).random())
+
+
+def hidden(_):
+    """A stream that is the same in every copy, and that holds no generator."""
+    return iter(np.random.default_rng(0).random(5000)).__next__

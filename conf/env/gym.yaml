@@ -9,3 +9,6 @@ copies: null     # the most copies that run at once; null: 16 to 128, or 2048 if
 workers: null    # the processes of subprocess; null: one for each core
 horizon: null    # a time limit that the environment does not state
 max_steps: null  # episodes are capped here; null: 10000 if there is no time limit
+costs: {}        # names for limits to use, as in +env.costs.fuel=negated_reward_2; keys of info need none
+reward_weights: null  # of a vector reward's components in G; null: 1 for each that has no limit
+discount: 1.0    # step t's costs count discount ** t times

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import gymnasium
+import numpy as np
 
 from cvar_torch import checks
 from cvar_torch.errors import InputError
@@ -16,9 +17,11 @@ from cvar_torch.errors import InputError
 DEFAULT_KEY = "cost"
 NEGATED_REWARD = "negated_reward"
 THIRD_VALUE = "third_value"
+COMPONENT = "negated_reward_"
+"""Followed by a place, counted from 0: minus that component of a vector reward."""
 
 Cost = str | Callable[[Any, Any, Any, Any, Any], Any] | None
-"""A key of `info`, one of the two names above, or a function of
+"""A key of `info`, one of the names above, or a function of
 `(observation, action, reward, next_observation, info)`."""
 
 
@@ -43,6 +46,12 @@ class GymEnvironment:
     """A time limit that belongs to the problem: it ends an episode, and the policy sees time."""
     max_steps: int | None = None
     """A safety stop: an episode that reaches it counts as capped."""
+    costs: Mapping[str, Cost] = field(default_factory=dict)
+    """Names for limits to use, each for anything that `cost` may be. Keys of `info` need none."""
+    reward_weights: Sequence[float] | None = None
+    """For a vector reward: G is minus this weighted sum. None: of the components with no limit."""
+    discount: float = 1.0
+    """Step t's costs, G's and the risk costs alike, count `discount ** t` times."""
 
     def __post_init__(self) -> None:
         if (self.id is None) == (self.factory is None):
@@ -54,11 +63,7 @@ class GymEnvironment:
             raise InputError(f"env.id must be text like CartPole-v1, not {self.id!r}.")
         if not isinstance(self.kwargs, Mapping):
             raise InputError(f"env.kwargs must map names to values, not {self.kwargs!r}.")
-        if not (self.cost is None or isinstance(self.cost, str) or callable(self.cost)):
-            raise InputError(
-                f"env.cost must be a key of info, {NEGATED_REWARD}, {THIRD_VALUE} or a function "
-                f"as module:name, not {self.cost!r}."
-            )
+        self._check_costs()
         checks.choice("env.vector", self.vector, ("sync", "subprocess", "native"))
         if self.workers is not None and self.vector != "subprocess":
             raise InputError("env.workers needs env.vector=subprocess.")
@@ -66,6 +71,27 @@ class GymEnvironment:
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, checks.integer(f"env.{name}", value))
         object.__setattr__(self, "kwargs", _plain(self.kwargs))
+
+    def _check_costs(self) -> None:
+        if not isinstance(self.costs, Mapping):
+            raise InputError(f"env.costs must map names to costs, not {self.costs!r}.")
+        named = {f"env.costs.{name}": cost for name, cost in self.costs.items()}
+        for key, cost in {"env.cost": self.cost, **named}.items():
+            if not (cost is None or isinstance(cost, str) or callable(cost)):
+                raise InputError(
+                    f"{key} must be a key of info, {NEGATED_REWARD}, {THIRD_VALUE} or a function "
+                    f"as module:name, not {cost!r}."
+                )
+        discount = checks.number("env.discount", self.discount, above=0, most=1)
+        object.__setattr__(self, "discount", discount)
+        if (given := _plain(self.reward_weights)) is not None:
+            if not isinstance(given, list | tuple | np.ndarray) or len(given) == 0:
+                raise InputError(
+                    "env.reward_weights must list a weight for each component of the reward, "
+                    f"as in [1,0], not {given!r}."
+                )
+            weights = tuple(checks.number("each of env.reward_weights", one) for one in given)
+            object.__setattr__(self, "reward_weights", weights)
 
     @property
     def name(self) -> str:
@@ -88,10 +114,25 @@ class GymEnvironment:
             gymnasium.make_vec, spec, vectorization_mode="vector_entry_point", **self.kwargs
         )
 
-    def cost_rule(self) -> Cost:
-        """`cost`, with a function's name replaced by the function."""
-        named = isinstance(self.cost, str) and ":" in self.cost
-        return _function("env.cost", self.cost) if named else self.cost
+    def cost_rule(self, name: str | None = None) -> Cost:
+        """What the cost `name`, or else `cost`, stands for. A named function is imported."""
+        rule = self.cost if name is None else self.costs.get(name, name)
+        key = "env.cost" if name is None else f"The cost {name!r}"
+        return _function(key, rule) if isinstance(rule, str) and ":" in rule else rule
+
+
+def component_of(cost: Cost) -> int | None:
+    """The component of a vector reward that a cost stands for, if any."""
+    if isinstance(cost, str) and cost.startswith(COMPONENT) and cost[len(COMPONENT) :].isdecimal():
+        return int(cost[len(COMPONENT) :])
+    return None
+
+
+def key_of(cost: Cost) -> str | None:
+    """The key of `info` that a cost stands for, if any."""
+    if callable(cost) or cost in (NEGATED_REWARD, THIRD_VALUE) or component_of(cost) is not None:
+        return None
+    return DEFAULT_KEY if cost is None else cost
 
 
 def name_of(source: Any) -> str:

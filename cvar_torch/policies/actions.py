@@ -13,6 +13,8 @@ from cvar_torch.policies.spec import Spec
 
 NEVER = -1e9
 """The logit of a forbidden action. It is finite so that 0 * log 0 stays 0 under autograd."""
+MOST_WHOLE = 2.0**63 - 1024
+"""The largest double that a 64-bit integer holds."""
 
 
 class DiscreteActions(nn.Module):
@@ -25,6 +27,7 @@ class DiscreteActions(nn.Module):
         super().__init__()
         space: Any = spec.action_space
         self.shape, self.width = tuple(space.shape), spec.actions
+        self.kind = _torch_type(space)
         self.single = isinstance(space, spaces.Discrete)
         self.register_buffer("start", torch.tensor(np.array(space.start)).long(), persistent=False)
         # The parts of a MultiDiscrete are padded to one length from an extra, forbidden column.
@@ -68,6 +71,10 @@ class DiscreteActions(nn.Module):
         """The environment's action."""
         return draw.reshape(-1, *self.shape) + self.start
 
+    def typed(self, draw: Tensor) -> Tensor:
+        """The action as a member of its space: on the CPU, and of the space's type."""
+        return self.decode(draw).to("cpu", self.kind)
+
 
 class BoxActions(nn.Module):
     """`Box`: a draw has its bounds at -1 and 1, and is scaled and clipped to the real ones."""
@@ -81,13 +88,22 @@ class BoxActions(nn.Module):
         super().__init__()
         space: Any = spec.action_space
         self.shape, self.width = tuple(space.shape), spec.actions
-        self.whole = bool(np.issubdtype(space.dtype, np.integer))
-        low, high = (torch.tensor(end.ravel()).float() for end in (space.low, space.high))
-        bounded = low.isfinite() & high.isfinite()
+        self.kind = _torch_type(space)
+        self.whole = not self.kind.is_floating_point
+        # An integer Box stores a missing bound as the end of its type's range.
+        low, high = (
+            torch.tensor(end.astype(np.float64).ravel()) for end in (space.low, space.high)
+        )
+        below = torch.tensor(np.ravel(space.bounded_below))
+        bounded = below & torch.tensor(np.ravel(space.bounded_above))
         centre = torch.where(bounded, low / 2 + high / 2, torch.zeros_like(low).clamp(low, high))
         radius = torch.where(bounded, high / 2 - low / 2, 1.0)
-        for name, value in {"low": low, "high": high, "centre": centre, "radius": radius}.items():
-            self.register_buffer(name, value, persistent=False)
+        if self.whole:
+            low, high = (end.clamp(-MOST_WHOLE, MOST_WHOLE) for end in (low, high))
+        self.exact = low, high, centre, radius
+        """In double precision and on the CPU, wherever the module is moved."""
+        for name, value in zip(("low", "high", "centre", "radius"), self.exact, strict=True):
+            self.register_buffer(name, value.float(), persistent=False)
 
     def distribution(
         self, output: Distribution | Tensor, mask: Tensor | None, sharpness: Tensor | None
@@ -104,9 +120,19 @@ class BoxActions(nn.Module):
         return Independent(output, 1, validate_args=False)
 
     def decode(self, draw: Tensor) -> Tensor:
-        """The environment's action."""
+        """The environment's action, in the policy's precision."""
         action = torch.addcmul(self.centre, self.radius, draw).clamp(self.low, self.high)
         return (action.round() if self.whole else action).reshape(-1, *self.shape)
+
+    def typed(self, draw: Tensor) -> Tensor:
+        """The action as a member of its space: on the CPU, and of the space's type."""
+        low, high, centre, radius = self.exact
+        action = (centre + radius * draw.to("cpu", torch.float64)).maximum(low).minimum(high)
+        return (action.round() if self.whole else action).to(self.kind).reshape(-1, *self.shape)
+
+
+def _torch_type(space: Any) -> torch.dtype:
+    return torch.from_numpy(np.zeros(0, space.dtype)).dtype
 
 
 class HeldNormal(Normal):

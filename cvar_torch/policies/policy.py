@@ -108,12 +108,10 @@ class Policy(nn.Module):
             torch.tensor([step], device=self.device),
             None if mask is None else self._mask(mask)[None],
         )
-        action = self.actions.decode(distribution.sample())[0].cpu().numpy()
-        space = self.spec.action_space
-        if isinstance(space, spaces.Discrete):
+        action = self.actions.typed(distribution.sample())[0].numpy()
+        if isinstance(self.spec.action_space, spaces.Discrete):
             return int(action) if names is None else names[int(action)]
-        action = action.astype(space.dtype)
-        return action.clip(space.low, space.high) if isinstance(space, spaces.Box) else action
+        return action
 
     def sums(self, spent: Spent) -> list[float]:
         """`spent` in the order of `spec.costs`. A sum that no decision needs may be left out."""

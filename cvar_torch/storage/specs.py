@@ -8,6 +8,8 @@ from gymnasium import spaces
 from cvar_torch.errors import InputError
 from cvar_torch.policies.spec import Levels, Spec
 
+BOUNDED = ("bounded_below", "bounded_above")
+
 
 def describe_spec(spec: Spec) -> dict[str, Any]:
     """All that is needed to build the spec again."""
@@ -57,6 +59,8 @@ def describe_space(space: spaces.Space[Any]) -> dict[str, Any]:
         record = {"kind": "MultiDiscrete", "n": space.nvec.tolist(), "start": space.start.tolist()}
     elif isinstance(space, spaces.Box):
         record = {"kind": "Box", "low": space.low.tolist(), "high": space.high.tolist()}
+        if space.dtype.kind == "i":  # Its missing bounds are stored as the type's largest numbers.
+            record |= {name: getattr(space, name).tolist() for name in BOUNDED}
     else:
         raise InputError(
             f"A policy over {space} cannot be saved. Use Discrete, MultiDiscrete, MultiBinary or "
@@ -80,4 +84,7 @@ def build_space(record: dict[str, Any]) -> spaces.Space[Any]:
         return spaces.Discrete(record["n"], start=record["start"], **typed)
     if kind == "MultiDiscrete":
         return spaces.MultiDiscrete(record["n"], dtype=dtype, start=record["start"])
-    return spaces.Box(np.array(record["low"], dtype), np.array(record["high"], dtype), dtype=dtype)
+    box = spaces.Box(np.array(record["low"], dtype), np.array(record["high"], dtype), dtype=dtype)
+    for name in set(BOUNDED) & set(record):
+        setattr(box, name, np.array(record[name], np.bool_))
+    return box

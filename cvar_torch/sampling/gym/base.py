@@ -1,11 +1,9 @@
 """What the ways of running Gymnasium environments share. A worker imports no PyTorch."""
 
-import random
-import sys
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +14,7 @@ from cvar_torch.arrays import Floats, Indices
 from cvar_torch.envs.gym import THIRD_VALUE, Cost
 from cvar_torch.errors import EnvironmentFailure
 
+Flags = NDArray[np.bool_]
 NOBODY = np.zeros(0, np.int64)
 
 
@@ -26,11 +25,14 @@ class Rules:
     name: str
     observation_space: Space[Any]
     action_space: Space[Any]
-    cost: Cost
+    costs: tuple[Cost, ...]
     stop: int
     """No episode takes more steps."""
     stop_is_cap: bool
     """False if stopping there is the problem's own time limit."""
+    reward_weights: Sequence[float] | None = None
+    ranks: int = 1
+    """The processes that train together, each with copies of its own."""
 
     def raised(self, where: str, error: Exception, step: int | str) -> EnvironmentFailure:
         """The failure for an exception in the user's code."""
@@ -44,11 +46,11 @@ class Rules:
 
     def check_step(self, result: Any, step: int | str) -> None:
         """Refuse a step's result that has the wrong form."""
-        sizes = (6,) if self.cost == THIRD_VALUE else (5, 6)
+        sizes = (6,) if THIRD_VALUE in self.costs else (5, 6)
         if not isinstance(result, tuple | list):
             raise self.returned(f"{type(result).__name__}, not a tuple, from step()", step)
         if len(result) not in sizes:
-            third = f"cost (for env.cost={THIRD_VALUE}), " if self.cost == THIRD_VALUE else ""
+            third = f"cost (for env.cost={THIRD_VALUE}), " if THIRD_VALUE in self.costs else ""
             wanted = f"observation, reward, {third}terminated, truncated and info"
             raise self.returned(f"{len(result)} values in place of {wanted}", step)
         if not isinstance(result[-1], dict):
@@ -66,24 +68,50 @@ class View(NamedTuple):
 
     episode: Indices
     observation: NDArray[Any]
-    mask: NDArray[np.bool_] | None
+    mask: Flags | None
 
 
 class Stepped(NamedTuple):
     """The costs of the episodes that acted, and the next view: None once all have ended."""
 
     cost: Floats
-    risk_cost: Floats
+    risk_costs: Floats
+    """`[n, k]`."""
+    done: Flags
     capped: Indices
     truncated_at: int
     """The length of the longest episode that the environment has just truncated, or 0."""
     keys: set[str]
-    """In a survey, the keys of `info` so far."""
+    """In a survey, the keys of `info` and the reward's components so far."""
     view: View | None
+
+
+class Seeding(IntEnum):
+    """How much seeding an environment needs. Each level adds to those before it."""
+
+    FIRST_RESET = 0
+    """In each batch, a copy's generators and its first `reset`."""
+    EVERY_RESET = 1
+    """For one that makes a new generator from the `seed` of each `reset`, even if it is None."""
+    AFTER_RESET = 2
+    """For one whose `reset` ignores its `seed`, and restarts a generator."""
 
 
 class Pool(ABC):
     """Copies of an environment. It starts exactly the episodes asked for and finishes them all."""
+
+    rules: Rules
+
+    def follow(self, rules: Rules) -> None:
+        """Read the environment by other rules from now on."""
+        self.rules = rules
+
+    def inspect(self, limited: bool) -> list[str]:
+        """Test that the copies' episodes are independent, and adapt or refuse where they are not.
+
+        A later call looks for changes since the first. Returns notes for the user.
+        """
+        return []
 
     @abstractmethod
     def start(self, episodes: range, seed: int, survey: bool) -> View:
@@ -102,28 +130,3 @@ def reset_seeds(count: int, *entropy: int) -> list[int]:
     """Unrelated seeds for `reset`, small enough for any generator that an environment may use."""
     seeds: list[int] = (np.random.SeedSequence(entropy).generate_state(count) >> 1).tolist()
     return seeds
-
-
-def seed_globals(*entropy: int) -> None:
-    """Seed the global generators of NumPy, Python and, if it is in use, PyTorch."""
-    words = np.random.SeedSequence(entropy, spawn_key=(1,)).generate_state(4, np.uint64)
-    np.random.seed(words[:2].view(np.uint32))
-    random.seed(int(words[2]))
-    if torch := sys.modules.get("torch"):
-        torch.default_generator.manual_seed(int(words[3]))
-
-
-@contextmanager
-def seeded_globals(*entropy: int) -> Iterator[None]:
-    """Run a block on its own streams of the global generators, then put the user's back."""
-    torch = sys.modules.get("torch")
-    numpy_state, python_state = np.random.get_state(), random.getstate()
-    torch_state = torch.get_rng_state() if torch else None
-    seed_globals(*entropy)
-    try:
-        yield
-    finally:
-        np.random.set_state(numpy_state)
-        random.setstate(python_state)
-        if torch:
-            torch.set_rng_state(torch_state)

@@ -14,11 +14,13 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from cvar_torch.arrays import Floats
-from cvar_torch.envs.gym import DEFAULT_KEY, NEGATED_REWARD, THIRD_VALUE
+from cvar_torch.envs.gym import THIRD_VALUE, Cost, key_of
 from cvar_torch.errors import InputError
 from cvar_torch.sampling.gym import values
-from cvar_torch.sampling.gym.base import NOBODY, Pool, Rules, Stepped, View, reset_seeds
-from cvar_torch.sampling.gym.making import close_all, make_copy, own_generators, peel, reseed
+from cvar_torch.sampling.gym.base import NOBODY, Pool, Rules, Seeding, Stepped, View, reset_seeds
+from cvar_torch.sampling.gym.costs import Costs
+from cvar_torch.sampling.gym.making import close_all, make_copy, peel
+from cvar_torch.sampling.gym.seeding import Seeder
 
 
 class Copies(Pool):
@@ -33,13 +35,17 @@ class Copies(Pool):
         ready: Sequence[Any] = (),
         owned: bool = True,
     ) -> None:
-        self.rules, self.make, self.width, self.place = rules, make, width, place
+        self.make, self.width, self.place = make, width, place
         self.envs, self.owned = list(ready), owned
-        self.generators: dict[int, list[Any]] = {}
+        self.seeding, self.seeders = Seeding.FIRST_RESET, list[Seeder]()
+        self.follow(rules)
 
-    def start(self, episodes: range, seed: int, survey: bool) -> View:
-        """See `Pool.start`."""
-        count = min(len(episodes), self.width)
+    def follow(self, rules: Rules) -> None:
+        """See `Pool.follow`."""
+        self.rules, self.costs = rules, Costs(rules)
+
+    def grow(self, count: int) -> None:
+        """Make copies until there are `count`."""
         while len(self.envs) < count:
             env = make_copy(self.rules.name, self.make, *self.place, len(self.envs))
             if any(env.unwrapped is other.unwrapped for other in self.envs):
@@ -48,36 +54,41 @@ class Copies(Pool):
                     "Make a new one at each call, or set env.copies=1."
                 )
             self.envs.append(env)
+        self.seeders += [Seeder(peel(env)[0]) for env in self.envs[len(self.seeders) : count]]
+
+    def start(self, episodes: range, seed: int, survey: bool) -> View:
+        """See `Pool.start`."""
+        count = min(len(episodes), self.width)
+        self.grow(count)
         self.survey, self.keys = survey, set[str]()
-        self.running = [peel(env)[0] for env in self.envs[:count]]
+        self.running = self.seeders[:count]
         self.waiting = iter(episodes[count:])
         self.episode, self.length = np.array(episodes[:count]), np.zeros(count, np.int64)
         self.longest = 0
         """No running episode has taken more steps."""
-        firsts = []
-        for index, own_seed in enumerate(reset_seeds(count, seed)):
-            if index not in self.generators:
-                self.generators[index] = own_generators(self.running[index])
-            reseed(self.generators[index], own_seed)
-            firsts.append(self._reset(self.running[index], seed=own_seed))
+        firsts = map(self._reset, self.running, reset_seeds(count, seed))
         return self._view(*zip(*firsts, strict=True))
 
     def step(self, action: NDArray[Any]) -> Stepped:
         """See `Pool.step`."""
         rules, count = self.rules, len(action)
         chosen = action.tolist() if isinstance(rules.action_space, spaces.Discrete) else action
+        if action.ndim == 1 and chosen is action:  # Its items would be scalars, not arrays.
+            chosen = list(map(np.asarray, action))
         results: list[Any] = []
         keep = results.append
         try:
-            for env, one in zip(self.running, chosen, strict=True):
-                keep(env.step(one))
+            for copy, one in zip(self.running, chosen, strict=True):
+                keep(copy.env.step(one))
         except Exception as error:
             raise rules.raised("step()", error, self.length[len(results)]) from error
         seen, reward, *third, terminated, truncated, infos = self._columns(results)
-        cost = -self._numbers("reward", reward)
-        risk_cost = self._risk_cost(cost, third, chosen, reward, seen, infos)
+        cost, risk_costs = self.costs.read(
+            self._rewards(reward),
+            lambda rule: self._risk_cost(rule, third, chosen, reward, seen, infos),
+        )
         if self.survey:
-            self.keys.update(*infos, [DEFAULT_KEY] if third and rules.cost is None else [])
+            self.keys.update(*infos, self.costs.implied(bool(third)))
         cut = self._raised("truncated flag", truncated)
         over = ended = {*self._raised("terminated flag", terminated), *cut}
         self.length += 1
@@ -86,15 +97,16 @@ class Copies(Pool):
             late = self.length >= rules.stop
             over = ended.union(np.flatnonzero(late).tolist())
             self.longest = int(self.length.max(where=~late, initial=0))
+        done = np.zeros(count, np.bool_)
         if not over:
-            return Stepped(cost, risk_cost, NOBODY, 0, self.keys, self._view(seen, infos))
+            return Stepped(cost, risk_costs, done, NOBODY, 0, self.keys, self._view(seen, infos))
         stopped = over - ended if rules.stop_is_cap else None
         capped = self.episode[list(stopped)] if stopped else NOBODY
         truncated_at = int(self.length[cut].max()) if cut else 0
         seen, infos, going = list(seen), list(infos), [True] * count
         self.episode = self.episode.copy()
         for row in sorted(over):
-            self.length[row] = 0
+            self.length[row], done[row] = 0, True
             if (episode := next(self.waiting, None)) is None:
                 going[row] = False
             else:
@@ -107,17 +119,17 @@ class Copies(Pool):
             kept = np.array(going)
             self.episode, self.length = self.episode[kept], self.length[kept]
         view = self._view(seen, infos) if self.running else None
-        return Stepped(cost, risk_cost, capped, truncated_at, self.keys, view)
+        return Stepped(cost, risk_costs, done, capped, truncated_at, self.keys, view)
 
     def close(self) -> None:
         """See `Pool.close`."""
         if self.owned:
             close_all(self.envs)
-            self.envs, self.generators = [], {}
+            self.envs, self.seeders = [], []
 
-    def _reset(self, env: Any, **seed: int) -> tuple[Any, dict[str, Any]]:
+    def _reset(self, copy: Seeder, seed: int | None = None) -> tuple[Any, dict[str, Any]]:
         try:
-            result = env.reset(**seed)
+            result = copy.reset(self.seeding, seed)
         except Exception as error:
             raise self.rules.raised("reset()", error, 0) from error
         observation, info = self.rules.check_reset(result)
@@ -129,7 +141,7 @@ class Copies(Pool):
         """The five or six values of the steps, each over all copies."""
         try:
             columns = list(zip(*results, strict=True))
-            usual = len(columns) == 6 or (len(columns) == 5 and self.rules.cost != THIRD_VALUE)
+            usual = len(columns) == 6 or (len(columns) == 5 and THIRD_VALUE not in self.rules.costs)
             if usual and set(map(type, columns[-1])) == {dict}:
                 return columns
         except (TypeError, ValueError):
@@ -140,12 +152,18 @@ class Copies(Pool):
             raise self.rules.returned("five values from one copy and six from another", step)
         return columns
 
+    def _rewards(self, rewards: Sequence[Any]) -> Floats:
+        size = self.costs.size or self.costs.expect(np.size(np.array(rewards[0], object)))
+        if size == 1:
+            return self._numbers("reward", rewards)
+        steps = self.length
+        return values.checked(
+            self.rules, "reward", steps, lambda s: values.vectors(rewards[s], size)
+        )
+
     def _risk_cost(
-        self, cost: Floats, third: list[Any], action: Any, reward: Any, seen: Any, infos: Any
+        self, rule: Cost, third: list[Any], action: Any, reward: Any, seen: Any, infos: Any
     ) -> Floats:
-        rule = self.rules.cost
-        if rule == NEGATED_REWARD:
-            return cost
         if callable(rule):
             found: list[Any] = []
             try:
@@ -157,7 +175,7 @@ class Copies(Pool):
         elif third and rule in (None, THIRD_VALUE):
             found = third[0]
         else:
-            key = DEFAULT_KEY if rule is None else rule
+            key = key_of(rule)
             found = [info.get(key, 0.0) for info in infos]
         return self._numbers("risk cost", found)
 
@@ -175,7 +193,7 @@ class Copies(Pool):
         observation = values.checked(
             rules, "observation", steps, lambda s: values.observations(space, seen[s])
         )
-        if callable(rules.cost):  # An environment may go on to change its observation in place.
+        if self.costs.has_function:  # An environment may go on to change its observation in place.
             self.before = [one.copy() if type(one) is np.ndarray else deepcopy(one) for one in seen]
         if not isinstance(choices, spaces.Box) and any(infos):
             given = [info.get(values.MASK) for info in infos]

@@ -1,25 +1,22 @@
 """Making copies of an environment, and what one copy tells about the rest."""
 
-import copy
-import random
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 from gymnasium import Env, Space, spaces
-from gymnasium.vector import VectorEnv
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from cvar_torch.errors import CvarTorchError, EnvironmentFailure, InputError
-from cvar_torch.sampling.gym.base import seeded_globals
+from cvar_torch.sampling.generators import seeded_globals
 
 ENGINES = frozenset(
     {"ale_py", "Box2D", "dm_control", "mujoco", "pybullet", "pybullet_utils", "safety_gymnasium"}
 )
 """An environment that holds an object of one of these packages is heavy."""
-
-GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
 def make_copy(name: str, make: Callable[[], Any], *place: int) -> Any:
@@ -74,7 +71,7 @@ def stated_limit(env: Any) -> int | None:
         return stated_limit(copies[0])
     stated = [getattr(getattr(env, "spec", None), "max_episode_steps", None)]
     names = ("_max_episode_steps", "max_episode_steps")
-    stated = [vars(layer).get(name) for layer in _layers(env) for name in names] + stated
+    stated = [vars(layer).get(name) for layer in layers(env) for name in names] + stated
     whole = (limit for limit in stated if isinstance(limit, int | np.integer) and limit > 0)
     return next(map(int, whole), None)
 
@@ -82,7 +79,7 @@ def stated_limit(env: Any) -> int | None:
 def is_heavy(env: Any) -> bool:
     """Whether the environment runs on a physics engine or an emulator."""
     held = [env.unwrapped, *vars(env.unwrapped).values()]
-    modules = {getattr(item, "__name__", "") for item in held if isinstance(item, type(copy))}
+    modules = {getattr(item, "__name__", "") for item in held if isinstance(item, ModuleType)}
     modules |= {str(type(item).__module__) for item in held}
     return any(module.partition(".")[0] in ENGINES for module in modules)
 
@@ -96,45 +93,27 @@ def usual_copies(env: Any) -> int:
     return min(max(2048 // max(size, 1), 16), 128)
 
 
-def clone(env: Any) -> Any:
-    """A deep copy that shares no random stream with the original."""
-    memo: dict[int, Any] = {}
-    twin = copy.deepcopy(env, memo)
-    reseed([item for item in memo.values() if isinstance(item, GENERATORS)], random.getrandbits(63))
-    return twin
-
-
-def can_clone(env: Any) -> bool:
-    """Whether deep copies are separate environments. An engine's handle would be shared."""
-    try:
-        return not is_heavy(env) and clone(env).unwrapped is not env.unwrapped
-    except Exception:
-        return False
-
-
-def own_generators(env: Any) -> list[Any]:
-    """The generators that an environment keeps beside `np_random`, which `reset` may not seed."""
-    return [
-        item
-        for layer in _layers(env)
-        for name, item in vars(layer).items()
-        if isinstance(item, GENERATORS) and name != "_np_random"
-    ]
-
-
-def reseed(generators: list[Any], seed: int) -> None:
-    """Put each generator, in place, on a stream of its own."""
-    for place, generator in enumerate(generators):
-        sequence = np.random.SeedSequence([seed, place + 1])
-        if isinstance(generator, np.random.Generator):
-            generator.bit_generator.state = type(generator.bit_generator)(sequence).state
-        elif isinstance(generator, np.random.RandomState):
-            generator.seed(sequence.generate_state(4))
-        else:
-            generator.seed(int(sequence.generate_state(1, np.uint64)[0]))
-
-
-def _layers(env: Any) -> Iterator[Any]:
+def layers(env: Any) -> Iterator[Any]:
+    """The wrappers from the outside in, then the environment itself."""
     while isinstance(env, Env | VectorEnv):
         yield env
         env = vars(env).get("env")
+
+
+def wraps_plain_copies(env: VectorEnv) -> bool:
+    """Whether a vector environment only loops over plain ones."""
+    return isinstance(env.unwrapped, SyncVectorEnv | AsyncVectorEnv)
+
+
+@contextmanager
+def overridden(target: Any, **methods: Any) -> Iterator[None]:
+    """Give one object other methods for a block."""
+    own = vars(target)
+    before = {name: own[name] for name in methods if name in own}
+    own.update(methods)
+    try:
+        yield
+    finally:
+        for name in methods:
+            del own[name]
+        own.update(before)

@@ -32,6 +32,14 @@ def checked(rules: Rules, what: str, steps: Indices, read: Callable[[slice], T])
     raise rules.returned(f"an unusable {what} ({reason})", step)
 
 
+def vectors(values: Any, size: int) -> Floats:
+    """`[n, size]` finite numbers."""
+    array = np.array(values, np.float64)
+    if array.shape[1:] != (size,):
+        raise ValueError(f"shape {list(array.shape[1:])}, not [{size}]")
+    return _finite(array)
+
+
 def numbers(values: Sequence[Any]) -> Floats:
     """One finite number from each copy. An array of one element counts as a number."""
     try:
@@ -84,14 +92,6 @@ def playable(space: spaces.Space[Any], allowed: NDArray[np.bool_]) -> NDArray[np
     if np.count_nonzero(some) < some.size:
         raise ValueError("it allows no action")
     return allowed
-
-
-def actions(space: spaces.Space[Any], action: NDArray[Any]) -> NDArray[Any]:
-    """A batch of actions in the space's own type, inside its bounds after rounding."""
-    action = action.astype(space.dtype, copy=False)
-    if isinstance(space, spaces.Box) and space.dtype != np.float32:
-        return action.clip(space.low, space.high)
-    return action
 
 
 def _flat(space: spaces.Space[Any], batch: Any, rows: Indices | None) -> NDArray[Any]:

@@ -1,30 +1,32 @@
 """A Gymnasium vector environment under any autoreset mode, with no loop over its copies."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from copy import deepcopy
 from functools import partial
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
-from gymnasium.vector.utils import concatenate, create_empty_array, iterate
+from gymnasium.vector import AutoresetMode, VectorEnv
 from numpy.typing import NDArray
 
 from cvar_torch.arrays import Floats
-from cvar_torch.envs.gym import DEFAULT_KEY, NEGATED_REWARD, THIRD_VALUE
-from cvar_torch.errors import EnvironmentFailure, InputError
-from cvar_torch.sampling.gym import values
-from cvar_torch.sampling.gym.base import NOBODY, Pool, Rules, Stepped, View, reset_seeds
-from cvar_torch.sampling.gym.making import close_all, make_copy, own_generators, reseed
-
-Flags = NDArray[np.bool_]
-
-
-def wraps_plain_copies(env: VectorEnv) -> bool:
-    """Whether a vector environment only loops over plain ones."""
-    return isinstance(env.unwrapped, SyncVectorEnv | AsyncVectorEnv)
+from cvar_torch.envs.gym import THIRD_VALUE, Cost, key_of
+from cvar_torch.errors import InputError
+from cvar_torch.sampling.gym import batches, values
+from cvar_torch.sampling.gym.base import (
+    NOBODY,
+    Flags,
+    Pool,
+    Rules,
+    Seeding,
+    Stepped,
+    View,
+    reset_seeds,
+)
+from cvar_torch.sampling.gym.costs import Costs
+from cvar_torch.sampling.gym.making import close_all, make_copy, wraps_plain_copies
+from cvar_torch.sampling.gym.seeding import Seeder
 
 
 class Vector(Pool):
@@ -41,12 +43,17 @@ class Vector(Pool):
         make: Callable[..., Any] | None = None,
         width: int | None = None,
     ) -> None:
-        self.rules, self.owned, self.make = rules, owned, make
+        self.owned, self.make = owned, make
         self.most = width or ready.num_envs
         self.env, self.envs = ready, {ready.num_envs: ready}
-        self.cost_kinds: set[bool] = set()
+        self.seeding, self.seeders = Seeding.FIRST_RESET, dict[int, Seeder]()
         self.resetting: Flags
         """Under next-step autoreset, the copies whose next step is a dummy."""
+        self.follow(rules)
+
+    def follow(self, rules: Rules) -> None:
+        """See `Pool.follow`."""
+        self.rules, self.costs = rules, Costs(rules)
 
     def start(self, episodes: range, seed: int, survey: bool) -> View:
         """See `Pool.start`."""
@@ -58,7 +65,7 @@ class Vector(Pool):
             self.env = self.envs[width]
         self.width = self.env.num_envs
         try:
-            self.mode = AutoresetMode(self.env.metadata.get("autoreset_mode", "NextStep"))
+            self.mode = batches.autoreset_mode(self.env)
         except ValueError as error:
             raise InputError(f"{self.rules.name} has an unknown autoreset mode: {error}") from None
         self.waiting, self.seed = episodes, seed
@@ -71,34 +78,37 @@ class Vector(Pool):
         if len(rows) < self.width:
             action, ours = self._idle_actions(), action
             action[rows] = ours
-        result = self._call("step", action)
+        result = self._call("step", self.env.step, action)
         rules.check_step(result, self._steps)
         seen, reward, *third, terminated, truncated, info = result
         cut = self._flags("truncated flag", truncated)
         done = self._flags("terminated flag", terminated) | cut
-        cost = -self._column("reward", reward)
-        risk_cost = self._risk_cost(cost, third, action, reward, seen, info, done)
+        cost, risk_costs = self.costs.read(
+            self._rewards(reward),
+            lambda rule: self._risk_cost(rule, third, action, reward, seen, info, done),
+        )
         if self.survey:
-            self.keys.update(_keys(info), [DEFAULT_KEY] if third and rules.cost is None else [])
+            self.keys.update(batches.keys(info), self.costs.implied(bool(third)))
         self.length += 1
-        over = rows[done[rows] | (self.length[rows] >= rules.stop)]
+        ends = done[rows] | (self.length[rows] >= rules.stop)
+        over = rows[ends]
         capped = self.episode[over[~done[over]]] if rules.stop_is_cap else NOBODY
         truncated_at = int(self.length[over].max(where=cut[over], initial=0))
         self.episode[over] = -1
         if len(over) == len(rows):
             view = self._begin() if self.waiting else None
-            return Stepped(cost, risk_cost, capped, truncated_at, self.keys, view)
+            return Stepped(cost, risk_costs, ends, capped, truncated_at, self.keys, view)
         fresh, mask = done, self._masks(info)
         if self.mode == AutoresetMode.NEXT_STEP:
             fresh, self.resetting = self.resetting, done
         elif self.mode == AutoresetMode.DISABLED and done.any():
-            seen, info = self._reset(options={"reset_mask": done.copy()})
+            seen, info = self._reset(partial(self.env.reset, options={"reset_mask": done.copy()}))
             first = self._masks(info)
             if mask is not None or first is not None:
                 old, new = (True if one is None else one for one in (mask, first))
                 mask = np.where(done[:, None], new, old)
         view = self._view(fresh, seen, mask)
-        return Stepped(cost, risk_cost, capped, truncated_at, self.keys, view)
+        return Stepped(cost, risk_costs, ends, capped, truncated_at, self.keys, view)
 
     def close(self) -> None:
         """See `Pool.close`."""
@@ -118,30 +128,24 @@ class Vector(Pool):
         self.episode, self.length = np.full(self.width, -1), np.zeros(self.width, np.int64)
         self.rows, self.resetting = np.arange(self.width), np.zeros(self.width, np.bool_)
         seeds = reset_seeds(self.width, self.seed, self.waiting.start)
-        reseed(own_generators(self.env), seeds[0])
-        seen, info = self._reset(seed=seeds if wraps_plain_copies(self.env) else seeds[0])
+        seeder = self.seeders.setdefault(self.width, Seeder(self.env))
+        seed = seeds if wraps_plain_copies(self.env) else seeds[0]
+        seen, info = self._reset(partial(seeder.reset, self.seeding, seed))
         return self._view(np.ones(self.width, np.bool_), seen, self._masks(info))
 
-    def _reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
-        seen, info = self.rules.check_reset(self._call("reset", **arguments))
+    def _reset(self, reset: Callable[[], Any]) -> tuple[Any, dict[str, Any]]:
+        seen, info = self.rules.check_reset(self._call("reset", reset))
         if self.survey:
-            self.keys.update(_keys(info))
+            self.keys.update(batches.keys(info))
         return seen, info
 
-    def _call(self, method: str, *arguments: Any, **options: Any) -> Any:
+    def _call(self, name: str, method: Callable[..., Any], *arguments: Any) -> Any:
         try:
-            return getattr(self.env, method)(*arguments, **options)
+            with batches.lossless_info(self.env):
+                return method(*arguments)
         except Exception as error:
-            step = self._steps if method == "step" else 0
-            if isinstance(self.env.unwrapped, AsyncVectorEnv):
-                for process in self.env.unwrapped.processes:  # Its own close() may wait for ever.
-                    process.kill()
-                    process.join()
-                self.env.unwrapped.closed = True
-                if isinstance(error, EOFError | ConnectionError):
-                    message = f"A worker process of {self.rules.name} died at step {step}."
-                    raise EnvironmentFailure(message) from error
-            raise self.rules.raised(f"{method}()", error, step) from error
+            step = self._steps if name == "step" else 0
+            raise batches.failure(self.rules, self.env, f"{name}()", error, step) from error
 
     def _view(self, fresh: Flags, seen: Any, mask: Flags | None) -> View:
         """Give waiting episodes to the copies that have just been reset."""
@@ -153,7 +157,7 @@ class Vector(Pool):
             self.waiting = self.waiting[len(taken) :]
         self.rows = rows = np.flatnonzero(self.episode >= 0)
         self.mask, steps = mask, self.length[rows]
-        self.before = deepcopy(seen) if callable(rules.cost) else None
+        self.before = deepcopy(seen) if self.costs.has_function else None
         space = rules.observation_space
         observation = values.checked(
             rules, "observation", steps, lambda s: values.observations(space, seen, rows[s])
@@ -194,6 +198,16 @@ class Vector(Pool):
         action += space.start
         return action
 
+    def _rewards(self, rewards: Any) -> Floats:
+        size = self.costs.size or self.costs.expect(int(np.prod(np.shape(rewards)[1:])))
+        if size == 1:
+            return self._column("reward", rewards)
+
+        def read(part: slice) -> Floats:
+            return values.vectors(np.asarray(rewards)[self.rows[part]], size)
+
+        return values.checked(self.rules, "reward", self.length[self.rows], read)
+
     def _column(self, what: str, items: Any) -> Floats:
         rows = self.rows
         return values.checked(
@@ -209,7 +223,7 @@ class Vector(Pool):
 
     def _risk_cost(
         self,
-        cost: Floats,
+        rule: Cost,
         third: list[Any],
         action: Any,
         reward: Any,
@@ -217,24 +231,21 @@ class Vector(Pool):
         info: dict[str, Any],
         done: Flags,
     ) -> Floats:
-        rule = self.rules.cost
-        if rule == NEGATED_REWARD:
-            return cost
         if third and rule in (None, THIRD_VALUE):
             return self._column("risk cost", third[0])
         # Under same-step autoreset, a finished copy's `seen` and `info` are its next episode's.
         final = info.get("final_info") if self.mode == AutoresetMode.SAME_STEP else None
         if callable(rule):
             if self.mode == AutoresetMode.SAME_STEP and "final_obs" in info:
-                seen = self._with_final(seen, info["final_obs"], done)
-            info = info if final is None else _merged(info, final, done)
+                seen = batches.with_final(self.env, seen, info["final_obs"], done)
+            info = info if final is None else batches.merged(info, final, done)
             try:
                 found = rule(self.before, action, reward, seen, info)
             except Exception as error:
                 raise self.rules.raised("its cost function", error, self._steps) from error
             return self._column("risk cost", found)
-        key = DEFAULT_KEY if rule is None else rule
-        assert isinstance(key, str)
+        key = key_of(rule)
+        assert key is not None
         risk_cost = self._entry(info, key)
         if final is None:
             return risk_cost
@@ -244,47 +255,6 @@ class Vector(Pool):
         if key not in info:
             return np.zeros(len(self.rows))
         found = info[key]
-        if wraps_plain_copies(self.env) and isinstance(found, np.ndarray):
-            self.cost_kinds.add(found.dtype.kind in "iub")
-            if len(self.cost_kinds) > 1:
-                raise EnvironmentFailure(
-                    f"{self.rules.name} gives info[{key!r}] now as an integer and now as a float "
-                    f"(step {self._steps}). Gymnasium's vector environments cast all copies' "
-                    "values to the first one's type, which loses fractions. Always give a float."
-                )
         if f"_{key}" in info and np.ndim(found) == 1:
             found = np.where(info[f"_{key}"], found, 0.0)
         return self._column("risk cost", found)
-
-    def _with_final(self, seen: Any, final: Any, done: Flags) -> Any:
-        space, rows = self.rules.observation_space, list(iterate(self.env.observation_space, seen))
-        for row in np.flatnonzero(done):
-            rows[row] = final[row]
-        out: Any = create_empty_array(space, self.width)
-        return concatenate(space, rows, out)
-
-
-def _keys(info: dict[str, Any]) -> set[str]:
-    """The environment's own keys, without those that vector environments add."""
-    final = info.get("final_info")
-    keys = {key for key in info if not (str(key).startswith("_") and key[1:] in info)}
-    return (keys | (_keys(final) if isinstance(final, dict) else set())) - {
-        "final_info",
-        "final_obs",
-    }
-
-
-def _merged(info: dict[str, Any], final: dict[str, Any], done: Flags) -> dict[str, Any]:
-    """`info`, with the rows of finished copies taken from `final`."""
-    merged = {}
-    for key in (info.keys() | final.keys()) - {"final_info", "final_obs"}:
-        old, new = info.get(key), final.get(key)
-        either: Any = old if new is None else new
-        merged[key] = either
-        if isinstance(either, dict):
-            merged[key] = _merged(old or {}, new or {}, done)
-            continue
-        with suppress(ValueError):  # What has no row for each copy is passed on as it is.
-            old, new = (np.zeros_like(either) if one is None else one for one in (old, new))
-            merged[key] = np.where(done.reshape(-1, *[1] * (np.ndim(either) - 1)), new, old)
-    return merged

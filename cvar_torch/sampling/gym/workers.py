@@ -1,11 +1,12 @@
 """Plain environments in worker processes, several copies to each.
 
 A worker is a new interpreter, so a user's script needs no `__main__` guard, and it has a session
-of its own, so Ctrl-C reaches the trainer alone. It ends when its parent does, however that ends.
+of its own, so Ctrl-C reaches the trainer alone. It ends when the trainer does, however that ends.
 """
 
 import os
 import pickle
+import select
 import signal
 import subprocess
 import sys
@@ -21,15 +22,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cvar_torch.errors import CvarTorchError, EnvironmentFailure, InputError
-from cvar_torch.sampling.gym.base import Pool, Rules, Stepped, View, seed_globals
-from cvar_torch.sampling.gym.copies import Copies
+from cvar_torch.sampling.generators import seed_globals
+from cvar_torch.sampling.gym.base import Pool, Rules, Stepped, View
+from cvar_torch.sampling.gym.inspection import CheckedCopies, Findings
+from cvar_torch.sampling.gym.trials import warm_up
 
 GRACE = 2.0
 """The seconds that workers get to close their environments."""
 
 PROGRAM = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
-    "from cvar_torch.sampling.gym.workers import serve; serve(int(sys.argv[1]))"
+    "from cvar_torch.sampling.gym.workers import serve; serve()"
 )
 
 
@@ -37,20 +40,50 @@ class Workers(Pool):
     """Each worker takes an equal share of the episodes, and one exchange serves a step."""
 
     def __init__(
-        self, rules: Rules, make: Callable[[], Any], width: int, workers: int, rank: int
+        self,
+        rules: Rules,
+        make: Callable[[], Any],
+        width: int,
+        workers: int,
+        rank: int,
+        original: Any = None,
     ) -> None:
         self.rules = rules
         self.processes: list[subprocess.Popen[bytes]] = []
         widths = np.diff(np.arange(workers + 1) * width // workers).tolist()
-        try:
-            self.pools = [
-                cloudpickle.dumps(Copies(rules, make, own, (rank, index)))
-                for index, own in enumerate(widths)
-            ]
-        except Exception as error:
-            raise InputError(
-                f"{rules.name} cannot be sent to a worker process: {error}. Use env.vector=sync."
-            ) from error
+        self.views: dict[int, View] = {}
+        self.pools = [
+            CheckedCopies(rules, make, own, (rank, index), original=original)
+            for index, own in enumerate(widths)
+        ]
+        """What each worker starts from."""
+        self._pickled(0)
+
+    def follow(self, rules: Rules) -> None:
+        """See `Pool.follow`."""
+        self.rules = rules
+        for pool in self.pools:
+            pool.follow(rules)
+        self.close()
+
+    def inspect(self, limited: bool) -> list[str]:
+        """See `Pool.inspect`. Processes share no objects, so each may keep one copy."""
+        if not self.processes:
+            warm_up(self, len(self.pools))
+        known = any(pool.findings.fault for pool in self.pools)
+        found: list[Findings] = self._ask_all("examine", limited)
+        worst = max(found, key=lambda one: (not one.repeats, bool(one.fault), one.seeding))
+        if not worst.repeats and not known and len(self.pools) > 1:
+            self.close()  # New workers that draw the same numbers begin with the same episodes.
+            digests = self._ask_all("digest")
+            if len(set(digests)) < len(digests):
+                self.pools = self.pools[:1]
+        if any(one != worst for one in found) or len(self.pools) < len(found):
+            self.close()
+        notes = [pool.adopt(worst, len(self.pools)) for pool in self.pools]
+        if self.processes:
+            self._ask_all("adopt", worst)
+        return notes[0]
 
     def start(self, episodes: range, seed: int, survey: bool) -> View:
         """See `Pool.start`."""
@@ -60,27 +93,28 @@ class Workers(Pool):
         seeds = np.random.SeedSequence(seed).generate_state(workers, np.uint64).tolist()
         ends = [len(episodes) * index // workers for index in range(workers + 1)]
         orders = {
-            index: (episodes[first:last], seeds[index], survey)
+            index: ("start", episodes[first:last], seeds[index], survey)
             for index, (first, last) in enumerate(pairwise(ends))
             if last > first
         }
         self.first, self.length = episodes.start, np.zeros(len(episodes), np.int64)
-        self.views: dict[int, View] = {}
+        self.views = {}
         self.views = self._ask(orders)
         return self._view()
 
     def step(self, action: NDArray[Any]) -> Stepped:
         """See `Pool.step`."""
         ends = np.cumsum([0, *(len(view.episode) for view in self.views.values())])
-        parts = (action[first:last] for first, last in pairwise(ends))
+        parts = (("step", action[first:last]) for first, last in pairwise(ends))
         replies = self._ask(dict(zip(self.views, parts, strict=True)))
         for view in self.views.values():
             self.length[view.episode - self.first] += 1
         self.views = {index: r.view for index, r in replies.items() if r.view is not None}
-        cost, risk_cost, capped, truncated_at, keys, _ = zip(*replies.values(), strict=True)
+        cost, risk_costs, done, capped, truncated_at, keys, _ = zip(*replies.values(), strict=True)
         return Stepped(
             np.concatenate(cost),
-            np.concatenate(risk_cost),
+            np.concatenate(risk_costs),
+            np.concatenate(done),
             np.concatenate(capped),
             max(truncated_at),
             set().union(*keys),
@@ -108,16 +142,31 @@ class Workers(Pool):
         for _ in self.pools:
             self.processes.append(
                 subprocess.Popen(
-                    [sys.executable, "-c", PROGRAM, str(os.getpid())],
+                    [sys.executable, "-c", PROGRAM],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     env={"OMP_NUM_THREADS": "1", **os.environ},
                     start_new_session=True,
                 )
             )
-        for message in (lambda index: sys.path, self.pools.__getitem__):
+        for message in (lambda index: sys.path, self._pickled):
             for index in range(len(self.pools)):
                 self._send(index, message(index))
+
+    def _pickled(self, index: int) -> bytes:
+        try:
+            return bytes(cloudpickle.dumps(self.pools[index]))
+        except Exception as error:
+            raise InputError(
+                f"{self.rules.name} cannot be sent to a worker process: {error}. "
+                "Use env.vector=sync."
+            ) from error
+
+    def _ask_all(self, *order: Any) -> list[Any]:
+        if not self.processes:
+            self._launch()
+        self.views = {}
+        return list(self._ask(dict.fromkeys(range(len(self.pools)), order)).values())
 
     def _send(self, index: int, message: Any) -> None:
         pipe: Any = self.processes[index].stdin
@@ -159,9 +208,9 @@ class Workers(Pool):
         return View(np.concatenate(episode), np.concatenate(observation), mask)
 
 
-def serve(parent: int) -> None:
+def serve() -> None:
     """A worker's life: answer orders from standard input until it closes."""
-    threading.Thread(target=_follow, args=(parent,), daemon=True).start()
+    threading.Thread(target=_follow, daemon=True).start()
     orders, answers = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What an environment prints must stay out of the answers.
     if hasattr(os, "register_at_fork"):  # A forked helper must not hide the worker's death.
@@ -173,11 +222,11 @@ def serve(parent: int) -> None:
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
         pool = pickle.loads(pickle.load(orders))
         while True:
-            order = pickle.load(orders)
+            method, *arguments = pickle.load(orders)
             try:
-                if isinstance(order, tuple):
-                    seed_globals(order[1])
-                answer = pool.start(*order) if isinstance(order, tuple) else pool.step(order)
+                if method == "start":
+                    seed_globals(arguments[1])
+                answer = getattr(pool, method)(*arguments)
             except CvarTorchError as error:
                 answer = error
             pickle.dump(answer, answers, pickle.HIGHEST_PROTOCOL)
@@ -188,16 +237,29 @@ def serve(parent: int) -> None:
     _leave()
 
 
-def _follow(parent: int) -> None:
-    """End with the parent, even from inside a step that never returns."""
-    while os.getppid() == parent:
+def _follow() -> None:
+    """End with the trainer, even from inside a step that never returns.
+
+    A launcher may stand between the two, so the sign is that the trainer's end of a pipe closes.
+    """
+    parent = os.getppid()
+    while os.getppid() == parent and not _input_closed():
         time.sleep(0.2)
     time.sleep(GRACE / 2)
     _leave()
 
 
+def _input_closed() -> bool:
+    if not hasattr(select, "poll"):
+        return False
+    watch = select.poll()
+    watch.register(0, select.POLLHUP)
+    return bool(watch.poll(0))
+
+
 def _leave() -> None:
-    _end_group(os.getpid())
+    if hasattr(os, "getsid"):  # The session's leader is this worker, or its launcher.
+        _end_group(os.getsid(0))
     os._exit(0)
 
 

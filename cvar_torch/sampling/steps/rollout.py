@@ -63,6 +63,10 @@ class Rollout:
 
         `observation` is `[n]` indices counted from 0, or `[n, observation_size]` raw numbers.
         """
+        return self.policy.actions.decode(self.draw(episode, observation, mask))
+
+    def draw(self, episode: Indices, observation: Tensor, mask: Tensor | None = None) -> Tensor:
+        """As `act`, but the draws that the actions come from."""
         policy, device = self.policy, self.policy.device
         spent = torch.from_numpy(self.spent[episode]).to(device)
         step = torch.from_numpy(self.length[episode]).to(device)
@@ -79,7 +83,7 @@ class Rollout:
         if draw.is_floating_point() and not draw.sum().isfinite():
             raise NumericalError("The policy's actions are NaN or infinite.")
         self.acted(episode, observation, spent, step, draw, mask)
-        return policy.actions.decode(draw)
+        return draw
 
     def acted(self, episode: Indices, *decision: Any) -> None:
         """In place of `act`, for draws that were made elsewhere from the policy's distribution.

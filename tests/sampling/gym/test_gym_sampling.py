@@ -2,13 +2,11 @@
 
 import random
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
 
 import gymnasium
 import numpy as np
 import pytest
-import torch
 from gym_toys import Countdown, Dice, Echo, Endless, countdown_cost
 from gymnasium import spaces
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorWrapper
@@ -17,9 +15,19 @@ from hypothesis import strategies as st
 
 from cvar_torch import Budget, GymEnvironment, evaluate_policy, train_policy
 from cvar_torch.errors import InputError
-from cvar_torch.policies import MLP, Gaussian, Levels, Policy, Softmax, Spec
-from cvar_torch.sampling.gym.actor import Actor
+from cvar_torch.policies import Policy
+from cvar_torch.sampling.gym import checked_vector, inspection
 from cvar_torch.sampling.gym.sampler import gym_sampler
+
+
+@pytest.fixture(autouse=True, scope="module")
+def short_trials():
+    """These environments are sound, and most of the time would go on showing that."""
+    with pytest.MonkeyPatch.context() as patch:
+        for module in (inspection, checked_vector):
+            patch.setattr(module, "STEPS", 4)
+            patch.setattr(module, "SHORT_STEPS", 4)
+        yield
 
 
 def vector(make, mode=AutoresetMode.NEXT_STEP, width=5):
@@ -102,8 +110,6 @@ def test_small_batches_do_not_favour_short_episodes(mode):
 @pytest.mark.parametrize("source", ["np_random", "numpy", "python", "own"])
 def test_a_batch_depends_on_its_seed_alone_and_shares_no_stream(source, how):
     make = partial(Dice, source)
-    if how == "vector" and source == "own":
-        make = Dice  # A vector environment's copies are out of reach.
     env = {"instance": make(), "vector": vector(make)}.get(how, make)
     options = {"vector": how, "workers": 2} if how == "subprocess" else {}
     with closing(gym_sampler(GymEnvironment(factory=env, **options))) as sampler:
@@ -189,7 +195,8 @@ def test_every_kind_of_space(seen, done, vectorised):
     np.testing.assert_array_equal(episodes.trace.observation, expected)
 
 
-def test_a_missing_cost_lists_the_keys_seen():
+def test_a_missing_cost_lists_the_keys_seen(monkeypatch):
+    monkeypatch.setattr("cvar_torch.sampling.gym.sampler.SURVEY_STEPS", 500)
     message = r"Dice never gave info\['cost'\].*Keys seen: 'other'"
     with pytest.raises(InputError, match=message):
         train_policy(partial(Dice, chance=0), limit=1)
@@ -246,53 +253,3 @@ def test_bad_settings_are_named(options, message):
 def test_what_is_no_environment_is_refused():
     with pytest.raises(InputError, match="not int"):
         gym_sampler(3)
-
-
-@pytest.mark.parametrize("sharpness", [0.0, 0.4])
-@pytest.mark.parametrize("horizon", [None, 30])
-@pytest.mark.parametrize(
-    ("seen", "done", "network"),
-    [
-        (spaces.Discrete(5), spaces.Discrete(4, start=2), Softmax),
-        (spaces.Discrete(5), spaces.Discrete(4), MLP),
-        (spaces.Box(-9, 9, (3,)), spaces.Discrete(4), partial(MLP, activation="tanh")),
-        (
-            spaces.Box(-9, 9, (3,)),
-            spaces.Box(np.float32([0, -np.inf]), np.float32([4, 1])),
-            Gaussian,
-        ),
-    ],
-)
-@torch.no_grad()
-def test_the_numpy_actor_draws_as_the_policy_does(seen, done, network, horizon, sharpness):
-    torch.manual_seed(0)
-    seen.seed(0)
-    policy = Policy(Spec(seen, done, Levels(-1.0, 0.5, 20), horizon), network)
-    for parameter in policy.parameters():
-        parameter.normal_(std=0.15 if parameter.ndim > 1 else 0.05)
-    policy.sharpness.fill_(sharpness)
-    points = np.array([seen.sample() for _ in range(6)])
-    if policy.normaliser is not None:
-        policy.normaliser.update(torch.from_numpy(points))
-    actor, n = Actor.of(policy, points, 0), 20_000
-    inputs = points[[1] * n], np.full(n, 3.5), np.full(n, 17)
-    mask = None if policy.spec.continuous else np.tile([True, False, True, True], (n, 1))
-    draw, action = actor.act(*inputs, mask)
-    true = policy(*map(torch.from_numpy, inputs), None if mask is None else torch.from_numpy(mask))
-    np.testing.assert_allclose(action, policy.actions.decode(torch.from_numpy(draw)), atol=1e-5)
-    if policy.spec.continuous:
-        standard = (draw - true.mean.numpy()) / true.stddev.numpy()
-        np.testing.assert_allclose(standard.mean(0), 0, atol=4 / n**0.5)
-        np.testing.assert_allclose(standard.std(0), 1, atol=4 / n**0.5)
-    else:
-        shares = np.bincount(draw, minlength=4) / n
-        np.testing.assert_allclose(shares, true.logits[0].exp(), atol=2 / n**0.5)
-
-
-@torch.no_grad()
-def test_the_numpy_actor_yields_to_a_policy_that_was_changed():
-    spec = Spec(spaces.Discrete(5), spaces.Discrete(2))
-    policy = Policy(replace(spec, horizon=4), MLP)
-    assert Actor.of(policy, np.arange(5), 0) is not None
-    policy.network.register_forward_hook(lambda _, __, logits: logits + torch.tensor([0.0, 0.1]))
-    assert Actor.of(policy, np.arange(5), 0) is None

@@ -1,0 +1,249 @@
+"""Testing by their behaviour that copies of an environment are separate and independent.
+
+Copies are given unrelated seeds. So they are independent if all that a copy does follows from its
+seed and its actions: not from earlier episodes, from another copy, or from unseeded numbers.
+"""
+
+import zlib
+from collections.abc import Callable, Sequence
+from itertools import count, islice
+from typing import Any, NamedTuple
+
+from gymnasium import Env
+
+from cvar_torch.errors import EnvironmentFailure, InputError
+from cvar_torch.sampling import generators
+from cvar_torch.sampling.gym import wrappers
+from cvar_torch.sampling.gym.base import Rules, Seeding
+from cvar_torch.sampling.gym.copies import Copies
+from cvar_torch.sampling.gym.making import close_all, peel
+from cvar_torch.sampling.gym.trials import ENDLESS, WATCHED_EPISODES, Trial, random_steps, run_trial
+
+STEPS = 200
+"""A trial's length. An unseeded event on one step in fifty shows in all but 1 of 3,000."""
+LONGER = 8
+"""It is this many times as long if the environment visibly keeps something between episodes."""
+SHORT_STEPS = 64
+SEED, OTHER_SEED = 1, 2
+
+UNREPEATABLE = (
+    "gives different episodes for the same seed and actions: it keeps state between episodes, or "
+    "draws numbers that no seed reaches",
+    "Draw from self.np_random, and have reset() restore everything else.",
+)
+SHARED = (
+    "has copies that are not separate: stepping one changes another",
+    "Keep an episode's state in the instance, not in its class, a global or a shared object.",
+)
+UNFAITHFUL = (
+    "acts differently once it is copied",
+    "Give its class, or a function that makes it.",
+)
+RESTARTS = (
+    "{name} restarts a random generator in reset(), whatever the seed, so it is seeded anew after "
+    "each reset. What reset() itself draws from it is the same in every episode."
+)
+VARIES = (
+    "Copies of {name} differ from the moment they are made, so the verdict is about these copies "
+    "together. To cover new ones, draw in reset() what the constructor draws."
+)
+
+
+class Findings(NamedTuple):
+    """What an environment needs, and what is wrong with its copies."""
+
+    seeding: Seeding = Seeding.FIRST_RESET
+    fault: tuple[str, str] | None = None
+    """The cause and the cure."""
+    notes: tuple[str, ...] = ()
+
+    @property
+    def repeats(self) -> bool:
+        """Whether a seed decides the episodes."""
+        return self.fault != UNREPEATABLE
+
+
+class Replay:
+    """Finds the seeding under which a pool of one environment repeats, and checks it later."""
+
+    def __init__(self, pool: Any, env: Any, steps: int) -> None:
+        self.pool, self.env, self.steps = pool, env, steps
+        self.reference: Trial | None = None
+        self.other = Trial()
+        """A trial under another seed."""
+        self.seeded = Trial()
+        """The reference under `EVERY_RESET`, in case less seeding proves too little."""
+
+    def trial(self, seed: int = SEED, steps: int | None = None) -> Trial:
+        """See `run_trial`."""
+        return run_trial(self.pool, self.env, seed, steps or self.steps)
+
+    def examine(self, limited: bool) -> Findings:
+        """Refuse a wrapper that is at fault, and report an environment that is."""
+        if self.reference is not None:
+            again = self.trial()
+            if self.pool.seeding == Seeding.FIRST_RESET and not self.reference.repeats(again):
+                self.pool.seeding, self.reference = Seeding.EVERY_RESET, self.seeded
+                again = self.trial()
+            return self._judge(self.reference, again)
+        wrappers.refuse_running_statistics(self.pool.rules.name, self.env)
+        first, again = self._twice(Seeding.EVERY_RESET)
+        if first.repeats(again) and first.contents != again.contents:
+            long = LONGER * self.steps
+            longer = self.trial(steps=long), self.trial(steps=long)
+            first, again = (first, again) if Trial.repeats(*longer) else longer
+        restarts, plain = first.restarts(self.other), isinstance(self.env, Env)
+        if restarts or (not first.repeats(again) and first.streams[:1] != again.streams[:1]):
+            first, again = self._twice(Seeding.AFTER_RESET)
+        elif first.repeats(again) and len(first.ends) > WATCHED_EPISODES and plain:
+            self.seeded = first
+            first = again = self._least_seeding(first)
+        found = self._judge(first, again)
+        if found.repeats:
+            self.reference = first
+            if limited:
+                wrappers.refuse_rescaling(self.pool, self.env)
+        return found._replace(notes=(RESTARTS,) if restarts else ())
+
+    def _twice(self, seeding: Seeding) -> tuple[Trial, Trial]:
+        self.pool.seeding = seeding
+        first, self.other = self.trial(), self.trial(OTHER_SEED, min(SHORT_STEPS, self.steps))
+        return first, self.trial()
+
+    def _least_seeding(self, seeded: Trial) -> Trial:
+        """Seed only a batch's first reset if that is enough, since episodes are short."""
+        varied = seeded.varies_later(self.other)
+        first, again = self._twice(Seeding.FIRST_RESET)
+        follows = first.repeats(again) and first.streams == again.streams
+        still_varied = first.varies_later(self.other)
+        if follows and not first.restarts(self.other) and (still_varied or not varied):
+            return first
+        self.pool.seeding = Seeding.EVERY_RESET
+        return seeded
+
+    def _judge(self, first: Trial, again: Trial) -> Findings:
+        found = first.difference(again)
+        if found is not None and found.wrapper is not None:
+            raise wrappers.stateful(self.pool.rules.name, found.wrapper)
+        return Findings(self.pool.seeding, None if first.repeats(again) else UNREPEATABLE)
+
+
+class CheckedCopies(Copies):
+    """Copies that shrink to one if more would not be independent."""
+
+    def __init__(
+        self,
+        rules: Rules,
+        make: Callable[[], Any],
+        width: int,
+        place: tuple[int, ...],
+        ready: Sequence[Any] = (),
+        owned: bool = True,
+        original: Any = None,
+    ) -> None:
+        """`original` is the environment that `make` clones, if it does."""
+        super().__init__(rules, make, width, place, ready, owned)
+        self.original, self.given = original, len(ready) > 1
+        self.findings, self.spare = Findings(), list[Any]()
+
+    def follow(self, rules: Rules) -> None:
+        """See `Pool.follow`."""
+        super().follow(rules)
+        self.replay: Replay | None = None
+
+    def inspect(self, limited: bool) -> list[str]:
+        """See `Pool.inspect`."""
+        return self.adopt(self.examine(limited))
+
+    def examine(self, limited: bool) -> Findings:
+        """The findings, with nothing changed yet."""
+        if not self.findings.repeats:
+            return self.findings
+        if self.replay is not None:
+            found = self.replay.examine(limited)
+            return self.findings._replace(seeding=found.seeding) if found.repeats else found
+        self.grow(min(self.width, 2))
+        for env in self.envs:
+            wrappers.refuse_running_statistics(self.rules.name, env)
+        self.replay = self._alone(self.envs[0])
+        found = self.replay.examine(limited)
+        if found.repeats:  # An earlier fault stays, though one copy cannot show it.
+            found = found._replace(fault=self.findings.fault)
+        if (reference := self.replay.reference) is None:
+            return found
+        original = None if self.original is None else self._alone(self.original, found.seeding)
+        if original is not None and not reference.repeats(original.trial()):
+            return self._alone(self.original).examine(limited)._replace(fault=UNFAITHFUL)
+        return found if self.width == 1 else self._compare(self.replay, reference, found)
+
+    def adopt(self, found: Findings, processes: int = 1) -> list[str]:
+        """Run as the findings require. Returns the notes that are new."""
+        name, known = self.rules.name, self.findings
+        self.seeding, self.findings = found.seeding, found
+        notes = [note.format(name=name) for note in found.notes if note not in known.notes]
+        if found.fault is None or found.fault == known.fault:
+            return notes
+        if not found.repeats and self.rules.ranks > 1:
+            raise InputError(
+                f"{name} {UNREPEATABLE[0]}, so ranks may repeat each other's episodes. "
+                f"{UNREPEATABLE[1]} Or train in one process."
+            )
+        self.width, (cause, cure) = 1, found.fault
+        if found.fault == UNFAITHFUL:
+            self.spare, self.envs, self.seeders = self.envs, [self.original], []
+            self.owned, self.original, self.replay = False, None, None
+        runs = "One copy is run" if processes == 1 else "One copy is run in each worker"
+        inexact = "" if found.repeats else ", and a run may not repeat or resume exactly"
+        return [*notes, f"{name} {cause}. {runs}, which is slower{inexact}. {cure}"]
+
+    def digest(self) -> int:
+        """Of a first trial."""
+        self.grow(1)
+        steps = self._alone(self.envs[0], Seeding.EVERY_RESET).trial(steps=LONGER * STEPS).steps
+        return zlib.crc32(b"".join(step.tobytes() for step in steps))
+
+    def close(self) -> None:
+        """See `Pool.close`."""
+        close_all(self.spare)
+        super().close()
+        self.spare, self.replay = [], None
+
+    def _alone(self, env: Any, seeding: Seeding = Seeding.FIRST_RESET) -> Replay:
+        pool = Copies(self.rules, self.make, 1, self.place, [env], owned=False)
+        pool.seeding = seeding
+        return Replay(pool, peel(env)[0], STEPS)
+
+    def _compare(self, first: Replay, reference: Trial, found: Findings) -> Findings:
+        """Whether the second copy disturbs the first, and whether it is the same problem."""
+        second = self._alone(self.envs[1], found.seeding)
+        alone = _interleaved(first, None)
+        try:
+            separate = alone.repeats(_interleaved(first, second))
+        except EnvironmentFailure:
+            second.trial(OTHER_SEED)  # If it fails alone too, that is the error to give.
+            separate = False
+        if not separate:
+            return found._replace(fault=SHARED)
+        differs = None if self.given else reference.difference(second.trial(steps=SHORT_STEPS))
+        if differs is None or differs.rounding:
+            return found
+        if differs.wrapper is not None:
+            raise InputError(
+                f"{self.rules.name}'s wrapper {differs.wrapper} differs from copy to copy, and is "
+                "not saved with the policy. Give every copy the same settings, or remove it."
+            )
+        return found._replace(notes=(*found.notes, VARIES))
+
+
+def _interleaved(first: Replay, second: Replay | None) -> Trial:
+    """A trial between whose steps `second` takes some. The two may share a generator."""
+    others = iter(()) if second is None else random_steps(second.pool, ENDLESS, OTHER_SEED)
+    steps = count()
+
+    def between() -> None:
+        step = next(steps)
+        list(islice(others, 1 + (step % 3 == 0)))
+        generators.seed_globals(step)
+        generators.reseed(first.pool.seeders[0].generators, step)
+
+    return run_trial(first.pool, first.env, SEED, SHORT_STEPS, between)

@@ -1,0 +1,109 @@
+"""Refusing wrappers under which the verdict would not be about the saved policy and the limit."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from cvar_torch.arrays import Floats
+from cvar_torch.envs.gym import key_of
+from cvar_torch.errors import EnvironmentFailure, InputError
+from cvar_torch.sampling.generators import seeded_globals
+from cvar_torch.sampling.gym.base import Pool
+from cvar_torch.sampling.gym.making import layers, overridden
+from cvar_torch.sampling.gym.trials import ENDLESS, random_steps
+
+REWARD, THIRD = 1, 2
+"""Places in a step's result."""
+FLOAT32_ERROR = 1e-4
+MARKS = (0.0, 1.0, 1024.0)
+"""Values to send through a wrapper. A reward also takes their negatives."""
+
+
+def refuse_running_statistics(name: str, env: Any) -> None:
+    """Refuse Gymnasium's normalising wrappers and their like, unless they are frozen."""
+    for layer in list(layers(env))[:-1]:
+        if hasattr(type(layer), "update_running_mean") and layer.update_running_mean:
+            does, cure = "rescales the reward", "training needs no scaling"
+            if hasattr(layer, "obs_rms"):
+                does, cure = "rescales observations", "the policy normalises them itself"
+            raise InputError(
+                f"{name}'s wrapper {type(layer).__name__} {does} by running statistics, which "
+                "differ between copies and are not saved with the policy, so the verdict would "
+                f"not hold for it. Remove the wrapper: {cure}."
+            )
+
+
+def stateful(name: str, wrapper: str) -> InputError:
+    """The refusal of a wrapper that gave two results for one seed."""
+    return InputError(
+        f"{name}'s wrapper {wrapper} gives different results for the same seed and actions. It "
+        "keeps state between episodes, which is not saved with the policy, or draws numbers that "
+        "no seed reaches. Remove it, freeze its state, or have it draw from self.np_random."
+    )
+
+
+def refuse_rescaling(pool: Pool, env: Any) -> None:
+    """Refuse a wrapper that passes on a limited cost, but not unchanged.
+
+    One that adds to the cost, or replaces it, defines the problem and is let through.
+    """
+    stack = list(layers(env))
+    keys = {key for key in map(key_of, pool.rules.costs) if key}
+    places: dict[int | str, str] = {REWARD: "the reward", THIRD: "the cost"}
+    places |= {key: f"info[{key!r}]" for key in sorted(keys)}
+    for place, what in places.items() if len(stack) > 1 else ():
+        with suppress(EnvironmentFailure):  # A wrapper may refuse values that it never sees.
+            responses = [(layer, *_response(pool, layer, place)) for layer in stack]
+            for (wrapper, shape, outer), (_, inner_shape, inner) in pairwise(responses):
+                passed = inner.any(0) & outer.any(0)
+                kept = np.allclose(inner[:, passed], outer[:, passed], FLOAT32_ERROR)
+                if shape == inner_shape and not kept:
+                    raise InputError(
+                        f"{pool.rules.name}'s wrapper {type(wrapper).__name__} rescales or clips "
+                        f"{what}, so the limit would not be on the environment's own cost. Remove "
+                        "the wrapper. To limit the changed value, give it a new key of info."
+                    )
+
+
+def _response(pool: Pool, layer: Any, place: int | str) -> tuple[Any, Floats]:
+    """The shape of a value in a layer's result, and how the risk costs follow it: `[marks, k]`."""
+    marks = (*MARKS, *(-mark for mark in MARKS[1:] if place == REWARD))
+    shapes: list[Any] = []
+    found = []
+    for mark in marks:
+        with overridden(layer, step=_marking(layer, place, mark, shapes)), seeded_globals(0):
+            found.append(next(random_steps(pool, ENDLESS, 0, alike=True)).risk_costs[0])
+        if not shapes:
+            return None, np.zeros((len(marks), len(found[0])))
+    return shapes[0], np.array(found) - found[0]
+
+
+def _marking(layer: Any, place: int | str, mark: float, shapes: list[Any]) -> Callable[..., Any]:
+    """`layer.step`, with `mark` in place of one value of the first result."""
+    step, waiting = layer.step, [mark]
+
+    def marked(action: Any) -> Any:
+        result = list(step(action))
+        if waiting and (place != THIRD or len(result) == 6):
+            shapes.append(np.shape(result[-2] if isinstance(place, str) else result[place]))
+            value = np.full(shapes[-1], waiting.pop())[()]
+            if isinstance(place, int):
+                result[place] = value
+            else:
+                result[-1] = _with_entry(result[-1], place, value)
+        return tuple(result)
+
+    return marked
+
+
+def _with_entry(info: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
+    """`info` with another value. A vector's also has a mask, and may nest the last step's."""
+    changed = info | {key: value}
+    if np.ndim(value):
+        changed[f"_{key}"] = np.ones(len(value), np.bool_)
+    if isinstance(info.get("final_info"), dict):
+        changed["final_info"] = _with_entry(info["final_info"], key, np.copy(value))
+    return changed
