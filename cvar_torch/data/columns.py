@@ -1,7 +1,7 @@
 """Finding the columns and the rows that a user names, and the columns that only label rows."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -56,23 +56,23 @@ def name_for(sheet: Sheet, column: int) -> str:
     return name if plain and name != "null" else str(column + 1)
 
 
-def values_like(cells: list[str], value: Any) -> set[str]:
+def values_like(distinct: Collection[str], value: Any) -> set[str]:
     """The cells that equal a value, if need be without letter case or spacing."""
-    distinct, text = set(cells), clean(cell_text(value))
+    text = clean(cell_text(value))
     if text in distinct:
         return {text}
     squeezed = "".join(text.split()).casefold()
     return {
         cell
-        for cell in distinct
+        for cell in set(distinct)
         if "".join(cell.split()).casefold() == squeezed
         or (text.isdecimal() and re.sub(r"[.,]0$|[.,' ](?=\d{3}\b)", "", cell) == text)
     }
 
 
-def holding(sheet: Sheet, columns: list[int], value: Any) -> int | None:
-    """The first of some columns that has a value among its cells."""
-    return next((i for i in columns if values_like(sheet.columns[i], value)), None)
+def holding(distinct: Mapping[int, Collection[str]], value: Any) -> int | None:
+    """The first of some columns that has a value among its distinct cells."""
+    return next((i for i, cells in distinct.items() if values_like(cells, value)), None)
 
 
 def conditions(sheet: Sheet, where: Any) -> dict[int, list[Any]]:
@@ -85,9 +85,9 @@ def conditions(sheet: Sheet, where: Any) -> dict[int, list[Any]]:
             name, equals, value = part.partition("=")
             pairs.append((name.strip(), value) if equals else (None, part))
     allowed: dict[int, list[Any]] = {}
+    every = dict(enumerate(sheet.columns))
     for name, value in pairs:
-        every = list(range(len(sheet.header)))
-        column = holding(sheet, every, value) if name is None else find(sheet, "where", name)
+        column = holding(every, value) if name is None else find(sheet, "where", name)
         if column is None:
             raise InputError(
                 f"env.where={value} is in no cell of {sheet.name}. "
@@ -101,11 +101,12 @@ def keep_rows(sheet: Sheet, allowed: dict[int, list[Any]]) -> None:
     """Keep the rows that have one of the allowed values in each of those columns."""
     for column, values in allowed.items():
         cells, name, kept = sheet.columns[column], sheet.header[column], set()
+        distinct = dict.fromkeys(cells)
         for value in values:
-            if not (like := values_like(cells, value)):
+            if not (like := values_like(distinct, value)):
                 raise InputError(
                     f"No row of {sheet.name} that is left has {value!r} under {name!r}. "
-                    f"Its values: {some(list(dict.fromkeys(cells)), 30)}."
+                    f"Its values: {some(list(distinct), 30)}."
                 )
             kept |= like
         rows = [row for row, cell in enumerate(cells) if cell in kept]

@@ -17,6 +17,7 @@ from cvar_torch.data.dates import DAY, HOUR, Dates
 from cvar_torch.data.options import FileOptions, Source
 from cvar_torch.data.periods import PERIODS as PERIODS
 from cvar_torch.data.periods import finest_period, number_periods, rows_in_a_month, usual_period
+from cvar_torch.data.reading import LARGEST_VALUE
 from cvar_torch.data.series import Series, date_range, read_series
 from cvar_torch.data.sheet import key
 from cvar_torch.data.timing import usual_step
@@ -68,7 +69,9 @@ def read_returns(
                 f"the price of {name!r} is not positive. For returns, say env.unit=percent or "
                 f"fraction; if it marks a missing price, env.missing={values[row].min():g}.",
             )
-        returns, dates = values[1:] / values[:-1] - 1, None if dates is None else dates[1:]
+        with np.errstate(over="ignore"):  # Such a gain is refused below.
+            returns = np.minimum(values[1:] / values[:-1] - 1, LARGEST_VALUE)
+        dates = None if dates is None else dates[1:]
     else:
         returns = values / np.where(series.percent, 1, 100 if unit == "percent" else 1)
         for row in np.flatnonzero((returns < -1).any(axis=1))[:1]:

@@ -21,8 +21,12 @@ NARROW, WIDE = 6, 40
 """A day's range is about 2.3 times its move. Up to WIDE, it needs other signs of being one."""
 CLEARLY_CLOSER = 0.75
 """One distance is clearly the smaller if it is at most this share of another."""
+CALM_MOVE = 0.05
+"""A volume moves by more than this share from row to row."""
+RANDOM_WALK = 0.6
+"""A price moves less than this share as far in one row as in five, and a volume more."""
 FEWEST_ROWS = 20
-"""With fewer rows, only an exact relation counts."""
+"""With fewer rows, a relation must be closer or exact to count."""
 MOST_COMPARED = 200
 """Changes and adjusted prices are compared with every other column up to this many."""
 
@@ -163,7 +167,8 @@ def _close(series: list[Floats], low: int, high: int, inside: list[int]) -> int 
         return inside[0] if ahead < CLEARLY_CLOSER * behind else None
     gaps = {(a, b): _gap(series[a][1:], series[b][:-1]) for a, b in permutations(inside, 2)}
     opening, close = min(gaps, key=gaps.__getitem__)
-    return close if gaps[opening, close] < CLEARLY_CLOSER * gaps[close, opening] else None
+    closer = CLEARLY_CLOSER ** (1 + (len(series[low]) < FEWEST_ROWS))
+    return close if gaps[opening, close] < closer * gaps[close, opening] else None
 
 
 def _adjusted(series: list[Floats], close: int) -> int:
@@ -226,10 +231,9 @@ def _is_volume(name: str, series: list[Floats], column: int) -> bool:
     if len(counts) < FEWEST_ROWS // 2 or counts.min() < 0 or not (whole or np.median(counts) > 1e6):
         return False
     logs = np.log1p(counts)
-    if _move(logs) < max(0.05, CLEARLY_CLOSER * _move(logs, 10 if len(logs) > 20 else 5) * 0.8):
+    move = _move(logs)
+    if move < max(CALM_MOVE, RANDOM_WALK * _move(logs, 10 if len(logs) > FEWEST_ROWS else 5)):
         return False
-    prices = (other for other in series if not (other <= 0).any())
-    return any(
-        4 * _move(np.log(other)) < _move(logs) and 10 * _mean(other) < counts.mean()
-        for other in prices
-    )
+    ceiling = counts.mean() / (10 if move > 5 * CALM_MOVE else 1000)
+    prices = (other for other in series if not (other <= 0).any() and _mean(other) < ceiling)
+    return any(4 * _move(np.log(other)) < move for other in prices)

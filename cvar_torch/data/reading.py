@@ -1,7 +1,6 @@
 """One source on its way to series: its rows and times first, then its columns of values."""
 
 from functools import cached_property
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -133,11 +132,12 @@ class Reading:
         if isinstance(column, str) and "," in column and not columns.fitting(sheet, column):
             names = [name.strip() for name in column.split(",")]
         texts = [i for i, kind in enumerate(self.kinds) if kind == "text"]
+        among = texts if self.name_column is None else [self.name_column]
+        distinct = {i: set(sheet.columns[i]) for i in among if names}
         for name in names:
-            among = texts if self.name_column is None else [self.name_column]
             holder = None
             if not columns.fitting(sheet, name, partly=False):
-                holder = columns.holding(sheet, among, name)
+                holder = columns.holding(distinct, name)
             if holder is not None:
                 wanted.append(name)
                 self.allowed.setdefault(holder, []).append(name)
@@ -192,8 +192,8 @@ class Reading:
 
 def _missing(given: Any, assets: bool) -> tuple[list[float], set[str]]:
     """The numbers and the words that mark a missing value. Given numbers replace the usual."""
-    marks = listed(given)
-    numbers = [parse_number(str(m), "point") for m in marks if isinstance(m, Real) or is_number(m)]
+    marks = [str(mark) for mark in listed(given)]
+    numbers = [parse_number(mark, "point") for mark in marks if is_number(mark)]
     if given is None or (marks and not numbers and marks != ["none"]):
         numbers = [*MISSING_CODES, *[MISSING_RETURN] * assets]
-    return [n for n in numbers if n is not None], {str(mark) for mark in marks}
+    return [n for n in numbers if n is not None], set(marks)
