@@ -33,7 +33,22 @@ def asset_values(reading: Reading) -> Values:
             f"{sheet.name} has an asset for each {sheet.header[by]!r}, but no dates by which to "
             f"match their rows. Pick one, as in {setting('where', sheet.columns[by][0])}."
         )
-    return reading.merged(reading.values(*_asset_columns(reading, reading.order)), codes)
+    chosen, names = _asset_columns(reading, reading.order)
+    if times is not None and reading.options.get("date_column") is None:
+        for column in (i for i in range(min(chosen), max(chosen)) if reading.kinds[i] == "date"):
+            _check_same_dates(sheet, times.columns[0], column)
+    return reading.merged(reading.values(chosen, names), codes)
+
+
+def _check_same_dates(sheet: Sheet, first: int, other: int) -> None:
+    """Refuse to match by row the assets that each have their own column of dates."""
+    for line, one, own in zip(sheet.lines, sheet.columns[first], sheet.columns[other], strict=True):
+        if own and own != one:
+            sheet.fail(
+                line,
+                f"the assets have their own dates, {one} and {own}. Give them one column of "
+                f"dates, or say env.date_column={first + 1} to match them by row all the same.",
+            )
 
 
 def _from_long(reading: Reading, times: Times, by: int) -> Values:

@@ -1,5 +1,8 @@
 """Dates that are written as plain numbers: a year, a month and a day in columns, or a count."""
 
+import re
+from datetime import date
+
 import numpy as np
 
 from cvar_torch.arrays import Indices
@@ -25,6 +28,7 @@ YEAR_WORDS = {
 MONTH_WORDS = {"month", "mo", "mm", "monat", "mois", "mes", "mese", "maand"}
 DAY_WORDS = {"day", "dd", "tag", "jour", "dia", "giorno", "dag"}
 QUARTER_WORDS = {"quarter", "qtr", "q", "quartal", "trimestre"}
+_ID_WORDS = {"id", "no", "nr", "num", "number"}
 FIRST_YEAR, LAST_YEAR = 1800, 2199
 
 
@@ -53,7 +57,8 @@ def year_column(sheet: Sheet, columns: list[int], any_order: bool) -> int | None
         name = sheet.header[column]
         if years and (words(name) & YEAR_WORDS or DATE_NAME.search(key(name))):
             return column
-        if years and _dense(values) and (_sorted(values) or (any_order and _repeated(values))):
+        past = years and values.max() <= date.today().year + 1 and not words(name) & _ID_WORDS
+        if past and _dense(values) and (_sorted(values) or (any_order and _repeated(values))):
             return column
         if (
             key(name) in YEAR_WORDS - {"ar"}
@@ -69,6 +74,8 @@ def may_be_years(cells: list[str]) -> bool:
     values = whole_numbers(cells)
     if values is None or values.max() > 99 or len(np.unique(values)) < 3:
         return False
+    if values.max() <= 12 and not any(re.match(r"0\d", cell) for cell in cells):
+        return False  # Classes and zones are numbered so.
     years = _years(values)
     return _dense(years) and _sorted(years) and _repeated(years)
 

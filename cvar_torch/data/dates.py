@@ -21,7 +21,9 @@ MOST_OFFSETS = 3
 
 _RANGE = re.compile(r"\s+[-\u2013]\s+|/(?=\d{4}-\d\d-)")
 _TIME = re.compile(r"[T\s,_]\s*(?=\d\d?[:h]\d\d)")
-_BARE_HOUR = re.compile(r"(\d+[-/.]\d\d?[-/.]\d+)[T ]+(\d\d?)(?:\.(\d\d))?(-\d\d?|[h*])?")
+_BARE_HOUR = re.compile(
+    r"(\d+[-/.]\d\d?[-/.]\d+)[T ]+(\d\d?)(?:\.(\d\d)(?:\.\d\d)?)?(-\d\d?|[h*])?"
+)
 _COMPACT_TIME = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[T:]?([0-2]\d)([0-5]\d)?([0-5]\d)?Z?")
 _WEEKDAY = re.compile(
     r"^[^\W\d]{2,10}\.?,? (?=\d+[-/.]\d+[-/.]\d)|(?:(?<=\d\d)|(?<=日)) ?\([^\W\d]{1,3}\)$"

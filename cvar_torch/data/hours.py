@@ -20,6 +20,7 @@ _SLOT_WORDS = {"period", "periodo", "interval", "slot", "block", "quarter", "sp"
 _RANGE = re.compile(
     r"(\d\d?)(?:[:.](\d\d)(?::00)?)?\s*h?\s*[ab]?\s*[-\u2013]\s*\d\d?(?:[:.]\d\d)*\D{0,7}", re.I
 )
+_DOTTED = re.compile(r"[0-2]\d\.[0-5][05]")
 _SLOT = re.compile(
     r"([^\W\d]{0,12}(?: [^\W\d]{1,8})?)[ ._]?(\d{1,3})(?:\.0)?\s?([^\W\d]|\*|\(\w+\))?"
 )
@@ -37,9 +38,12 @@ class TimeOfDay(NamedTuple):
 def clock_column(sheet: Sheet, columns: list[int]) -> TimeOfDay | None:
     """The first of some columns that holds times like 13:30, or ranges like 13 - 14."""
     for column in columns:
-        if _seconds(sheet.columns[column][0]) is None:
+        first = sheet.columns[column][0]
+        if _seconds(first) is None and not _DOTTED.fullmatch(first):
             continue
         distinct, codes = encode(sheet.columns[column])
+        if all(map(_DOTTED.fullmatch, distinct)) and min(distinct).startswith("0"):
+            distinct = [cell.replace(".", ":") for cell in distinct]
         times = list(map(_seconds, distinct))
         if None in times and ":" in distinct[0] and 2 * times.count(None) < len(times):
             bad = times.index(None)
@@ -55,11 +59,12 @@ def slot_column(sheet: Sheet, columns: list[int], days: Dates, sure: bool) -> Ti
     for column in columns:
         name = words(sheet.header[column])
         hourly = bool(name & HOUR_WORDS) or key(sheet.header[column]).startswith("hour")
-        if (slots := _slots(sheet.columns[column], sure or hourly)) is None:
+        named = sure or hourly or bool(name & _SLOT_WORDS)
+        if (slots := _slots(sheet.columns[column], named)) is None:
             continue
         if (seconds := _packed_clock(slots, sure or hourly or "time" in name)) is not None:
             return TimeOfDay(seconds, [column], False)
-        count = _slots_a_day(slots, days, sure or hourly or bool(name & _SLOT_WORDS))
+        count = _slots_a_day(slots, days, named)
         if count is None:
             continue
         first, length = min(1, int(slots.min())), DAY // count
@@ -205,10 +210,9 @@ def _columns_of_hours(header: list[str]) -> list[int]:
     for i, name in enumerate(header):
         if (slot := _SLOT.fullmatch(name)) and slot[1] != "column":
             families.setdefault(key(slot[1]), {})[i] = int(slot[2])
-    for prefix, slots in families.items():
+    for slots in families.values():
         numbers = sorted(set(slots.values()))
         whole = any(count <= len(numbers) <= count + count // 24 for count in SLOTS_A_DAY)
-        timely = len(prefix) < 3 or any(prefix.startswith(w) for w in HOUR_WORDS | _SLOT_WORDS)
-        if whole and timely and numbers[0] <= 1 and numbers[-1] - numbers[0] < len(numbers):
+        if whole and numbers[0] <= 1 and numbers[-1] - numbers[0] < len(numbers):
             return list(slots)
     return []

@@ -25,6 +25,8 @@ CALM_MOVE = 0.05
 """A volume moves by more than this share from row to row."""
 RANDOM_WALK = 0.6
 """A price moves less than this share as far in one row as in five, and a volume more."""
+FEWEST_SHARES = 10_000
+"""A market value is at least this many times its price."""
 FEWEST_ROWS = 20
 """With fewer rows, a relation must be closer or exact to count."""
 MOST_COMPARED = 200
@@ -66,6 +68,7 @@ def pick_assets(names: list[str], values: Floats, returns: bool = False) -> Asse
         return Assets(sorted(closes), others)
     reasons |= {i: f"it repeats the previous {names[j]!r}" for i, j in _lagging(series).items()}
     reasons |= {i: "a volume" for i in every if _is_volume(names[i], series, i)}
+    reasons |= {} if returns else _beside_prices(names, series)
     adjusted = {re.sub("adj(usted)?", "", key(name)) for name in names if "adj" in key(name)}
     reasons |= {
         i: "not adjusted" for i in every if "close" in key(names[i]) and key(names[i]) in adjusted
@@ -200,6 +203,21 @@ def _lagging(series: list[Floats]) -> dict[int, int]:
             if copied or (wanders and behind < CLEARLY_CLOSER * min(beside, move)):
                 found[late] = early
     return {late: early for late, early in found.items() if found.get(early) != late}
+
+
+def _beside_prices(names: list[str], series: list[Floats]) -> dict[int, str]:
+    """The columns that are mostly 0, as dividends are, or a price times a number of shares."""
+    prices = [i for i, column in enumerate(series) if not (column <= 0).any() and _is_price(column)]
+    found = {
+        i: "mostly 0" for i, column in enumerate(series) if prices and (column == 0).mean() > 0.8
+    }
+    logs = {i: np.log(series[i]) for i in prices if len(series) <= MOST_COMPARED}
+    level = {i: _mean(column) for i, column in logs.items()}
+    for price, value in permutations(logs, 2):
+        larger = level[value] - level[price] > np.log(FEWEST_SHARES)
+        if larger and _move(logs[value] - logs[price]) < 0.2 * _move(logs[price]):
+            found[value] = f"a multiple of {names[price]!r}"
+    return found
 
 
 def _changes(series: list[Floats]) -> dict[int, int]:

@@ -38,6 +38,8 @@ def read_times(
     if given is False or (key(given) == "none" and given and "none" not in map(key, sheet.header)):
         return None
     free = [i for i, kind in enumerate(kinds) if i not in taken and kind != "empty"]
+    if role == "hours":
+        _fill_down(sheet, kinds)
     named = [find(sheet, "date_column", name) for name in listed(given)]
     if not (columns := named or _date_columns(sheet, kinds, free, role)):
         for column in free if role not in ("claims", "values") else ():
@@ -75,6 +77,8 @@ def interval_starts(sheet: Sheet, times: Times, stamps: str | None) -> Times:
     """The times as the starts of their intervals, with a note on how they were taken."""
     if stamps is not None:
         checks.choice("env.stamps", stamps, ("start", "end"))
+    if not times.stamps.ranges:
+        times = times._replace(stamps=_closing_midnights(sheet, times.stamps))
     local, instants = times.stamps[:2]
     step = usual_step(local)
     if times.stamps.ranges or not 0 < step <= HOUR:
@@ -114,6 +118,32 @@ def _side(sheet: Sheet, times: Times, step: int) -> tuple[str, str]:
     if step < HOUR and first % HOUR == step and last % HOUR == 0:
         return "end", "only then are the first and last hours whole"
     return "start", "assumed, as nothing shows it"
+
+
+def _fill_down(sheet: Sheet, kinds: list[str]) -> None:
+    """Repeat a date that is written only on its day's first row."""
+    if (
+        kinds.count("date") == 1
+        and (cells := sheet.columns[kinds.index("date")])[0]
+        and "" in cells
+    ):
+        sheet.notes.append("A row without a date takes the date above it.")
+        for row in range(1, len(cells)):
+            cells[row] = cells[row] or cells[row - 1]
+
+
+def _closing_midnights(sheet: Sheet, stamps: Stamps) -> Stamps:
+    """Move each 00:00 to the next day, if all of them follow their own day's last hour."""
+    seconds = stamps.local.astype(np.int64)
+    midnight = seconds % DAY == 0
+    closes = np.append(False, np.diff(seconds) <= HOUR - DAY) & (
+        np.diff(seconds // DAY, prepend=0) == 0
+    )
+    if not midnight.any() or not closes[midnight].all():
+        return stamps
+    sheet.notes.append("00:00 comes last in each day, and so is read as 24:00.")
+    later = midnight * DAY * SECOND
+    return Stamps(stamps.local + later, stamps.instants + later, stamps.ranges, closing=True)
 
 
 def _refuse_unread_dates(sheet: Sheet, column: int, kind: str) -> None:

@@ -21,6 +21,7 @@ def quotes(seed, level=100.0):
     found["vwap"], found["v"] = day.mean(1).round(2), rng.lognormal(14, 0.3, COUNT).astype(int)
     found["change"] = np.diff(close).round(2)
     found["percent"] = [f"{100 * x:.2f}%" for x in np.diff(close) / close[:-1]]
+    found["value"], found["dividend"] = 1.9e7 * close[1:], 0.5 * (np.arange(COUNT) == 30)
     return found | {"t": DATES}
 
 
@@ -61,6 +62,7 @@ def claims(path, column=None, period=None, **options):
         ("Fecha,Último,Máximo,Mínimo", "t c h l", "c"),
         ("Päivä,Edellinen,Kurssi,Muutos,Vaihto", "t prev c percent v", "c"),
         ("Dato,Åpning,Siste", "t o c", "c"),
+        ("Datum,Kurs,Marktwert,Dividende", "t c value dividend", "c"),
         ("", "t o h l c v", "c"),
     ],
 )
@@ -262,3 +264,16 @@ def test_another_column_of_dates_can_replace_one_with_gaps(tmp_path):
     assert claims(path, None, "week", date_column="Occurred").earlier.sum() == pytest.approx(
         sum(A["c"])
     )
+
+
+def test_assets_with_their_own_dates_are_not_matched_by_row(tmp_path):
+    path = save(tmp_path, "Date,A,Date,B", lines(DATES, A["c"], DATES, B["c"]))
+    assert read(path).names == ["A", "B"]
+    path = save(tmp_path, "Date,A,Date,B", lines(DATES, A["c"], DATES + 7, B["c"]))
+    assert read(path, date_column=advice(lambda: read(path), "date_column")).names == ["A", "B"]
+
+
+@pytest.mark.parametrize("labels", [range(2001, 2061), np.arange(COUNT) // 12 + 1])
+def test_numbers_of_claims_and_zones_are_not_years(tmp_path, labels):
+    history = claims(save(tmp_path, "Kod,Loss", lines(labels, A["c"])), "Loss")
+    assert history.earlier.tolist() == A["c"].tolist()
