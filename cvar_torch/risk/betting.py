@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from cvar_torch.arrays import Floats
 
@@ -22,6 +22,8 @@ LADDER = 0.95 * 0.4 ** np.arange(12)
 """Constant bets, one of which suits any sample size and variance."""
 BETS = special.expit(np.linspace(-14, 4, 73))
 """What a round's own bet is chosen from."""
+ZOOMS = 4
+"""The bound is sought on this many ever finer grids, and rounded up to the last."""
 
 
 class Round(NamedTuple):
@@ -61,21 +63,24 @@ def betting_bound(rounds: Sequence[Round], error_rate: float) -> float:
     log_stakes = np.log([STAKE, *[(1 - STAKE) / len(LADDER)] * len(LADDER)])
     low, high = float((size * mean).sum() / size.sum()), float(top.min())
 
-    def surplus(m: float) -> float:
-        """A lower bound on the log wealth, less what rejection needs."""
+    def surplus(means: Floats) -> Floats:
+        """For each mean, a lower bound on the log wealth less what rejection needs."""
+        m = means[:, None, None]
         stake = bets / (top - m)
         squares = spread + size * (m - mean) ** 2
         curvature = _curvature(stake * (np.minimum(largest, top) - m))
-        wealth = (stake * size * (m - mean) - curvature * stake**2 * squares).sum(0)
-        return float(np.logaddexp.reduce(wealth + log_stakes)) + math.log(error_rate)
+        wealth = (stake * size * (m - mean) - curvature * stake**2 * squares).sum(1)
+        return np.asarray(np.logaddexp.reduce(wealth + log_stakes, 1) + math.log(error_rate))
 
     if high - low <= 1e-9 * max(abs(high), abs(low)):
         return high
     # The true wealth grows with m, so rejecting one mean rejects every larger one.
-    below = None
-    for m in (low + (high - low) * special.expit(np.arange(-15.0, 5))).tolist():
-        if surplus(m) > 0:
-            tolerance = 1e-9 * (m - low) + 1e-300
-            return m if below is None else float(optimize.brentq(surplus, below, m, xtol=tolerance))
-        below = m
+    means = low + (high - low) * special.expit(np.arange(-15.0, 6))
+    for _ in range(ZOOMS):
+        rejected = np.flatnonzero(surplus(means) > 0)
+        if len(rejected) == 0:
+            break
+        first = rejected[0]
+        low, high = means[first - 1] if first else low, float(means[first])
+        means = np.linspace(low, high, len(means) + 1)[1:]
     return high

@@ -3,13 +3,20 @@
 import math
 import time
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from cvar_torch import checks, ranks
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Pace
 
-JUDGING_SHARE = 0.3
-"""At most this share of a budget is kept back to select the policy and to judge it."""
+JUDGING_SHARE, MEASURING_SHARE = 0.3, 0.1
+"""At most this share of a budget is kept back to select and judge a policy, or if no risk is in
+question, to select it and to measure its cost."""
+VERDICT_SHARE = 0.55
+"""The verdict's part of that. It also gets whatever selection leaves."""
+MISS_RATES = (0.01, 0.055)
+"""How often selection may leave too little margin for `met`: when margins are cheap, and when the
+budget makes them dear."""
 
 
 @dataclass(frozen=True)
@@ -76,14 +83,33 @@ class Work:
         return max(left, 0.0)
 
 
-def training_part(budget: Budget, pace: Pace, length: float) -> Budget:
+class Sizes(NamedTuple):
+    """The episodes for selection and for the verdict."""
+
+    selection: int
+    verdict: int
+    miss_rate: float = MISS_RATES[0]
+
+
+def share_out(wanted: float, left: float) -> Sizes:
+    """Divide what is `left` between selection and a verdict that would like `wanted` episodes."""
+    verdict = min(wanted, VERDICT_SHARE * left)
+    selection = verdict * (1 - VERDICT_SHARE) / VERDICT_SHARE
+    cheap, dear = MISS_RATES
+    return Sizes(
+        max(int(selection), 2), max(int(verdict), 2), dear + (cheap - dear) * verdict / wanted
+    )
+
+
+def training_part(budget: Budget, pace: Pace, length: float, limited: bool = True) -> Budget:
     """The budget less what is kept back for selection and the verdict."""
+    share = JUDGING_SHARE if limited else MEASURING_SHARE
 
     def less(total: int | None, wanted: float) -> int | None:
-        return None if total is None else max(int(total - min(JUDGING_SHARE * total, wanted)), 1)
+        return None if total is None else max(int(total - min(share * total, wanted)), 1)
 
     wanted = 2 * pace.verdict_steps
-    seconds = None if budget.seconds is None else (1 - JUDGING_SHARE) * budget.seconds
+    seconds = None if budget.seconds is None else (1 - share) * budget.seconds
     return Budget(
         less(budget.episodes, wanted / length),
         less(budget.steps, wanted),

@@ -10,6 +10,7 @@ from cvar_torch.algorithms.constraint import Constraint
 from cvar_torch.algorithms.steering import Target
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.training.blocks import Block, LimitMeans
+from cvar_torch.training.pooling import BlockPool
 from cvar_torch.training.search import Window
 from cvar_torch.training.snapshots import Snapshots
 from cvar_torch.training.trials import Trials
@@ -18,7 +19,7 @@ BLOCK_GROWTH = 0.2
 """A block lasts at least this share of the iterations before it."""
 SEARCH_UNTIL, STEER_FROM = 0.5, 0.8
 """Shares of the training budget at which the search is cut short and steering begins."""
-MARGIN = 6.5
+MARGIN = 4.5
 """About how many standard errors of the verdict a returned policy lies inside the limit."""
 MARGIN_COST = 0.002
 """The verdict is sized so that the margin costs this share of E[G]."""
@@ -45,6 +46,7 @@ class Controller:
         self.trials = Trials(algorithm, pilot, self.windows) if self.search else None
         self.block, self.previous = Block.empty(algorithm), Block.empty(algorithm)
         self.snapshots = Snapshots(algorithm)
+        self.pool = BlockPool(self.constraints if select else ())
         self._unsearched = [
             select and not search and c.limit.rarity > 1 and c.limit.price is None
             for c in self.constraints
@@ -73,6 +75,7 @@ class Controller:
             self.previous.add(step, algorithm)
             return
         block.add(step, algorithm)
+        self.pool.add(step.outcomes)
         before = algorithm.iterations - block.iterations
         short = self.phase == "steer" or progress >= STEER_FROM
         length = max(algorithm.block, BLOCK_GROWTH * before / (3 if short else 1))
@@ -81,6 +84,7 @@ class Controller:
         previous, self.previous, self.block = self.previous, block, Block.empty(algorithm)
         if not self.select:
             return
+        self.pool.close(block)
         root = math.sqrt(verdict_episodes())
         margins = [MARGIN * means.deviation / root for means in block.limits]
         self.snapshots.take(block, margins)
@@ -138,6 +142,7 @@ class Controller:
             "trials": None if self.trials is None else self.trials.state_dict(),
             "blocks": [self.block.state_dict(), self.previous.state_dict()],
             "snapshots": self.snapshots.state_dict(),
+            "pool": self.pool.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -146,6 +151,7 @@ class Controller:
         vars(self).update(state["now"])
         self.block, self.previous = map(Block.from_state, state["blocks"])
         self.snapshots.load_state_dict(state["snapshots"])
+        self.pool.load_state_dict(state.get("pool", []))
         if self.trials is None or state["trials"] is None:
             self.trials = None
         else:

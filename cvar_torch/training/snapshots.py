@@ -7,10 +7,12 @@ from typing import Any
 
 from cvar_torch.algorithms import Algorithm
 from cvar_torch.training.blocks import Block
-from cvar_torch.training.selection import State
+from cvar_torch.training.points import Candidate, State
 
 RECENT = 4
 """This many of the latest snapshots are always kept."""
+SLIGHT = 0.1
+"""A policy that is sharpened by no more than this still behaves as it did in training."""
 
 
 class Snapshots:
@@ -19,6 +21,8 @@ class Snapshots:
     def __init__(self, algorithm: Algorithm) -> None:
         self.algorithm = algorithm
         self.kept: list[tuple[Block, State]] = []
+        self.warm_start: State | None = None
+        """The policy that the run was given, which training may never better."""
 
     def take(self, block: Block, margins: Sequence[float]) -> None:
         """Add a snapshot. Of the old ones, keep the least risky and the best on either side.
@@ -49,18 +53,31 @@ class Snapshots:
         constraints = self.algorithm.constraints
         return any(block.excess(constraints, margins, 1) <= 0 for block, _ in self.kept)
 
-    def candidates(self, running: Block) -> list[State]:
+    def candidates(self, running: Block) -> list[Candidate]:
         """The policies worth judging, likeliest first, some with leftover exploration removed."""
         algorithm = self.algorithm
-        states = [state for _, state in reversed(self.kept)]
-        if 3 * running.iterations > algorithm.block or not states:
-            states.insert(0, algorithm.snapshot().state_dict())
-        if not (amounts := algorithm.sharpnesses()):
-            return states
-        mild, *strong = ({"sharpness": states[0]["sharpness"].new_tensor(x)} for x in amounts)
-        latest, older = states[0], states[1:]
-        sharpened = [state | mild for state in older] + [latest | amount for amount in strong]
-        return [latest | mild, latest, *sharpened, *older]
+        kept = [Candidate(state, block) for block, state in reversed(self.kept)]
+        if 3 * running.iterations > algorithm.block or not kept:
+            kept.insert(0, Candidate(algorithm.snapshot().state_dict()))
+        latest, *older = kept
+        if older:
+            # A thin screening takes only the first few, and needs a safe one among them.
+            older.insert(1, older.pop(min(range(len(older)), key=lambda i: self._risk(older[i]))))
+        listed = [latest, *older]
+        if amounts := algorithm.sharpnesses():
+            mild, *strong = amounts
+            sharp = [_sharpened(each, mild) for each in older] + [
+                _sharpened(latest, x) for x in strong
+            ]
+            listed = [_sharpened(latest, mild), latest, *sharp, *older]
+        if self.warm_start is not None:
+            listed.insert(1, Candidate(self.warm_start))
+        return listed
+
+    def _risk(self, candidate: Candidate) -> float:
+        assert candidate.block is not None
+        constraints = self.algorithm.constraints
+        return candidate.block.excess(constraints, [0.0] * len(constraints), 1)
 
     def state_dict(self) -> list[Any]:
         """The snapshots, as tensors and plain values."""
@@ -69,3 +86,8 @@ class Snapshots:
     def load_state_dict(self, state: list[Any]) -> None:
         """Undo `state_dict`."""
         self.kept = [(Block.from_state(block), policy) for block, policy in state]
+
+
+def _sharpened(candidate: Candidate, amount: float) -> Candidate:
+    state = candidate.state | {"sharpness": candidate.state["sharpness"].new_tensor(amount)}
+    return Candidate(state, candidate.block if amount <= SLIGHT else None)

@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,15 +19,19 @@ from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.seeds import derive
 from cvar_torch.training import migration
-from cvar_torch.training.budget import Budget, Work, share_used, training_part
+from cvar_torch.training.budget import Budget, Sizes, Work, share_out, share_used, training_part
 from cvar_torch.training.controller import Controller
+from cvar_torch.training.judging import Judge, OpenVerdict
+from cvar_torch.training.points import Gauge
 from cvar_torch.training.selection import Choice, Selector
 from cvar_torch.training.setup import first_policy
-from cvar_torch.verdict import Assessment, assess, check_outcomes
+from cvar_torch.verdict import Assessment, ample, check_outcomes
 
 SHIFT_SHARE = 0.1
 """The shift learns from about this many episodes for each one that trains the policy."""
 SHIFT_EPISODES = 400
+FEWEST_MEASURED = 100
+"""With no limit, a verdict wants at least this many episodes."""
 
 
 @dataclass(frozen=True)
@@ -98,7 +103,7 @@ class Monitor:
         """After every iteration."""
 
     def pause(self, trainer: "Trainer") -> None:
-        """When training stops, before selection and the verdict."""
+        """When training stops, and again after a verdict that a resumed run could take further."""
 
     def poll(self, trainer: "Trainer") -> None:
         """Between the samples of selection and the verdict."""
@@ -149,7 +154,11 @@ class Trainer:
         algorithm.start(sampler, policy, risk, settings.parts, pilot, settings.seed, shift)
         search = self.pace.trials if settings.search is None else settings.search
         self.controller = Controller(algorithm, pilot, settings.select, search, settings.tolerance)
-        self.training_budget = training_part(self.budget, self.pace, pilot.length)
+        self.training_budget = training_part(self.budget, self.pace, pilot.length, risk.needs_costs)
+        if start is not None and not resumed:
+            given = {"sharpness": start.sharpness.to(policy.sharpness)}
+            self.controller.snapshots.warm_start = copy.deepcopy(policy.state_dict() | given)
+        self.open_verdict: OpenVerdict | None = None
         self._caps = [
             (limit, cap)
             for limit in risk.judged
@@ -184,43 +193,18 @@ class Trainer:
     def run(self, monitor: Monitor | None = None) -> Result:
         """Train to the end."""
         monitor = monitor or Monitor()
-        while True:
-            self.stage = "training"
-            while not self.converged and self.progress < 1:
-                monitor.step(self, self.iterate())
+        if (verdict := self.open_verdict) is None:
+            policy, choice = self._train(monitor)
+            converged, least_risky = self.converged, choice is not None and choice.least_risky
+            assessment = self._judge(monitor).begin(policy, *self._plan(choice))
+        else:
+            policy, converged, least_risky = self.algorithm.snapshot(), True, verdict.least_risky
+            policy.load_state_dict(verdict.policy)
+            assessment = self._judge(monitor).go_on(policy, verdict)
+        if converged and assessment.evidence and (verdict or assessment.more_episodes):
+            state = policy.state_dict()
+            self.open_verdict = OpenVerdict(state, assessment.evidence, self.budget, least_risky)
             monitor.pause(self)
-            self.stage, converged = "selecting", self.converged
-            if self.algorithm.steers_itself:
-                policy, choice = self.algorithm.snapshot(), None
-                verdict_episodes, like = self.algorithm.verdict(self.room)
-                break
-            policy, choice, verdict_episodes = self._select(monitor)
-            like = None if choice is None else choice.outcomes
-            if choice is None or self.progress >= 1:
-                break
-            good = choice.inside and not self.controller.disappoints(choice.cost)
-            # Another selection and the verdict must both still fit into the budget.
-            affordable = self._verdict_episodes() >= verdict_episodes // 2
-            if good or not affordable or not self.controller.go_on(inwards=not choice.inside):
-                break
-        self.stage = "judging"
-        algorithm = self.algorithm
-        assessment = assess(
-            self.sampler,
-            policy,
-            self.risk,
-            verdict_episodes,
-            derive(self.settings.seed, "judge"),
-            copy.deepcopy(algorithm.shift),
-            lambda: monitor.poll(self),
-            like,
-            until_decided=True,
-            planned=verdict_episodes,
-        )
-        self.work.episodes += assessment.episodes
-        self.work.steps += assessment.steps
-        self.work.capped += assessment.outcomes.capped
-        review = self.sampler.review(policy, self.risk, assessment.outcomes, self.settings.seed)
         self.work.tick()
         last = self.controller.latest.limits
         multipliers = tuple(means.multiplier for means in last)
@@ -233,10 +217,8 @@ class Trainer:
             work=self.work,
             multipliers=multipliers,
             saturated=tuple(means.out_of_reach for means in last),
-            least_risky=choice is not None and not choice.inside,
-            algorithm=algorithm.name,
-            reason=self.reason,
-            review=review,
+            least_risky=least_risky,
+            review=self.sampler.review(policy, self.risk, assessment.outcomes, self.settings.seed),
         )
 
     def iterate(self) -> Step:
@@ -251,7 +233,7 @@ class Trainer:
         work.iterations += 1
         work.tick(agree=self.budget.seconds is not None)
         self.shift_credit += SHIFT_SHARE * step.outcomes.count
-        self.controller.advance(step, self.progress, self._verdict_episodes)
+        self.controller.advance(step, self.progress, lambda: self._sizes().verdict)
         return step
 
     def state_dict(self) -> dict[str, Any]:
@@ -262,6 +244,8 @@ class Trainer:
             "controller": self.controller.state_dict(),
             "work": self.work.totals(),
             "shift_credit": self.shift_credit,
+            "warm_start": self.controller.snapshots.warm_start,
+            "open_verdict": self.open_verdict and self.open_verdict.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -271,6 +255,9 @@ class Trainer:
         self.controller.load_state_dict(state["controller"])
         self.work = Work(**state["work"])
         self.shift_credit = state["shift_credit"]
+        self.controller.snapshots.warm_start = state.get("warm_start")
+        verdict = state.get("open_verdict")
+        self.open_verdict = None if verdict is None else OpenVerdict.from_state(verdict)
 
     @property
     def _length(self) -> float:
@@ -295,35 +282,61 @@ class Trainer:
             self.work.add(self._check_caps(seen))
             self.shift_credit = 0.0
 
-    def _verdict_episodes(self) -> int:
-        """Enough episodes for a margin that costs next to nothing, as far as the budget allows."""
-        block, work = self.controller.latest, self.work
-        length = block.length if block.episodes else self._length
-        most = self.pace.verdict_steps / max(length, 4.0)
-        left = work.episodes_left(self.budget, length)
-        training_left = work.episodes_left(self.training_budget, length)
-        if not self.controller.finished and math.isfinite(left):
-            left -= min(training_left, left)
-        wanted = max(self.controller.wanted_episodes(), most / 200)
-        share = 0.48 if self.settings.select else 0.96
-        return max(int(min(wanted, most, share * left)), 2)
+    def _train(self, monitor: Monitor) -> tuple[Policy, Choice | None]:
+        """Train and select, and again if selection finds nothing good while there is room."""
+        while True:
+            self.stage = "training"
+            while not self.converged and self.progress < 1:
+                monitor.step(self, self.iterate())
+            monitor.pause(self)
+            self.stage, policy, sizes = "selecting", self.algorithm.snapshot(), self._sizes()
+            if self.algorithm.steers_itself or not self.settings.select:
+                return policy, None
+            choice = self._select(policy, sizes, monitor)
+            policy.load_state_dict(choice.state)
+            good = choice.inside and not self.controller.disappoints(choice.cost)
+            # Another selection and the verdict must both still fit into the budget.
+            room = self.progress < 1 and self._sizes().verdict >= sizes.verdict // 2
+            if good or not room or not self.controller.go_on(inwards=not choice.inside):
+                return policy, choice
 
-    def _select(self, monitor: Monitor) -> tuple[Policy, Choice | None, int]:
-        """The policy to return, how it was chosen, and the size of its verdict."""
-        algorithm, episodes = self.algorithm, self._verdict_episodes()
-        policy = algorithm.snapshot()
-        if not self.settings.select:
-            return policy, None, episodes
-
+    def _select(self, policy: Policy, sizes: Sizes, monitor: Monitor) -> Choice:
         def count(outcomes: Outcomes) -> Outcomes:
             monitor.poll(self)
             return self.work.add(self._check_caps(outcomes))
 
         seed = derive(self.settings.seed, "select", self.work.iterations)
-        shift = algorithm.shift_in_use()
-        selector = Selector(
-            self.sampler, policy, self.obeyed, episodes, seed, shift, count, algorithm.constraints
-        )
-        choice = selector.choose(self.controller.snapshots.candidates(self.controller.block))
-        policy.load_state_dict(choice.state)
-        return policy, choice, episodes
+        shift, constraints = self.algorithm.shift_in_use(), self.algorithm.constraints
+        gauge = Gauge(self.sampler, policy, self.obeyed, sizes, seed, shift, count, constraints)
+        return Selector(gauge).choose(self.controller.snapshots.candidates(self.controller.block))
+
+    def _plan(self, choice: Choice | None) -> tuple[float, float, Outcomes | None]:
+        """The episodes that the verdict wants, their length, and some of much the same policy."""
+        wanted, like = self._wanted(), None if choice is None else choice.outcomes
+        if self.algorithm.steers_itself:
+            wanted, like = self.algorithm.verdict(self.room)
+        return wanted, self._latest_length if like is None else like.length, like
+
+    def _judge(self, monitor: Monitor) -> Judge:
+        self.stage = "judging"
+        seed, shift = derive(self.settings.seed, "judge"), copy.deepcopy(self.algorithm.shift)
+        poll = partial(monitor.poll, self)
+        return Judge(self.sampler, self.risk, self.budget, self.work, seed, shift, poll)
+
+    @property
+    def _latest_length(self) -> float:
+        block = self.controller.latest
+        return block.length if block.episodes else self._length
+
+    def _wanted(self) -> float:
+        """The size of a verdict whose margin costs next to nothing, as far as the pace allows."""
+        most = self.pace.verdict_steps / max(self._latest_length, 4.0)
+        fewest = ample(self.risk) if self.risk.needs_costs else FEWEST_MEASURED
+        return min(max(self.controller.wanted_episodes(), most / 200, fewest), most)
+
+    def _sizes(self) -> Sizes:
+        """What selection and the verdict get, of the budget that training will leave."""
+        left = self.work.episodes_left(self.budget, self._latest_length)
+        if not self.controller.finished and math.isfinite(left):
+            left -= min(self.work.episodes_left(self.training_budget, self._latest_length), left)
+        return share_out(self._wanted(), left)

@@ -1,7 +1,8 @@
 """Runs a verdict for as long as it needs, and sums it up."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from cvar_torch import ranks
 from cvar_torch.importance import Shift
@@ -16,6 +17,8 @@ from cvar_torch.verdict.sequence import Sequential
 
 WATCHED_GROWTH, UNWATCHED_GROWTH = 1.4, 4.0
 """The sample grows by these factors in a round, if it may stop early and if it may not."""
+HOPELESS = 10
+"""Past its plan, a verdict gives up if it needs this many times the episodes that it has left."""
 COST_ERROR = 0.01
 """A decided verdict goes on until the standard error of E[G] is this share of G's size."""
 
@@ -68,12 +71,14 @@ def assess(
     until_decided: bool = False,
     planned: int | None = None,
     evidence: Evidence | None = None,
+    steps: float | None = None,
 ) -> Assessment:
     """Estimate and bound a policy's costs from `episodes`, or from fewer if `until_decided`.
 
     The sampler must be `ready_for` the request. `poll` runs between chunks. `earlier` episodes of
     much the same policy help to place xi. Asymptotic bounds are tightest after `planned` episodes,
     which suits a verdict that is not begun afresh at another size. `evidence` is gone on from.
+    Fewer episodes are run if they would take more than about `steps`.
     """
     test = Sequential(sampler, policy, risk, seed, poll, evidence)
     before, test.guide = test.evidence, earlier
@@ -83,27 +88,47 @@ def assess(
     last = before.count + test.whole(episodes - taught)
     if evidence is None:
         last = max(last, ranks.size(), test.cycle)
-        plan = None if planned is None else min(max(test.whole(planned - taught), test.cycle), last)
-        test.evidence = replace(test.evidence, planned=plan)
-    while test.evidence.count < last:
-        if until_decided and test.evidence.count > before.count and _may_stop(test):
+        if planned is not None:
+            test.plan(min(max(test.whole(planned - taught), ranks.size(), test.cycle), last))
+    while (count := test.evidence.count) < last:
+        if until_decided and count and _may_stop(test, last - count):
             break
-        count, plan = test.evidence.count, test.evidence.planned
+        plan = test.evidence.planned
+        ahead = plan if plan is not None and count < plan else None
+        if steps is not None and count > before.count:
+            # Episodes may be longer than was thought. Their lengths alone move the plan.
+            spare = (steps - test.evidence.steps + before.steps) / (
+                test.evidence.steps / test.evidence.episodes
+            )
+            last = min(last, count + test.whole(max(int(spare), 0)))
+            if ahead is not None and last < ahead:
+                test.plan(ahead := last)
         size = test.next_size(last - count, WATCHED_GROWTH if until_decided else UNWATCHED_GROWTH)
-        test.draw(size, plan if plan is not None and count < plan else last)
+        if size == 0:
+            break
+        test.draw(size, ahead or last)
     return _summed_up(test, risk, before)
 
 
-def _may_stop(test: Sequential) -> bool:
-    """Whether every limit is decided, or cannot be, on a sample that is worth reporting."""
-    outcomes, planned = test.evidence.outcomes, test.evidence.planned
+def _may_stop(test: Sequential, left: int) -> bool:
+    """Whether each limit is decided or out of reach, on a sample that is worth reporting."""
+    evidence = test.evidence
+    outcomes, count = evidence.outcomes, evidence.count
     assert outcomes is not None
+    late = evidence.planned is not None and count >= evidence.planned
     size = max(abs(outcomes.mean_cost), outcomes.cost_variance**0.5)
-    ripe = test.seasoned and outcomes.cost_error <= COST_ERROR * size
-    if not ripe and (planned is None or outcomes.count < planned):
+    ripe = (
+        count * max(evidence.gain, 1.0) >= test.ample and outcomes.cost_error <= COST_ERROR * size
+    )
+    if not (ripe or late):
         return False
-    judged = [finding for finding in test.findings() if finding.limit.limit is not None]
-    return all(each.verdict != "undecided" or each.withheld == CAPPED for each in judged)
+    found = (finding for finding in test.findings(forecast=late) if finding.limit.limit is not None)
+    return all(each.verdict != "undecided" or _out_of_reach(each, late, left) for each in found)
+
+
+def _out_of_reach(finding: Finding, forecast: bool, left: int) -> bool:
+    needed = finding.more_episodes or math.inf
+    return finding.withheld == CAPPED or (forecast and needed > HOPELESS * left)
 
 
 def _summed_up(test: Sequential, risk: Risk, before: Evidence) -> Assessment:

@@ -39,6 +39,12 @@ THIN, HEAVY, CAPPED = "thin tail", "heavy tail", "capped episodes"
 """Why an upper bound is withheld."""
 
 
+def ceiling(limit: Limit, cap: float | None) -> float:
+    """The most that a limit's statistic can be, given the cap on its cost."""
+    offset, score = limit.scores(np.array([math.inf if cap is None else cap]), cap or 0.0)
+    return offset + float(score[0])
+
+
 @dataclass(frozen=True)
 class Bounds:
     """A limit's bounds from `count` episodes that are distributed as `outcomes`."""
@@ -62,10 +68,8 @@ class Bounds:
 
     @cached_property
     def ceiling(self) -> float:
-        """The most that the statistic can be. If it is finite, so is the sample a bound needs."""
-        cap = math.inf if self.cap is None else self.cap
-        offset, score = self.limit.scores(np.array([cap]), cap if self.cap is not None else 0.0)
-        return offset + float(score[0])
+        """The most that the statistic can be. If it is finite, the bound is finite-sample."""
+        return ceiling(self.limit, self.cap)
 
     def finite(self, entries: Sequence[Entry]) -> float:
         """The betting bound from these rounds."""

@@ -88,7 +88,7 @@ class Evidence:
     def state_dict(self) -> dict[str, Any]:
         """The evidence as tensors and plain values."""
         rounds = [[[*e[:2], list(e.expected), list(e.seen)] for e in each] for each in self.rounds]
-        outcomes = None if self.outcomes is None else _stored(self.outcomes)
+        outcomes = None if self.outcomes is None else stored(self.outcomes)
         return vars(self) | {"rounds": rounds, "outcomes": outcomes}
 
     @staticmethod
@@ -98,7 +98,7 @@ class Evidence:
             tuple(Entry(xi, cap, Sums(*expected), Sums(*seen)) for xi, cap, expected, seen in each)
             for each in state["rounds"]
         )
-        outcomes = None if state["outcomes"] is None else _restored(state["outcomes"])
+        outcomes = None if state["outcomes"] is None else restored(state["outcomes"])
         return replace(Evidence(**state), rounds=rounds, outcomes=outcomes)
 
 
@@ -112,14 +112,16 @@ def subject_of(name: str, policy: Policy, limits: tuple[Limit, ...]) -> str:
     return digest.hexdigest()
 
 
-def _stored(outcomes: Outcomes) -> dict[str, Any]:
+def stored(outcomes: Outcomes) -> dict[str, Any]:
+    """Outcomes as tensors and plain values."""
     state = {field.name: getattr(outcomes, field.name) for field in fields(outcomes)}
     arrays = {name: torch.tensor(x) for name, x in state.items() if isinstance(x, np.ndarray)}
-    return state | arrays | {"others": [_stored(other) for other in outcomes.others]}
+    return state | arrays | {"others": [stored(other) for other in outcomes.others]}
 
 
-def _restored(state: dict[str, Any]) -> Outcomes:
+def restored(state: dict[str, Any]) -> Outcomes:
+    """Undo `stored`."""
     own: dict[str, Any] = {
         name: x.numpy() if torch.is_tensor(x) else x for name, x in state.items()
     }
-    return replace(Outcomes(**own), others=tuple(map(_restored, state["others"])))
+    return replace(Outcomes(**own), others=tuple(map(restored, state["others"])))

@@ -20,8 +20,8 @@ from cvar_torch.verdict.caps import check_cap, check_outcomes, known_cap
 from cvar_torch.verdict.evidence import Entry, Evidence, Sums, subject_of
 from cvar_torch.verdict.findings import Finding, bounds_of, find, with_forecast
 
-FIRST_TAIL = 20
-"""The first round has this many tail episodes, or is a fifth of a smaller sample."""
+FIRST_SHARE = 0.1
+"""The first round is this share of an ample sample, or a fifth of a smaller one."""
 SHIFT_SHARE, SHIFT_UPDATES = 0.05, 8
 """Importance sampling is taught by this share of the episodes, in this many steps."""
 FEWEST_SHIFTED = 500
@@ -31,6 +31,11 @@ FEWEST_SHIFTED = 500
 def statistics(risk: Risk) -> tuple[Limit, ...]:
     """What is bounded: the judged limits, and the headline CVaR if it is not among them."""
     return risk.judged if risk.headline in risk.judged else (*risk.judged, risk.headline)
+
+
+def ample(risk: Risk) -> float:
+    """The fewest plain episodes that a verdict stops at by choice. Fewer may lack a rare loss."""
+    return AMPLE_TAIL * max(1 / (1 - limit.level) for limit in statistics(risk))
 
 
 def can_go_on(evidence: Evidence, sampler: Sampler, policy: Policy, risk: Risk) -> bool:
@@ -55,6 +60,7 @@ class Sequential:
         self.caps = [known_cap(sampler, policy, limits, limit.column) for limit in limits]
         self.shared = max(sum(limit.limit is not None for limit in limits), 1)
         self.evidence = evidence or Evidence(subject_of(sampler.name, policy, limits))
+        self.ample = ample(risk)
         self.shift: Shift | None = None
         self.guide: Outcomes | None = None
         """Episodes outside the verdict, of this policy or a near one, that help to place xi."""
@@ -65,16 +71,6 @@ class Sequential:
             )
         if self.evidence.outcomes is not None:
             self._check_caps(self.evidence.outcomes)
-
-    @property
-    def rarity(self) -> float:
-        """One in this many episodes falls in the rarest tail."""
-        return max(1 / (1 - limit.level) for limit in self.limits)
-
-    @property
-    def seasoned(self) -> bool:
-        """Whether the sample is large enough to stop at. A small one may lack a rare loss."""
-        return self.evidence.count * max(self.evidence.gain, 1.0) >= AMPLE_TAIL * self.rarity
 
     def teach(self, shift: Shift, alpha: float, episodes: int) -> None:
         """Spend a share of `episodes` on the shift, and use it from now on if it helps."""
@@ -101,10 +97,10 @@ class Sequential:
         if planned is not None and count < planned:
             left = min(left, planned - count)
         if count or self.guide is not None:
-            size = max((growth - 1) * count, FIRST_TAIL * self.rarity)
+            size = max((growth - 1) * count, FIRST_SHARE * self.ample)
             size = left if left < 1.25 * size else size
         else:
-            size = min(FIRST_TAIL * self.rarity, left / 5)
+            size = min(FIRST_SHARE * self.ample, left / 5)
         return self.whole(max(int(size), min(left, max(ranks.size(), self.cycle))))
 
     @property
@@ -131,7 +127,7 @@ class Sequential:
                 for limit, xi, seen in zip(self.limits, pivots, sums, strict=True)
             )
             rounds = (*rounds, tuple(entries))
-        self.evidence = evidence = replace(
+        self.evidence = replace(
             self.evidence,
             outcomes=Outcomes.pool([evidence.outcomes, sample]) if evidence.outcomes else sample,
             rounds=rounds,
@@ -140,7 +136,12 @@ class Sequential:
             gain=evidence.gain if shift is None or evidence.count else shift.gain,
             falls=evidence.falls or falls,
         )
-        if evidence.count == evidence.planned:
+        self.plan(evidence.planned)
+
+    def plan(self, planned: int | None) -> None:
+        """Set the planned size, and keep the bounds if the sample has just that size."""
+        self.evidence = evidence = replace(self.evidence, planned=planned)
+        if evidence.count == planned:
             self.evidence = replace(evidence, at_plan=tuple(map(self._at_plan, self._all_bounds())))
 
     def findings(self, forecast: bool = False) -> list[Finding]:

@@ -10,7 +10,9 @@ from cvar_torch.envs.table_builder import build_table
 from cvar_torch.limits import Risk
 from cvar_torch.policies import Policy
 from cvar_torch.sampling.table.sampler import TableSampler
+from cvar_torch.training.budget import Sizes
 from cvar_torch.training.crossing import Crossing, Reading
+from cvar_torch.training.points import Candidate, Gauge
 from cvar_torch.training.selection import Selector
 
 ROADS = [
@@ -36,8 +38,10 @@ def chosen_chance(chances, seed, episodes=400_000):
         drawn.append(outcomes.count)
         return outcomes
 
-    selector = Selector(sampler, policy, Risk(0.95, 4), episodes, seed, None, count)
-    choice = selector.choose([state(chance) for chance in chances])
+    selector = Selector(
+        Gauge(sampler, policy, Risk(0.95, 4), Sizes(episodes, episodes), seed, None, count)
+    )
+    choice = selector.choose([Candidate(state(chance)) for chance in chances])
     assert choice.inside
     assert sum(drawn) <= episodes
     policy.load_state_dict(choice.state)
