@@ -1,5 +1,6 @@
 """The verdict at the end of a run, and what is kept so that a resumed run can take it further."""
 
+import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -67,7 +68,7 @@ class Judge:
         left = (
             self._left(evidence.steps / evidence.episodes) if self.budget != verdict.budget else 0
         )
-        most = int(min(left, OVERTIME**2 * evidence.episodes))
+        most = int(left if math.isfinite(left) else OVERTIME * evidence.episodes)
         return self._assess(policy, most, None, evidence=evidence)
 
     def _left(self, length: float) -> float:
