@@ -16,6 +16,7 @@ from cvar_torch.algorithms.base import NORMALISER_ROWS, Algorithm, Step
 from cvar_torch.algorithms.gradient_check import gradient_fault
 from cvar_torch.algorithms.mini_batch import MiniBatch
 from cvar_torch.algorithms.parts import Parts
+from cvar_torch.algorithms.remedies import WarmUp
 from cvar_torch.baselines import MeanBaseline
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Risk
@@ -31,6 +32,7 @@ from cvar_torch.seeds import derive
 
 SHARPNESS = 0.999
 """The output acts by its mean. What is left of the spread keeps its densities finite."""
+FEW_PARAMETERS = 64
 OVERSHOOT = 0.25
 """A draw this far past a bound is pulled back as hard as the batch's usual gradient pushes."""
 
@@ -54,11 +56,13 @@ class Pathwise(MiniBatch):
 
     name = "pathwise"
     block = 25
-    fewest_iterations = 200
     patience = 1.0
     sampler: SimulatorSampler
-    GAMMA = Decay(0.012, 0.6, 30)
-    FADE = Decay(0.5, 2.0, 25)
+
+    @property
+    def fewest_iterations(self) -> int:  # type: ignore[override]
+        """Fewer for a network with hardly anything to learn."""
+        return 100 if sum(map(torch.numel, self.trained)) <= FEW_PARAMETERS else 150
 
     def resolve(self, sampler: Sampler, risk: Risk) -> Algorithm:
         """This algorithm, or PG-CVaR-mB if finite differences contradict the gradient."""
@@ -76,7 +80,8 @@ class Pathwise(MiniBatch):
 
     def decays(self, sampler: Sampler) -> dict[str, Decay]:
         """See `Algorithm.decays`."""
-        return super().decays(sampler) | {"gamma": self.GAMMA, "entropy": self.FADE}
+        own = {"gamma": Decay(0.012, 0.6, 30), "entropy": Decay(0.5, 3.0, 30)}
+        return super().decays(sampler) | own
 
     def pace(self, sampler: Sampler) -> Pace:
         """A step costs more than one of PG-CVaR-mB, and far fewer are needed."""
@@ -91,9 +96,12 @@ class Pathwise(MiniBatch):
         self, sampler: Sampler, policy: Policy, risk: Risk, parts: Parts, *others: Any, **named: Any
     ) -> None:
         """See `Algorithm.start`."""
-        super().start(
-            sampler, policy, risk, replace(parts, baseline=MeanBaseline()), *others, **named
-        )
+        remedies = parts.remedies
+        if remedies.warm_up == WarmUp():
+            # With no exploration to protect, a discounted lambda only lets the policy run outside.
+            remedies = replace(remedies, warm_up=None)
+        parts = replace(parts, baseline=MeanBaseline(), remedies=remedies)
+        super().start(sampler, policy, risk, parts, *others, **named)
         if self.shift is not None:
             raise InputError(
                 "algorithm=pathwise does not take sampling=importance. Use algorithm=pg_cvar_mb."

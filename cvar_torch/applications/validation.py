@@ -32,7 +32,8 @@ class Evidence(NamedTuple):
     optimism: Floats
     """How much better each figure looks on blocks that were fitted to."""
     gain: float
-    """The fall in the Lagrangian from the simple rule's, on unseen blocks."""
+    """The fall in the Lagrangian on unseen blocks: from the simple rule's or, if that is less sure,
+    from the form's own on scrambled inputs."""
     needed: float
     """The gain that chance could give."""
 
@@ -64,13 +65,15 @@ def cross_validate(fitter: Fitter, forms: Sequence[Form], shown: Sequence[Limit]
     starts = random_starts(history, model.horizon, JUDGING_EPISODES)
     folds = starts * FOLDS // len(history)
 
-    def judge(fit: Fit, members: Tensor) -> Figures:
+    def judge(fit: Fit, members: Tensor, scrambled: bool = False) -> Figures:
         rows = [_rows_by_member(block) for block in members]
 
         def actor(observation: Tensor, spent: Tensor, t: int) -> Tensor:
             own = rows[history.block_at(t)]
             output = torch.empty(len(spent) + 1, fitter.outputs)  # The last row takes the padding.
-            output[own] = fit.response(fitter.encode(observation, spent, t)[own])
+            output[own] = fit.response(
+                fitter.encode(observation, spent, t).roll(int(scrambled), 0)[own]
+            )
             return model.relaxed(output[:-1])
 
         with torch.no_grad():
@@ -84,6 +87,10 @@ def cross_validate(fitter: Fitter, forms: Sequence[Form], shown: Sequence[Limit]
         weights = np.zeros(1 + len(shown))
         weights[: 1 + len(rule.prices)] = [1, *np.maximum(rule.prices, fitted.prices)]
         gain = (found[0].unseen if found else unseen).less(unseen).combined(weights)
+        if _surplus(gain) > 0:
+            # A luckier fit gains too. Only real dependence loses when shown another episode's past.
+            placebo = judge(fitted, folds, scrambled=True).less(unseen).combined(weights)
+            gain = min(gain, placebo, key=_surplus)
         needed = float(gain.reach(CONFIDENCE)[0])
         found.append(Evidence(form, unseen, optimism, float(gain.values[0]), needed))
     return found
@@ -92,6 +99,10 @@ def cross_validate(fitter: Fitter, forms: Sequence[Form], shown: Sequence[Limit]
 def best_supported(evidence: Sequence[Evidence]) -> Evidence:
     """The form with the largest gain that is sure; the simple rule if none has one."""
     return max(evidence, key=lambda found: max(found.gain - found.needed, 0.0))
+
+
+def _surplus(gain: Figures) -> float:
+    return float(gain.values[0] - gain.reach(CONFIDENCE)[0])
 
 
 def _rows_by_member(members: Tensor) -> Tensor:

@@ -101,7 +101,7 @@ def dependence_lines(record: Record) -> list[str]:
     sure = "is more than chance" if _is_sure(chosen) else "may be chance"
     return [
         f"The policy depends on {chosen['words']}. On dates it was not fitted to, that form gained "
-        f"{chosen['gain']:.3g} on the rule, which {sure}."
+        f"{chosen['gain']:.3g}, which {sure}."
     ]
 
 
