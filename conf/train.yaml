@@ -42,6 +42,7 @@ training:
 
 remedies:  # What the defaults add to the paper. Give one its settings, or false to switch it off.
   exploration: {risk_share: null, short_episode: null, continuous_share: null}
+  exploring_starts: {share: null}
   warm_up: {price: null}
   thinner_tail: {early: null, least: null}
   smoothing: {tail: null}

@@ -26,7 +26,7 @@ from cvar_torch.risk.multipliers import DampedMultiplier, Multiplier
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.risk.scales import Scales
 from cvar_torch.risk.state import Scalar, Stateful
-from cvar_torch.sampling.base import Episodes, Objective, Pace, Sampler
+from cvar_torch.sampling.base import Credit, Episodes, Objective, Pace, Sampler
 from cvar_torch.schedules import (
     Decay,
     Timescale,
@@ -74,6 +74,8 @@ class Algorithm(Stateful):
     cvar_estimator: ClassVar[type[CVaREstimator]] = BatchCVaR
 
     steering = Steering()
+    aside: list[Outcomes]
+    """The last iteration's episodes that count as work, but say nothing of the policy."""
     iterations = Scalar()
 
     def resolve(self, sampler: Sampler, risk: Risk) -> "Algorithm":
@@ -108,7 +110,7 @@ class Algorithm(Stateful):
 
     def iterate(self, steering: Steering, most_episodes: float = math.inf) -> Step:
         """One `step` under the loop's steering."""
-        self.steering = steering
+        self.steering, self.aside = steering, []
         for constraint, target in zip(self.constraints, steering.targets, strict=True):
             constraint.follow(target)
         return self.step(most_episodes)
@@ -216,6 +218,19 @@ class Algorithm(Stateful):
         self.iterations += 1
 
     # What the surrogate loss is made of.
+
+    def credit(self, episodes: Episodes, count: int, penalty: Floats) -> Credit:
+        """The baseline's credit, with the exploring starts that go with `count` episodes."""
+        starts, payoffs, extra = self.remedies.exploring_starts, self.threshold(), None
+        if starts is not None and self.steering.explore and (count := int(starts.share * count)):
+            seed = self.batch_seed("starts")
+            if others := self.sampler.from_elsewhere(episodes, count, seed, payoffs):
+                extra = self.baseline.credit(others, payoffs, penalty)
+                self.aside.append(others.outcomes)
+        credit = self.baseline.credit(episodes, payoffs, penalty)
+        if extra is not None:
+            credit.absorb(extra)
+        return credit
 
     def threshold(self) -> Payoffs:
         """Each limit's payoff at its xi. A lone max(C, xi) is given as the number xi."""

@@ -99,7 +99,7 @@ class MiniBatch(Algorithm):
                 self.step_var(outcomes)
             else:
                 rest = [Outcomes.pool([*rest, episodes.outcomes])]
-            credit = self.baseline.credit(episodes, self.threshold(), penalty)
+            credit = self.credit(episodes, 0 if index else outcomes.count, penalty)
             self.take(credit, objective, seed, first=index == 0)
         if outcomes.count < count:
             outcomes = Outcomes.pool([outcomes, pool_ranks(rest)])

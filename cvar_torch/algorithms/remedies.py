@@ -47,6 +47,14 @@ class Exploration:
 
 
 @dataclass(frozen=True)
+class ExploringStarts:
+    """Trains the routes that the policy does not take, where episodes can begin anywhere."""
+
+    share: float = 0.25
+    """This many episodes for each ordinary one. They move theta, but no estimate."""
+
+
+@dataclass(frozen=True)
 class WarmUp:
     """Discounts and slows lambda early on.
 
@@ -119,6 +127,7 @@ class Remedies:
     """The remedies in use. One that is None is off."""
 
     exploration: Exploration | None = Exploration()
+    exploring_starts: ExploringStarts | None = ExploringStarts()
     warm_up: WarmUp | None = WarmUp()
     thinner_tail: ThinnerTail | None = ThinnerTail()
     smoothing: Smoothing | None = Smoothing()

@@ -50,3 +50,5 @@ class Steering(NamedTuple):
     progress: float = 0.0
     """The share of the training budget that is spent."""
     room: Room = Room()
+    explore: bool = False
+    """Whether other routes are still of interest, at the price of an exact gradient."""

@@ -68,6 +68,10 @@ class Credit(ABC):
     ) -> Iterator[float]:
         """As `backward`, for PPO's clipped surrogate: one minibatch each time it is advanced."""
 
+    def absorb(self, other: "Credit") -> None:
+        """Add the credit of episodes from `Sampler.from_elsewhere`."""
+        raise NotImplementedError
+
 
 class Trace(ABC):
     """The decisions that were taken in some episodes."""
@@ -189,6 +193,12 @@ class Sampler(ABC):
 
         A chunk's arrays and trace may be overwritten once the next chunk is asked for.
         """
+
+    def from_elsewhere(
+        self, beside: Episodes, count: int, seed: int, payoffs: Payoffs
+    ) -> Episodes | None:
+        """Traced episodes of `beside`'s policy that begin anywhere, if the environment allows."""
+        return None
 
     def choose_costs(self, names: Sequence[str | None]) -> None:
         """Sum these risk costs from now on, in this order. It comes before `prepare`."""

@@ -58,6 +58,11 @@ class Controller:
         return self.phase == "finished"
 
     @property
+    def exploring(self) -> bool:
+        """Whether the choice of route is still open."""
+        return self.select and self.phase in ("search", "converge")
+
+    @property
     def latest(self) -> Block:
         """The running block if it is long enough to trust, else the one before."""
         return self.block if 2 * self.block.episodes > self.previous.episodes else self.previous

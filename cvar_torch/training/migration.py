@@ -37,6 +37,7 @@ def migrated(state: State, limited: bool) -> State:
         trials = trials | {
             "windows": windows,
             "place": 0,
+            "passed": [],
             "seen": [trials["seen"]],
             "fork": fork and _algorithm(fork),
             "best": best and [_algorithm(best[0]), block(best[1]), [_window(best[0])]],

@@ -4,11 +4,12 @@ import copy
 import math
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import torch
 
-from cvar_torch import checks
+from cvar_torch import checks, ranks
 from cvar_torch.algorithms import Algorithm, Auto, MiniBatch, Parts, Step
 from cvar_torch.algorithms.auto import Request
 from cvar_torch.algorithms.steering import Room, Steering
@@ -226,10 +227,14 @@ class Trainer:
         work, budget = self.work, self.training_budget
         self._follow_with_shift()
         totals = budget.episodes or math.inf, budget.steps or math.inf
-        steering = Steering(self.controller.targets(), *totals, self.progress, self.room)
+        steering = Steering(
+            self.controller.targets(), *totals, self.progress, self.room, self.controller.exploring
+        )
         step = self.algorithm.iterate(steering, work.episodes_left(budget, self._length, False) + 1)
         self._check_caps(step.outcomes)
         work.add(step.outcomes)
+        for aside in chain.from_iterable(ranks.gather(self.algorithm.aside)):
+            work.add(replace(aside, capped=0))
         work.iterations += 1
         work.tick(agree=self.budget.seconds is not None)
         self.shift_credit += SHIFT_SHARE * step.outcomes.count

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linprog
 
 from cvar_torch.algorithms import Algorithm
 from cvar_torch.risk.outcomes import Outcomes
@@ -40,6 +41,8 @@ class Trials:
         """The limit whose xi is being searched."""
         self.seen: list[list[float]] = [[] for _ in windows]
         """Values that each limit's cost is known to take."""
+        self.passed: list[list[float]] = []
+        """E[G] and each statistic in the blocks of the running trial."""
         self.fork: Any = None
         """The algorithm's state after the first block."""
         self.best: Any = None
@@ -61,6 +64,7 @@ class Trials:
         After the last one, the algorithm is back at the best trial's end, whose block is returned.
         """
         algorithm, search = self.algorithm, self.search
+        self.passed.append([block.cost, *(means.v for means in block.limits)])
         if self.fork is None:
             self.fork = copy.deepcopy(algorithm.state_dict())
         if not self.length:
@@ -75,15 +79,17 @@ class Trials:
         unsteady = [
             m for m, c in block.each(algorithm.constraints) if m.binding and not m.steady(c)
         ]
+        mixed = self._mixed(margins) if search.trials else (2.0, 0.0)
         if unsteady:
             moving = not all(means.out_of_reach for means in unsteady) and not hurry
             patient = algorithm.iterations < self.length + EXTRA_BLOCKS * algorithm.block
-            if moving and patient and search.trials and score < search.best:
+            if moving and patient and search.trials and min(score, mixed) < search.best:
                 return None
             if score[0] == 0:
                 penalty = UNSETTLED_PENALTY if search.trials else SWINGING_PENALTY
                 score = (0.0, score[1] + penalty * size)
-        if search.record(score, size):
+        self.passed = []
+        if search.record(min(score, mixed), size):
             self.best = [copy.deepcopy(algorithm.state_dict()), block.state_dict(), self.windows]
         best = Block.from_state(self.best[1])
         windows = None if hurry else self._next_windows(best)
@@ -93,7 +99,7 @@ class Trials:
 
     def state_dict(self) -> dict[str, Any]:
         """The trials' state, as tensors and plain values."""
-        names = ("windows", "length", "place", "seen", "fork", "best")
+        names = ("windows", "length", "place", "seen", "passed", "fork", "best")
         return {name: getattr(self, name) for name in names} | {"search": asdict(self.search)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -118,6 +124,18 @@ class Trials:
             self.place += 1
             search.turn()
         return None
+
+    def _mixed(self, margins: Sequence[float]) -> Score:
+        """The cost of the best mixture of the trial's blocks that is inside the limits.
+
+        At one xi every limit is on an expectation, so some policy attains each mixture. That
+        credits a trial whose lambda swings between two routes with what it would settle at.
+        """
+        cost, *values = np.array(self.passed).T
+        bounds = np.array([c.limit.bound for c in self.algorithm.constraints]) - margins
+        limited = np.isfinite(bounds)
+        best = linprog(cost, np.array(values)[limited], bounds[limited], [np.ones(len(cost))], [1])
+        return (0.0, float(best.fun)) if best.success else (2.0, 0.0)
 
     def _score(self, block: Block, margins: Sequence[float]) -> Score:
         """A trial's cost as it would be at the limits, or its risk if it is outside one."""

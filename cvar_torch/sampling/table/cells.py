@@ -34,7 +34,9 @@ class Cells:
         self.size = max(table.size, 1) * self.per_state
         state = np.arange(self.size) // self.per_state
         grid = np.meshgrid(*(levels.edges for levels in seen), indexing="ij")
-        spent = np.tile(np.stack(grid, -1).reshape(-1, len(seen)), (max(table.size, 1), 1))
+        self.spent = spent = np.tile(
+            np.stack(grid, -1).reshape(-1, len(seen)), (max(table.size, 1), 1)
+        )
         step = table.timeline.step[state] if table.timeline and table.size else np.zeros_like(state)
         raw = shown[state], spent[:, 0] if len(seen) == 1 else spent, step
         self.inputs: Inputs = policy.inputs(*(torch.as_tensor(x, device=device) for x in raw))
@@ -57,6 +59,10 @@ class Cells:
                 for low, width, size in every
             ),
         )
+
+    def at(self, cell: Indices) -> tuple[Indices, Floats]:
+        """The state and the sums of some cells."""
+        return cell // self.per_state, self.spent[cell]
 
     @cached_property
     def chain(self) -> Chain:

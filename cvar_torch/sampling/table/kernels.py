@@ -60,6 +60,10 @@ class Proposal(NamedTuple):
     column: int = 0
 
 
+NO_PROPOSAL = Proposal(NOTHING, NOTHING, NOTHING, NOTHING, 0.0, 0, 0)
+FROM_THE_START = np.empty(0, np.int64), np.empty((0, 0))
+
+
 @compiled
 def scramble(x: Any) -> Any:
     """SplitMix64's output function."""
@@ -100,12 +104,14 @@ def run_episodes(
     capped: NDArray[np.bool_],
     path: Ints,
     lowest: Floats,
+    starts: tuple[Indices, Floats],
 ) -> int:
     """Run episodes `first`, `first + 1`, ... until `count` are done or `path` may not hold one.
 
     Fills `sums` with G, each risk cost and log(proposal / law), and `path`, unless it is empty,
     with each step's choice and row. Episode i's random stream depends on `seed` and i alone.
-    Lowers `lowest` to the least of each sum, and returns the number of episodes run.
+    Lowers `lowest` to the least of each sum, and returns the number of episodes run. `starts`,
+    unless it is empty, holds each episode's first state and sums.
     """
     pair_start, row_start, next_state, cost, risk_costs = table[:5]
     size, width, axes = len(pair_start) - 1, table.width, table.axes
@@ -113,6 +119,7 @@ def run_episodes(
     choices, rows = law
     other_choices, other_rows, choice_log_ratio, row_log_ratio = proposal[:4]
     used, spent = 0, np.empty(len(axes))
+    first_state, first_spent = starts
     for episode in range(count):
         if keep and used + table.max_steps > len(path):
             return episode
@@ -122,7 +129,9 @@ def run_episodes(
         )
         state, steps, total, log_ratio = table.start, 0, 0.0, 0.0
         for i in range(len(axes)):
-            spent[i] = 0.0
+            spent[i] = first_spent[episode, i] if len(first_state) else 0.0
+        if len(first_state):
+            state = first_state[episode]
         while state < size and steps < table.max_steps:
             cell = state
             for i in range(len(axes)):
@@ -167,6 +176,23 @@ def run_episodes(
             sums[1 + len(axes), episode] = log_ratio
         length[episode], capped[episode] = steps, state < size
     return count
+
+
+def run_from(
+    table: Dynamics,
+    law: Law,
+    seed: int,
+    first: int,
+    count: int,
+    starts: tuple[Indices, Floats],
+    path: Ints,
+) -> tuple[Floats, Floats, Indices, NDArray[np.bool_]]:
+    """`run_episodes` into new arrays: G, the risk costs, the lengths and which were capped."""
+    sums, lowest = np.empty((2 + len(table.axes), count)), np.zeros(len(table.axes))
+    ends = np.empty(count, np.int64), np.empty(count, np.bool_)
+    batch = seed, first, count, sums, *ends
+    done = run_episodes(table, law, NO_PROPOSAL, *batch, path, lowest, starts)
+    return sums[0, :done], sums[1:-1, :done].T, ends[0][:done], ends[1][:done]
 
 
 @compiled

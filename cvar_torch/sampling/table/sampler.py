@@ -11,12 +11,14 @@ from cvar_torch.arrays import Indices
 from cvar_torch.envs.reachability import has_cycle
 from cvar_torch.envs.table import Table, TablePolicy, common_step
 from cvar_torch.errors import InputError, TooLargeError
+from cvar_torch.limits import Payoffs, as_payoffs
 from cvar_torch.policies import Levels, Policy, Spec
 from cvar_torch.sampling.base import Episodes, Listing, Mixture, Pace, Sampler
 from cvar_torch.sampling.table import kernels
 from cvar_torch.sampling.table.cells import Cells, TableBatch
 from cvar_torch.sampling.table.chain import levels_follow
-from cvar_torch.sampling.table.kernels import NOTHING
+from cvar_torch.sampling.table.kernels import FROM_THE_START, NO_PROPOSAL
+from cvar_torch.sampling.table.starts import Starts
 from cvar_torch.sampling.table.trace import TableTrace, entries_in
 
 CHUNK_EPISODES = 1 << 17
@@ -29,7 +31,8 @@ MOST_CHOICES = 20_000_000
 """The limit on states x the most actions of any state."""
 
 _NO_PATH = np.empty((0, 2), np.int32)
-NO_PROPOSAL = kernels.Proposal(NOTHING, NOTHING, NOTHING, NOTHING, 0.0, 0, 0)
+DETOUR = 4
+"""Exploring starts take at most this many times the steps of as many ordinary episodes."""
 
 
 class TableSampler(Sampler):
@@ -54,6 +57,7 @@ class TableSampler(Sampler):
         self.risk_costs = [table.risk_cost]
         self.rows = kernels.cumulate(table.probability, table.row_start)
         self._cells: Cells | None = None
+        self._starts: Starts | None = None
         self._path = np.empty((CHUNK_STEPS + table.max_steps, 2), np.int32)
         self._sums = np.empty((3, CHUNK_EPISODES))
         self._length = np.empty(CHUNK_EPISODES, np.int64)
@@ -115,7 +119,7 @@ class TableSampler(Sampler):
             else:
                 law, path = kernels.Law(choices, self.rows), self._path if trace else _NO_PATH
                 done = kernels.run_episodes(
-                    cells.dynamics, law, proposal, *chunk, *results, path, lowest
+                    cells.dynamics, law, proposal, *chunk, *results, path, lowest, FROM_THE_START
                 )
             first += done
             sums, ends = self._sums[:, :done], (self._length[:done], self._capped[:done])
@@ -127,6 +131,28 @@ class TableSampler(Sampler):
                 episodes.trace = TableTrace(batch, episodes, self._path, group, proposal, last)
             yield episodes
             episodes.trace = None  # Breaks the cycle, so the batch's graph is freed at once.
+
+    def from_elsewhere(
+        self, beside: Episodes, count: int, seed: int, payoffs: Payoffs
+    ) -> Episodes | None:
+        """See `Sampler.from_elsewhere`."""
+        assert isinstance(beside.trace, TableTrace)
+        batch, mine = beside.trace.batch, ranks.share(count)
+        cells = batch.cells
+        if not self.table.size or not mine:
+            return None
+        if self._starts is None or self._starts.cells is not cells:
+            self._starts = Starts(cells, self.rows)
+        starts = cells.at(self._starts.draw(count, seed, as_payoffs(payoffs))[mine])
+        law = kernels.Law(
+            kernels.cumulate(batch.probabilities.ravel(), cells.choice_start), self.rows
+        )
+        room = int(DETOUR * len(mine) * beside.outcomes.length) + self.table.max_steps
+        path = np.empty((min(room, len(self._path)), 2), np.int32)
+        drawn = kernels.run_from(cells.dynamics, law, seed, mine.start, len(mine), starts, path)
+        episodes = Episodes(*drawn)
+        episodes.trace = TableTrace(batch, replace(episodes), path, None, NO_PROPOSAL, False)
+        return episodes
 
     def table_policy(self, policy: Policy) -> TablePolicy:
         """The policy as probabilities for every state and level."""

@@ -34,6 +34,11 @@ class TableCredit(Credit):
             descend(batch.log_probabilities, batch.pending)
         return entropy
 
+    def absorb(self, other: Credit) -> None:
+        """See `Credit.absorb`."""
+        assert isinstance(other, TableCredit)
+        self.counts += other.counts
+
     def clipped(
         self, objective: Objective, clip: float, epochs: int, minibatches: int, seed: int
     ) -> Iterator[float]:
