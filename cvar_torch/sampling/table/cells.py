@@ -60,9 +60,11 @@ class Cells:
             ),
         )
 
-    def at(self, cell: Indices) -> tuple[Indices, Floats]:
-        """The state and the sums of some cells."""
-        return cell // self.per_state, self.spent[cell]
+    def starts(self, cell: Indices, uniform: Floats) -> tuple[Indices, Floats, Indices]:
+        """The state and the sums of some cells, with the slot that a uniform number picks."""
+        state = cell // self.per_state
+        slot = uniform * np.diff(self.table.pair_start)[state]
+        return state, self.spent[cell], slot.astype(np.int64)
 
     @cached_property
     def chain(self) -> Chain:

@@ -61,7 +61,7 @@ class Proposal(NamedTuple):
 
 
 NO_PROPOSAL = Proposal(NOTHING, NOTHING, NOTHING, NOTHING, 0.0, 0, 0)
-FROM_THE_START = np.empty(0, np.int64), np.empty((0, 0))
+FROM_THE_START = np.empty(0, np.int64), np.empty((0, 0)), np.empty(0, np.int64)
 
 
 @compiled
@@ -104,14 +104,14 @@ def run_episodes(
     capped: NDArray[np.bool_],
     path: Ints,
     lowest: Floats,
-    starts: tuple[Indices, Floats],
+    starts: tuple[Indices, Floats, Indices],
 ) -> int:
     """Run episodes `first`, `first + 1`, ... until `count` are done or `path` may not hold one.
 
     Fills `sums` with G, each risk cost and log(proposal / law), and `path`, unless it is empty,
     with each step's choice and row. Episode i's random stream depends on `seed` and i alone.
     Lowers `lowest` to the least of each sum, and returns the number of episodes run. `starts`,
-    unless it is empty, holds each episode's first state and sums.
+    unless it is empty, holds each episode's first state, sums and slot.
     """
     pair_start, row_start, next_state, cost, risk_costs = table[:5]
     size, width, axes = len(pair_start) - 1, table.width, table.axes
@@ -119,7 +119,7 @@ def run_episodes(
     choices, rows = law
     other_choices, other_rows, choice_log_ratio, row_log_ratio = proposal[:4]
     used, spent = 0, np.empty(len(axes))
-    first_state, first_spent = starts
+    first_state, first_spent, first_slot = starts
     for episode in range(count):
         if keep and used + table.max_steps > len(path):
             return episode
@@ -152,8 +152,11 @@ def run_episodes(
                 while other_rows[row] <= v:
                     row += np.uint64(1)
             else:
-                while choices[choice] <= u:
-                    choice += np.uint64(1)
+                if steps == 0 and len(first_slot):
+                    choice += np.uint64(first_slot[episode])
+                else:
+                    while choices[choice] <= u:
+                        choice += np.uint64(1)
                 pair = np.uint64(pair_start[np.uint64(state)] + np.int64(choice) - base)
                 row = np.uint64(row_start[pair])
                 while rows[row] <= v:
@@ -184,7 +187,7 @@ def run_from(
     seed: int,
     first: int,
     count: int,
-    starts: tuple[Indices, Floats],
+    starts: tuple[Indices, Floats, Indices],
     path: Ints,
 ) -> tuple[Floats, Floats, Indices, NDArray[np.bool_]]:
     """`run_episodes` into new arrays: G, the risk costs, the lengths and which were capped."""

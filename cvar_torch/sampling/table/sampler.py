@@ -143,7 +143,9 @@ class TableSampler(Sampler):
             return None
         if self._starts is None or self._starts.cells is not cells:
             self._starts = Starts(cells, self.rows)
-        starts = cells.at(self._starts.draw(count, seed, as_payoffs(payoffs))[mine])
+        drawn_cells = self._starts.draw(count, seed, as_payoffs(payoffs))
+        uniform = np.random.default_rng([seed, 1]).random(count)
+        starts = cells.starts(drawn_cells[mine.start : mine.stop], uniform[mine.start : mine.stop])
         law = kernels.Law(
             kernels.cumulate(batch.probabilities.ravel(), cells.choice_start), self.rows
         )
@@ -151,7 +153,8 @@ class TableSampler(Sampler):
         path = np.empty((min(room, len(self._path)), 2), np.int32)
         drawn = kernels.run_from(cells.dynamics, law, seed, mine.start, len(mine), starts, path)
         episodes = Episodes(*drawn)
-        episodes.trace = TableTrace(batch, replace(episodes), path, None, NO_PROPOSAL, False)
+        path[np.cumsum(episodes.length) - episodes.length, 0] += batch.probabilities.size
+        episodes.trace = TableTrace(batch, replace(episodes), path, None, NO_PROPOSAL, False, True)
         return episodes
 
     def table_policy(self, policy: Policy) -> TablePolicy:

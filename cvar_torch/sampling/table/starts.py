@@ -1,4 +1,4 @@
-"""Exploring starts: episodes that begin wherever some policy could get to.
+"""Exploring starts: episodes that begin wherever some policy could get to, with any action.
 
 A route that a policy has stopped taking is no longer trained, so it looks worse than it is and is
 never taken up again. At a fixed xi and lambda one policy is best from every cell, so training from
@@ -56,7 +56,8 @@ class Starts:
             begin = np.resize(new, min(len(new) * WALKS, MOST_WALKS))
             count = len(begin) or WALKS
             path = np.empty((count * SURVEY_STEPS, 2), np.int32)
-            *_, length, _ = kernels.run_from(table, law, seed, 0, count, cells.at(begin), path)
+            starts = cells.starts(begin, np.random.default_rng(seed).random(len(begin)))
+            *_, length, _ = kernels.run_from(table, law, seed, 0, count, starts, path)
             visited = np.unique(path[: length.sum(), 0]) // table.width
             new = np.unique(visited[~found[visited]]).astype(np.int64)
             found[new] = True

@@ -14,6 +14,9 @@ from cvar_torch.sampling.base import Credit, Episodes, Objective, Trace
 from cvar_torch.sampling.table import chain_kernels, credit_kernels, kernels
 from cvar_torch.sampling.table.cells import TableBatch
 
+BURIED = 0.01
+"""Forced first steps push an action's probability no lower than this."""
+
 
 @dataclass
 class TableCredit(Credit):
@@ -24,11 +27,18 @@ class TableCredit(Credit):
 
     trace: "TableTrace"
     counts: Floats
+    forced: Floats | None = None
+    """The same for the first steps of exploring starts, whose actions were not the policy's."""
 
     def backward(self, objective: Objective) -> float:
         """Gather the weights on the log-probabilities; the batch's last chunk runs autograd."""
         batch = self.trace.batch
         weights, entropy = self._weights(objective.weights, objective, batch)
+        if self.forced is not None:
+            # Unlike the score's, this signal does not fade with the action's probability, so it
+            # revives a good action at once. It must not bury a bad one, which may yet turn good.
+            advantage = self.forced[:, :, : len(objective.weights)] @ objective.weights
+            weights += advantage * ((advantage < 0) | (batch.probabilities > BURIED))
         batch.pending = weights if batch.pending is None else batch.pending + weights
         if self.trace.last:
             descend(batch.log_probabilities, batch.pending)
@@ -38,6 +48,7 @@ class TableCredit(Credit):
         """See `Credit.absorb`."""
         assert isinstance(other, TableCredit)
         self.counts += other.counts
+        self.forced = other.forced
 
     def clipped(
         self, objective: Objective, clip: float, epochs: int, minibatches: int, seed: int
@@ -85,6 +96,8 @@ class TableTrace(Trace):
     """The size of the groups in which a chain ran the episodes, if one did."""
     proposal: kernels.Proposal
     last: bool
+    forced: bool = False
+    """Whether first actions were forced. Those steps' choices are counted on from the last one."""
 
     @cached_property
     def path(self) -> kernels.Ints:
@@ -100,15 +113,15 @@ class TableTrace(Trace):
         columns = np.column_stack([scores, np.ones(len(scores))])
         if self.episodes.weight is not None:
             columns *= self.episodes.weight[:, None]
-        counts = np.zeros((self.batch.probabilities.size, columns.shape[1]))
+        counts = np.zeros((self.batch.probabilities.size << self.forced, columns.shape[1]))
         kernels.spread_scores(self.path, self.episodes.length, columns, counts)
-        return TableCredit(self, counts.reshape(self.batch.cells.size, -1, columns.shape[1]))
+        return self._credit(counts)
 
     def cost_to_go(self, values: Floats, xi: Payoffs, decay: float, penalty: Floats) -> TableCredit:
         """See `Trace.cost_to_go`. The points are the table's cells."""
         episodes, cells = self.episodes, self.batch.cells
         payoffs = as_payoffs(xi)
-        counts = np.zeros((self.batch.probabilities.size, 2 * len(payoffs) + 3))
+        counts = np.zeros((self.batch.probabilities.size << self.forced, 2 * len(payoffs) + 3))
         chained = self.group is not None and len(payoffs) == 1
         if chained and (added := cells.chain.added(payoffs[0])) is not None:
             assert self.group is not None
@@ -123,13 +136,18 @@ class TableTrace(Trace):
                 np.ascontiguousarray(episodes.risk_costs.T),
                 episodes.capped,
                 kernels.NOTHING if episodes.weight is None else episodes.weight,
-                values,
+                np.tile(values, (2, 1)) if self.forced else values,
                 tuple((f.column, float(f.knot), float(f.slope), float(f.jump)) for f in payoffs),
                 decay,
                 penalty,
                 counts,
             )
-        return TableCredit(self, counts.reshape(cells.size, -1, counts.shape[1]))
+        return self._credit(counts)
+
+    def _credit(self, counts: Floats) -> TableCredit:
+        return TableCredit(
+            self, *counts.reshape(-1, *self.batch.probabilities.shape, counts.shape[1])
+        )
 
 
 def entries_in(steps: kernels.Ints) -> chain_kernels.Entries:
