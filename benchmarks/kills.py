@@ -15,7 +15,8 @@ from pathlib import Path
 
 import torch
 
-from cvar_torch import train
+from cvar_torch import load_policy, train
+from cvar_torch.storage.events import read_scalars
 from cvar_torch.storage.run_folder import RunFolder
 
 BUDGETS = {
@@ -54,7 +55,7 @@ def kill_within(process: subprocess.Popen[str], seconds: float, run: RunFolder) 
 
 def same(first: RunFolder, second: RunFolder) -> bool:
     """Whether results and weights agree bit for bit, and no curve doubles back."""
-    ours, theirs = (run.policy().state_dict() for run in (first, second))
+    ours, theirs = (load_policy(run.path).state_dict() for run in (first, second))
     steps = [step for step, _ in second.curves()["cost/mean"]]
     return (
         first.result() | {"seconds": 0} == second.result() | {"seconds": 0}
@@ -75,7 +76,9 @@ def trial(case: tuple[str, str], kills: int, folder: Path, rng: random.Random) -
         again = [f"resume={run.path}"] if run.has("run.json") else arguments
         process = started([*again, f"hydra.run.dir={run.path}"])
         if kill_within(process, rng.uniform(0, 1.5 * span / kills), run):
-            reached.append(max((step for step, _ in run.curves().get("cost/mean", [])), default=0))
+            reached.append(
+                max((step for step, _ in read_scalars(run.path).get("cost/mean", [])), default=0)
+            )
         else:
             equal, attempt = equal and same(whole, run), attempt + 1
             run = RunFolder(folder / str(attempt))

@@ -11,6 +11,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 from cvar_torch.arrays import Floats
 from cvar_torch.reporting.canvas import BLUE, GREEN, INK, RED, Chart, chart, legend, log_scale
 from cvar_torch.reporting.records import Record
+from cvar_torch.storage.events import read_scalars
 
 MOST_POINTS = 200
 SMALL = {
@@ -33,7 +34,7 @@ class Level(NamedTuple):
 
 def learning_charts(record: Record) -> list[Chart]:
     """The cost and the limited risk against iterations, then the learner's own state."""
-    curves, result = record.folder.curves(), record.result
+    curves, result = read_scalars(record.folder.path), record.result
     by_mean = result["risk"] == "mean"
     risk_tag, risk, returned = (
         ("risk/mean", "Mean risk cost", result["mean_risk"])

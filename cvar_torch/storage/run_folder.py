@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from cvar_torch.errors import InputError
 from cvar_torch.storage.files import (
@@ -16,9 +16,6 @@ from cvar_torch.storage.files import (
     write_json,
     writing,
 )
-
-if TYPE_CHECKING:
-    from cvar_torch.policies import NetworkFactory, Policy
 
 MANIFEST = "run.json"
 CONFIG = "config.yaml"
@@ -95,18 +92,6 @@ class RunFolder:
     def distribution(self) -> dict[str, Any]:
         """The `values` of C in the verdict's episodes, ascending, and their `probabilities`."""
         return read_json(self.require(DISTRIBUTION))
-
-    def policy(self, network: "NetworkFactory | None" = None) -> "Policy":
-        """The returned policy."""
-        from cvar_torch.storage.policy_file import load_policy
-
-        return load_policy(self.path, network)
-
-    def curves(self) -> dict[str, list[tuple[int, float]]]:
-        """Each TensorBoard scalar as (iteration, value) pairs."""
-        from cvar_torch.storage.events import read_scalars
-
-        return read_scalars(self.path)
 
     def resume_command(self) -> str:
         """What to type to carry the run on."""

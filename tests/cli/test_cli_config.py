@@ -11,6 +11,7 @@ from cvar_torch.api import make_sampler
 from cvar_torch.cli.build import build_problem, build_risk
 from cvar_torch.cli.location import config_dir
 from cvar_torch.cli.settings import build_settings
+from cvar_torch.storage.events import read_scalars
 from cvar_torch.storage.run_folder import RunFolder
 
 OPTIONS = sorted(f"{path.parent.name}={path.stem}" for path in config_dir().glob("*/*.yaml"))
@@ -60,7 +61,7 @@ def test_the_papers_algorithms_stay_plain(cli, name):
 
 def test_any_scheduler_serves_a_timescale(cli):
     cli.train("run", "beta._target_=torch.optim.lr_scheduler.ExponentialLR", "beta.gamma=0.5")
-    (_, first), (_, second) = RunFolder("run").curves()["step_size/beta"][:2]
+    (_, first), (_, second) = read_scalars(RunFolder("run").path)["step_size/beta"][:2]
     assert second == pytest.approx(first / 2)
 
 

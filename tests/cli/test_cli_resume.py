@@ -16,6 +16,7 @@ from runs import (
     write_user_files,
 )
 
+from cvar_torch.storage.events import read_scalars
 from cvar_torch.storage.run_folder import RunFolder
 from cvar_torch.training.trainer import Trainer
 
@@ -41,7 +42,7 @@ def stopped_run(cli, *arguments):
 
 
 def assert_curves_go_forward(run):
-    steps = [step for step, _ in RunFolder(run).curves()["cost/mean"]]
+    steps = [step for step, _ in read_scalars(RunFolder(run).path)["cost/mean"]]
     assert steps == sorted(set(steps))
     assert (steps[0], steps[-1]) == (1, RunFolder(run).result()["iterations"])
 

@@ -9,6 +9,7 @@ import torch
 from runs import assert_same_run, checkpoints, trained_a_while, wait_for, write_user_files
 
 from cvar_torch import load_policy
+from cvar_torch.storage.events import read_scalars
 from cvar_torch.storage.run_folder import RunFolder
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs the loopback interface lo")
@@ -49,7 +50,7 @@ def test_two_ranks_under_torchrun_take_the_same_steps_as_one_process(cli):
     ours, theirs = (load_policy(run).network.terms for run in (shared, "alone"))
     assert theirs.abs().max() > 1e-3
     torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-7)
-    curves = [RunFolder(run).curves() for run in (shared, "alone")]
+    curves = [read_scalars(RunFolder(run).path) for run in (shared, "alone")]
     for tag in ("estimates/xi", "batch/size", "work/steps"):
         assert curves[0][tag] == curves[1][tag]
 

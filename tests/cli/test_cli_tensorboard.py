@@ -8,6 +8,7 @@ from urllib.request import ProxyHandler, build_opener
 import pytest
 from runs import after_iteration
 
+from cvar_torch.storage.events import read_scalars
 from cvar_torch.storage.run_folder import RunFolder
 
 TAGS = {
@@ -40,9 +41,9 @@ def test_a_real_server_serves_the_curves_of_a_resumed_run(cli):
         time.sleep(0.2)
     assert set(get("scalars/tags")["run"]) >= TAGS
     served = get("scalars/scalars", run="run", tag="risk/cvar")
-    assert [(step, value) for _, step, value in served] == RunFolder("outputs/run").curves()[
-        "risk/cvar"
-    ]
+    assert [(step, value) for _, step, value in served] == read_scalars(
+        RunFolder("outputs/run").path
+    )["risk/cvar"]
     assert (served[0][1], served[-1][1]) == (1, 300)
     assert get("scalars/scalars", run="run", tag="result/cvar")[0][2] == pytest.approx(
         cli.result("outputs/run")["cvar"]
@@ -55,7 +56,7 @@ def test_a_real_server_serves_the_curves_of_a_resumed_run(cli):
 
 def test_long_runs_are_thinned(cli):
     cli.train("run", "algorithm=pg_cvar_sa", "budget.iterations=3000")
-    curves = RunFolder("run").curves()
+    curves = read_scalars(RunFolder("run").path)
     assert 20 < len(curves["cost/mean"]) < 200
     assert {value for _, value in curves["batch/size"]} == {1}
     assert {value for _, value in curves["risk/limit"]} == {22}

@@ -17,6 +17,7 @@ from cvar_torch.errors import InputError
 from cvar_torch.policies import MLP, Levels, Policy, Spec
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.storage import archive
+from cvar_torch.storage.events import read_scalars
 from cvar_torch.storage.files import FORMAT, DamagedError
 from cvar_torch.storage.results import MOST_POINTS, describe_distribution
 from cvar_torch.storage.run_folder import RunFolder
@@ -116,9 +117,9 @@ def test_a_run_of_format_1_still_opens(cli):
     shutil.copytree(FORMAT_1, "run")
     run = RunFolder("run")
     saved = run.result()
-    assert run.policy().act("home") in ("short", "long")
+    assert load_policy(run.path).act("home") in ("short", "long")
     assert sum(run.distribution()["probabilities"]) == pytest.approx(1)
-    assert run.curves()["cost/mean"][-1][0] == saved["iterations"]
+    assert read_scalars(run.path)["cost/mean"][-1][0] == saved["iterations"]
     cli.ok("solve", "run=run", "policy=run/policy.pt", "hydra.run.dir=solved")
     assert cli.result("solved")["policy"]["cvar"] == pytest.approx(saved["exact"]["cvar"])
     assert "Verdict" in cli.ok("evaluate", "run=run")
