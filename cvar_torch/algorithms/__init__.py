@@ -7,10 +7,12 @@ from cvar_torch.algorithms.parts import Parts
 from cvar_torch.algorithms.pathwise import Pathwise
 from cvar_torch.algorithms.ppo import PPO
 from cvar_torch.algorithms.remedies import Remedies
+from cvar_torch.algorithms.replay import Replay
 from cvar_torch.algorithms.stochastic_approximation import StochasticApproximation
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
-    algorithm.name: algorithm for algorithm in (MiniBatch, StochasticApproximation, PPO, Pathwise)
+    algorithm.name: algorithm
+    for algorithm in (MiniBatch, StochasticApproximation, PPO, Replay, Pathwise)
 }
 
 __all__ = [
@@ -22,6 +24,7 @@ __all__ = [
     "Parts",
     "Pathwise",
     "Remedies",
+    "Replay",
     "Step",
     "StochasticApproximation",
 ]

@@ -1,0 +1,172 @@
+"""What differs between continuous and discrete actions: how they are valued, and improved."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution, Independent
+
+from cvar_torch.algorithms.replay.critic import ActionValues
+from cvar_torch.errors import InputError
+from cvar_torch.policies import Inputs, Policy
+from cvar_torch.policies.actions import NEVER, barrier
+from cvar_torch.policies.inputs import pick
+from cvar_torch.risk.state import Scalar, Stateful
+
+MOST_CHOICES = 1024
+UNIT_NORMAL_ENTROPY = 0.5 * math.log(2 * math.pi * math.e)
+BARRIER = 0.1
+"""The weight of a network's own term against sinking into a bound, beside a unit gradient."""
+STAKE_RATE = 0.02
+TINY = 1e-30
+
+
+class Seen(NamedTuple):
+    """Decision points as the policy sees them, and as the critic does."""
+
+    inputs: Inputs
+    mask: Tensor | None
+    features: Tensor
+
+    def take(self, rows: slice) -> "Seen":
+        """Some of them."""
+        mask = None if self.mask is None else pick(self.mask, rows)
+        return Seen(self.inputs.take(rows), mask, self.features[rows])
+
+
+class Actions(Stateful, ABC):
+    """Values are `[members, n, heads]`, in the heads' units."""
+
+    width = 0
+    """The number of the critic's inputs that hold the action."""
+    choices = 1
+    """The number of actions that the critic values at once."""
+
+    @abstractmethod
+    def taken(self, critic: ActionValues, features: Tensor, draw: Tensor) -> Tensor:
+        """The values of stored draws."""
+
+    @abstractmethod
+    def expected(self, critic: ActionValues, policy: Policy, seen: Seen) -> Tensor:
+        """The lagging critic's values of following the policy."""
+
+    @abstractmethod
+    def loss(
+        self, critic: ActionValues, policy: Policy, seen: Seen, prices: Tensor, temperature: float
+    ) -> tuple[Tensor, Tensor]:
+        """The policy's loss for the Lagrangian `values @ prices`, and its mean entropy."""
+
+
+class Continuous(Actions):
+    """Draws move down the critic's slope. The temperature is the spread that they are held to."""
+
+    low: Tensor
+    high: Tensor
+
+    def __init__(self, policy: Policy) -> None:
+        super().__init__()
+        self.width, ends = policy.spec.actions, dict(policy.actions.named_buffers())
+        for name in ("low", "high"):
+            end = ((ends[name] - ends["centre"]) / ends["radius"]).nan_to_num(0.0)
+            self.register_buffer(name, end, persistent=False)
+
+    def taken(self, critic: ActionValues, features: Tensor, draw: Tensor) -> Tensor:
+        """See `Actions.taken`."""
+        return self._values(critic, features, draw.clamp(self.low, self.high))
+
+    def expected(self, critic: ActionValues, policy: Policy, seen: Seen) -> Tensor:
+        """See `Actions.expected`."""
+        draw = policy.distribution(seen.inputs).sample()
+        return self._values(critic, seen.features, draw.clamp(self.low, self.high), lagging=True)
+
+    def loss(
+        self, critic: ActionValues, policy: Policy, seen: Seen, prices: Tensor, temperature: float
+    ) -> tuple[Tensor, Tensor]:
+        """See `Actions.loss`."""
+        distribution = policy.distribution(seen.inputs)
+        draw, entropy = _reparameterised(distribution)
+        action = draw.detach().clamp(self.low, self.high).requires_grad_()
+        lagrangian = self._values(critic, seen.features, action).sum((0, 1)) @ prices
+        (slope,) = torch.autograd.grad(lagrangian, action)
+        slope = slope / slope.square().mean().sqrt().clamp(min=TINY)
+        # A draw beyond a bound is pushed no further out, but may be pulled back in.
+        slope = slope * (slope * (draw.detach() - action.detach()) >= 0)
+        wanted = UNIT_NORMAL_ENTROPY + math.log(max(temperature, TINY))
+        loss = (slope * draw + (entropy - wanted).square()).sum()
+        if (held := barrier(distribution)) is not None:
+            loss = loss - BARRIER * held.sum()
+        return loss / len(draw), entropy.detach().sum() / len(draw)
+
+    def _values(
+        self, critic: ActionValues, features: Tensor, action: Tensor, lagging: bool = False
+    ) -> Tensor:
+        values: Tensor = critic(torch.cat([features, action], dim=1), lagging)
+        return values.squeeze(2)
+
+
+class Discrete(Actions):
+    """The policy is fitted to a softmax of the values of all allowed actions.
+
+    The temperature is relative to `stake`, the usual gap between the best action and the others.
+    A `MultiDiscrete` action is valued as a whole, since its parts may interact.
+    """
+
+    stake = Scalar()
+    parts: Tensor
+    strides: Tensor
+
+    def __init__(self, policy: Policy) -> None:
+        super().__init__()
+        sizes = policy.spec.choices
+        self.choices = math.prod(sizes)
+        every = torch.stack(torch.unravel_index(torch.arange(self.choices), sizes), dim=1)
+        # `parts` picks out, of the padded options of every part, those that make up each action.
+        parts = nn.functional.one_hot(every, max(sizes)).flatten(1).T.float()
+        strides = torch.tensor([math.prod(sizes[i + 1 :]) for i in range(len(sizes))])
+        self.register_buffer("parts", parts, persistent=False)
+        self.register_buffer("strides", strides, persistent=False)
+
+    def taken(self, critic: ActionValues, features: Tensor, draw: Tensor) -> Tensor:
+        """See `Actions.taken`."""
+        values: Tensor = critic(features)
+        choice = (draw * self.strides).sum(1)[None, :, None, None]
+        return values.take_along_dim(choice, dim=2).squeeze(2)
+
+    def expected(self, critic: ActionValues, policy: Policy, seen: Seen) -> Tensor:
+        """See `Actions.expected`."""
+        values: Tensor = critic(seen.features, lagging=True)
+        return (values * self._log_probabilities(policy, seen).exp()[:, :, None]).sum(2)
+
+    def loss(
+        self, critic: ActionValues, policy: Policy, seen: Seen, prices: Tensor, temperature: float
+    ) -> tuple[Tensor, Tensor]:
+        """See `Actions.loss`."""
+        log_p = self._log_probabilities(policy, seen)
+        with torch.no_grad():
+            forbidden = log_p < NEVER / 2
+            values = (critic(seen.features).mean(0) @ prices).masked_fill(forbidden, math.inf)
+            gaps = values - values.amin(1, keepdim=True)
+            usual = gaps.masked_fill(forbidden, 0).sum(1) / (~forbidden).sum(1)
+            self.stake += STAKE_RATE * (usual.mean().item() - self.stake)
+            wanted = (gaps / -max(temperature * self.stake, TINY)).softmax(1)
+            entropy = -(log_p.exp() * log_p).sum() / len(log_p)
+        return -(wanted * log_p).sum() / len(log_p), entropy
+
+    def _log_probabilities(self, policy: Policy, seen: Seen) -> Tensor:
+        log_p = policy.log_probabilities(seen.inputs, seen.mask)
+        return log_p if log_p.ndim == 2 else log_p.flatten(1) @ self.parts
+
+
+def _reparameterised(distribution: Distribution) -> tuple[Tensor, Tensor]:
+    """A draw that carries a gradient, and the entropy of each of its dimensions."""
+    assert isinstance(distribution, Independent)
+    base = distribution.base_dist
+    try:
+        return base.rsample(), base.entropy()
+    except NotImplementedError:
+        raise InputError(
+            "replay_cvar needs a distribution with rsample and entropy, such as a Normal, which "
+            f"the policy's {type(base).__name__} lacks. Use algorithm=ppo_cvar."
+        ) from None

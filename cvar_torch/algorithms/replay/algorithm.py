@@ -1,0 +1,248 @@
+"""The off-policy algorithm's iteration."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cvar_torch import checks, ranks
+from cvar_torch.algorithms.base import NORMALISER_ROWS, Algorithm, Step
+from cvar_torch.algorithms.parts import Parts
+from cvar_torch.algorithms.replay.actions import MOST_CHOICES
+from cvar_torch.algorithms.replay.charges import Charges, Outlook
+from cvar_torch.algorithms.replay.learner import ROUND, Learner, Lesson
+from cvar_torch.algorithms.replay.memory import Memory
+from cvar_torch.algorithms.replay.recent import Recent
+from cvar_torch.algorithms.replay.watchers import Storing, Wandering
+from cvar_torch.errors import InputError
+from cvar_torch.importance import Shift
+from cvar_torch.limits import Risk
+from cvar_torch.policies import Policy
+from cvar_torch.risk.estimators import BatchVaR
+from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.risk.state import Scalar
+from cvar_torch.sampling.base import Pace, Sampler
+from cvar_torch.sampling.steps.encoding import Encoder
+from cvar_torch.sampling.steps.rollout import StepSampler
+from cvar_torch.schedules import Decay
+from cvar_torch.seeds import derive, seeded
+
+BATCHES = 120
+"""A run is cut into about this many batches, and its schedules into this many terms."""
+FEWEST_EPISODES = 2
+USUAL_STEPS = 500_000
+UPDATES, MOST_UPDATES = 40.0, 0.5
+"""A run of n steps takes `UPDATES * sqrt(n)` updates, and at most `MOST_UPDATES` for each step."""
+SIGHT, LONG_EPISODE = 100.0, 200.0
+"""The critic looks `SIGHT` steps ahead in long episodes, and further in shorter ones."""
+LOOKAHEAD, LOOKAHEAD_SHARE = 3, 0.04
+"""A target sums this many stored steps, or this share of an episode if that is fewer."""
+CRITIC_STEP = 2e-3
+WANDERING_STEPS, WANDERING_UNTIL = 20.0, 0.5
+POOLED_TAIL = 15
+
+
+class Replay(Algorithm):
+    """Learns action values of G and of each payoff from stored steps, while episodes run.
+
+    Such a critic underrates risk, so xi, psi and lambda go by the measured episodes alone.
+    """
+
+    name = "replay_cvar"
+    block = 4
+    fewest_iterations = BATCHES
+    memory = 0.3
+    betas = (0.9, 0.999)
+    var_estimator = BatchVaR
+
+    owed = Scalar()
+    """The updates that the steps so far have earned, and that are yet to be taken."""
+    ticks = Scalar()
+    last_count = Scalar(FEWEST_EPISODES)
+    entropy = Scalar()
+    gradient_norm = Scalar()
+
+    def __init__(
+        self,
+        updates: float | None = None,
+        minibatch: int = 128,
+        hidden: Sequence[int] = (128, 128),
+        discount: float | None = None,
+        lookahead: int | None = None,
+        megabytes: float = 32.0,
+    ) -> None:
+        """See `conf/algorithm/replay_cvar.yaml`. What is None suits the problem and the budget."""
+        super().__init__()
+        if isinstance(hidden, str) or not isinstance(hidden, Sequence) or len(hidden) == 0:
+            raise InputError(
+                f"algorithm.hidden must be a list of widths like [128,128], not {hidden!r}."
+            )
+        self.hidden = [
+            checks.integer("each of algorithm.hidden", n, least=2, most=16_384) for n in hidden
+        ]
+        self.minibatch = checks.integer("algorithm.minibatch", minibatch, most=1 << 16)
+        self.megabytes = checks.number("algorithm.megabytes", megabytes, above=0, most=1 << 16)
+        if updates is not None:
+            updates = checks.number("algorithm.updates", updates, above=0)
+        if discount is not None:
+            discount = checks.number("algorithm.discount", discount, above=0, most=1)
+        if lookahead is not None:
+            lookahead = checks.integer("algorithm.lookahead", lookahead, most=1000)
+        self.updates, self.discount, self.lookahead = updates, discount, lookahead
+
+    @staticmethod
+    def obstacle(sampler: Sampler) -> str | None:
+        """Why this algorithm cannot run on a problem, if it cannot."""
+        if not isinstance(sampler, StepSampler):
+            return "learns from single steps, and a table is sampled in whole episodes"
+        if ranks.size() > 1:
+            return "runs in one process"
+        if (choices := math.prod(sampler.spec.choices)) > MOST_CHOICES:
+            return f"values at most {MOST_CHOICES:,} discrete actions, and there are {choices:,}"
+        return None
+
+    def resolve(self, sampler: Sampler, risk: Risk) -> Algorithm:
+        """Refuse a problem that does not suit, before any work."""
+        _refuse(self.obstacle(sampler))
+        return self
+
+    def decays(self, sampler: Sampler) -> dict[str, Decay]:
+        """See `Algorithm.decays`. Each schedule reaches term `BATCHES` as the budget ends."""
+        spread, softness = Decay(0.6, 1.0, BATCHES / 5), Decay(0.4, 2.0, BATCHES / 5)
+        return {
+            "zeta1": Decay(1.0, 0.55, BATCHES),
+            "zeta2": Decay(0.7, 0.6, BATCHES),
+            "gamma": Decay(0.002, 1.0, BATCHES / 3),
+            "beta": Decay(0.1, 1.0, BATCHES),
+            "entropy": spread if sampler.spec.continuous else softness,
+        }
+
+    def pace(self, sampler: Sampler) -> Pace:
+        """Far fewer steps than the on-policy algorithms take, since each costs more."""
+        return super().pace(sampler)._replace(steps=USUAL_STEPS)
+
+    def start(
+        self,
+        sampler: Sampler,
+        policy: Policy,
+        risk: Risk,
+        parts: Parts,
+        pilot: Outcomes,
+        seed: int,
+        shift: Shift | None = None,
+    ) -> None:
+        """See `Algorithm.start`."""
+        if shift is not None:
+            _refuse("does not weigh its stored steps, as sampling=importance needs")
+        if policy.device.type != "cpu" or policy.sharpness.dtype != torch.float32:
+            _refuse("trains a float32 policy on the CPU")
+        # These two are timed by the on-policy entropy bonus, and smoothing is left to `Recent`.
+        remedies = replace(parts.remedies, warm_up=None, thinner_tail=None, smoothing=None)
+        super().start(sampler, policy, risk, replace(parts, remedies=remedies), pilot, seed)
+        self.steps = Memory(policy.spec, len(sampler.costs), self.megabytes)
+        self.recent = Recent(POOLED_TAIL * max(each.limit.rarity for each in self.tracked))
+        payoffs = [constraint.payoff for constraint in self.constraints]
+        units = [self.scales.cost_spread, *(c.scales.first_spread for c in self.constraints)]
+        with seeded(derive(seed, "critic")):
+            self.learner = Learner(policy, self.hidden, payoffs, np.array(units))
+
+    def step(self, most_episodes: float = math.inf) -> Step:
+        """Learn throughout a batch of episodes, then move xi, psi and lambda by what they cost."""
+        self._keep_time()
+        count = self._run_steps / BATCHES / self.scales.length
+        # Episodes may grow far longer as the policy learns, so batches start small.
+        count = min(max(round(count), FEWEST_EPISODES), 2 * self.last_count, most_episodes)
+        self.last_count = count = max(int(count), 1)
+        outcomes = self._gather(count)
+        recent = self.recent.pooled_with(outcomes)
+        self.step_var(recent)
+        v, variance = self.step_cvar(recent)
+        for constraint in self.constraints:
+            if constraint.limit.has_threshold:
+                # With xi at the limit, one episode's excess would count as a large violation.
+                scales = constraint.scales
+                scales.violation = max(scales.violation, scales.spread)
+        self.step_lambda(outcomes, ticks=0)
+        return Step(outcomes, v, variance, self.entropy, self.gradient_norm)
+
+    @property
+    def _run_steps(self) -> float:
+        """About how many steps training will take in all."""
+        steps = min(self.steering.steps, self.steering.episodes * self.scales.length)
+        return steps if math.isfinite(steps) else USUAL_STEPS
+
+    def _keep_time(self) -> None:
+        """Move the schedules on to the share of the budget that is spent."""
+        while self.ticks + 1 <= self.steering.progress * BATCHES:
+            self.ticks += 1
+            for timescale in self.timescales.values():
+                timescale.scheduler.step()
+
+    def _gather(self, count: int) -> Outcomes:
+        """Run `count` episodes, storing their steps and learning meanwhile."""
+        sampler, policy, steps = self.sampler, self.policy, self.steps
+        assert isinstance(sampler, StepSampler)
+        # The last step of an episode is marked when its chunk ends, so it must still be there.
+        copies = max(int(steps.capacity / (4 * self.scales.length)), 1)
+        watcher = Storing(steps, partial(self._learn, self._lesson()), copies)
+        wandering = 1 - self.steering.progress / WANDERING_UNTIL
+        if policy.spec.continuous and wandering > 0 and self.remedies.exploration:
+            watcher = Wandering(watcher, policy.spec.actions, wandering, WANDERING_STEPS)
+        seen = []
+        for episodes in sampler.sample(policy, count, self.batch_seed(), watcher=watcher):
+            steps.end(episodes.capped)
+            seen.append(episodes.outcomes)
+        outcomes = Outcomes.pool(seen)
+        self.normalise_by(steps.latest_observations(outcomes.steps, NORMALISER_ROWS))
+        return outcomes
+
+    def _lesson(self) -> Lesson:
+        length, constraints = self.scales.length, self.constraints
+        longest = self.policy.spec.horizon or length
+        discount = self.discount or 1 - min(longest / LONG_EPISODE, 1.0) / SIGHT
+        outlooks = [
+            Outlook(c.payoff, self._spread(c.limit.column), c.limit.level) for c in constraints
+        ]
+        prices = torch.tensor([1.0, *(c.multiplier.value * c.limit.weight for c in constraints)])
+        return Lesson(
+            Encoder(self.policy),
+            Charges(outlooks, discount, length, self.penalty()[: len(prices)]),
+            prices,
+            self.size_of("entropy"),
+            CRITIC_STEP / (1 + 3 * self.steering.progress**2),
+            np.random.default_rng(self.batch_seed("replay")),
+        )
+
+    def _spread(self, column: int) -> float:
+        """The standard deviation of a cost's sum of late."""
+        batches = self.recent.batches
+        return math.sqrt(Outcomes.pool(batches).column(column).risk_variance) if batches else 0.0
+
+    def _learn(self, lesson: Lesson, steps: int) -> None:
+        """Take the updates that some more steps have earned."""
+        usual = min(UPDATES / math.sqrt(self._run_steps), MOST_UPDATES)
+        self.owed += steps * (self.updates or usual)
+        if self.owed < ROUND or self.steps.added < self.minibatch:
+            return
+        length = self.lookahead or min(math.ceil(LOOKAHEAD_SHARE * self.scales.length), LOOKAHEAD)
+        while self.owed >= ROUND:
+            stretches = self.steps.sample(ROUND * self.minibatch, length, lesson.rng)
+            if stretches is None:
+                return
+            self.owed -= ROUND
+            with torch.enable_grad():
+                self.entropy = self.learner.round(stretches, lesson, self._descend)
+
+    def _descend(self, loss: Tensor) -> None:
+        self.clear_gradients()
+        loss.backward()
+        self.gradient_norm = self.step_theta()
+
+
+def _refuse(reason: str | None) -> None:
+    if reason is not None:
+        raise InputError(f"replay_cvar {reason}. Use algorithm=ppo_cvar or pg_cvar_mb.")

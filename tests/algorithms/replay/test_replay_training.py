@@ -1,0 +1,156 @@
+import pytest
+import torch
+from gymnasium.spaces import Box, Discrete, MultiDiscrete
+from runs import after_iteration, assert_same_run, write_user_files
+
+from cvar_torch import Budget, InputError, Simulator, Transition, evaluate_policy, train_policy
+from cvar_torch.algorithms import Replay
+
+SMALL = {"hidden": (32, 32), "minibatch": 64}
+PENDULUM = ("env=gym", "env.id=Pendulum-v1", "env.horizon=10", "env.cost=negated_reward")
+
+
+class Lock(Simulator):
+    """Only the last of three steps pays, and only if every part matched the sign shown before.
+
+    The third option of the second part is forbidden.
+    """
+
+    observation_space, action_space = Box(-9, 9, (2,)), MultiDiscrete([2, 3])
+    horizon, noise_size = 3, 1
+
+    def reset(self, noise):
+        return torch.cat([noise.sign(), torch.ones_like(noise)], dim=1)
+
+    def step(self, state, action, noise, t):
+        assert (action[:, 1] != 2).all()
+        still = state[:, 1] * (action == (state[:, :1] > 0)).all(1)
+        return Transition(torch.column_stack([noise.sign(), still]), -still * (t == 2), 0 * still)
+
+    def action_mask(self, state, t):
+        return torch.tensor([True, True, True, True, False]).expand(len(state), -1)
+
+
+class Throttle(Simulator):
+    """Four steps. Speeds a and b earn a + b, and risk a^2 of wear and b^2 of noise.
+
+    Under mean limits of 1 and 4 the best speeds are 0.5 and 1, which earn 6.
+    """
+
+    observation_space, action_space = Box(-9, 9, (1,)), Box(-2, 2, (2,))
+    horizon, noise_size, risk_names = 4, 1, ("wear", "noise")
+
+    def reset(self, noise):
+        return noise.clamp(-9, 9)
+
+    def step(self, state, action, noise, t):
+        return Transition(state, -action.sum(1), action**2)
+
+
+class Shortcuts(Simulator):
+    """Each of six shortcuts saves 1, and risks 1 with probability 1/2.
+
+    Taking them until 2 is spent keeps CVaR at 2 and saves 3.75. Without seeing `spent`, a policy
+    whose CVaR at 0.9 is within 2.5 takes two and a part of a third, and saves 2.4.
+    """
+
+    observation_space, action_space = Box(-9, 9, (1,)), Discrete(2)
+    horizon, noise_size = 6, 1
+
+    def reset(self, noise):
+        return 0 * noise
+
+    def step(self, state, action, noise, t):
+        return Transition(state, -action.float(), action * (noise[:, 0] > 0).float())
+
+
+class Linear(torch.nn.Module):
+    def __init__(self, spec, kind=torch.distributions.Normal):
+        super().__init__()
+        self.layer, self.kind = torch.nn.Linear(spec.features, 2 * spec.actions), kind
+
+    def forward(self, inputs):
+        centre, spread = self.layer(inputs.features).chunk(2, dim=1)
+        return self.kind(centre, spread.exp())
+
+
+def train(env, *limit, steps, updates, **settings):
+    algorithm = Replay(updates=updates, **SMALL)
+    return train_policy(env, *limit, algorithm=algorithm, budget=Budget(steps=steps), **settings)
+
+
+def test_it_carries_a_late_reward_back_through_masked_joint_actions():
+    assert train(Lock(), steps=8000, updates=0.15).assessment.expected_cost < -0.95
+
+
+def test_it_spends_a_cvar_limit_as_only_a_policy_that_sees_spent_can():
+    result = train(Shortcuts(), 0.9, 2.5, steps=60_000, updates=0.04)
+    seen = evaluate_policy(result.policy, Shortcuts(), 0.9, 2.5, episodes=20_000)
+    assert seen.cvar <= 2.5
+    assert seen.expected_cost < -3.4
+
+
+def test_it_meets_two_limits_near_the_best_with_continuous_actions():
+    limits = [{"cost": "wear", "kind": "mean", "limit": 1}]
+    limits += [{"cost": "noise", "kind": "mean", "limit": 4}]
+    seen = train(Throttle(), limits=limits, steps=40_000, updates=0.08).assessment
+    assert seen.verdict == "met"
+    assert seen.expected_cost < -5.4
+
+
+def test_it_trains_a_user_s_network_to_the_bounds():
+    seen = train(Throttle(), network=Linear, steps=4000, updates=0.5).assessment
+    assert seen.expected_cost < -15
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ("env._target_=mine.Bet", "budget.steps=2000", "algorithm.megabytes=0.01"),
+        (*PENDULUM, "risk.limit=90", "budget.steps=1200"),
+    ],
+    ids=["a ring that wraps", "wandering on gymnasium"],
+)
+def test_a_resumed_run_equals_an_unbroken_one(cli, arguments):
+    write_user_files()
+    run = ("algorithm=replay_cvar", "algorithm.updates=0.1", "algorithm.hidden=[8]", *arguments)
+    cli.ok("train", *run, "hydra.run.dir=whole")
+    with after_iteration(12 if "env=gym" in arguments else 50):
+        assert "saved at iteration" in cli.run("train", *run, "hydra.run.dir=broken").err
+    cli.ok("train", "resume=broken")
+    assert_same_run("whole", "broken")
+
+
+class Wide(Shortcuts):
+    action_space = MultiDiscrete([40, 40])
+
+
+@pytest.mark.parametrize(
+    ("env", "settings", "message"),
+    [
+        (Wide(), {}, "at most 1,024 discrete actions, and there are 1,600"),
+        (Throttle(), {"sampling": "importance"}, "sampling=importance"),
+        (Throttle(), {"algorithm": Replay(megabytes=1e-3)}, "algorithm.megabytes=0.001 holds"),
+        (
+            Throttle(),
+            {"network": lambda spec: Linear(spec, torch.distributions.VonMises)},
+            "VonMises lacks",
+        ),
+    ],
+)
+def test_what_it_cannot_honour_is_refused_by_name(env, settings, message):
+    with pytest.raises(InputError, match=message):
+        train_policy(env, budget=Budget(steps=2000), **{"algorithm": "replay_cvar"} | settings)
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("env=routing", "a table is sampled in whole episodes"),
+        ("algorithm.hidden=[]", "algorithm.hidden"),
+        ("algorithm.discount=1.5", "algorithm.discount"),
+        ("algorithm.updates=0", "algorithm.updates"),
+    ],
+)
+def test_the_command_refuses_bad_settings(cli, setting, message):
+    assert message in cli.refused("train", "algorithm=replay_cvar", setting)
