@@ -116,8 +116,8 @@ class Replay(Algorithm):
         return {
             "zeta1": Decay(1.0, 0.55, BATCHES),
             "zeta2": Decay(0.7, 0.6, BATCHES),
-            "gamma": Decay(0.002, 1.0, BATCHES / 3),
-            "beta": Decay(0.1, 1.0, BATCHES),
+            "gamma": Decay(0.002, 0.7, BATCHES / 6),
+            "beta": Decay(0.1, 0.8, BATCHES),
             "entropy": spread if sampler.spec.continuous else softness,
         }
 

@@ -3,8 +3,9 @@ import torch
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
 from runs import after_iteration, assert_same_run, write_user_files
 
-from cvar_torch import Budget, InputError, Simulator, Transition, evaluate_policy, train_policy
+from cvar_torch import Budget, Simulator, Transition, evaluate_policy, train_policy
 from cvar_torch.algorithms import Replay
+from cvar_torch.errors import InputError
 
 SMALL = {"hidden": (32, 32), "minibatch": 64}
 PENDULUM = ("env=gym", "env.id=Pendulum-v1", "env.horizon=10", "env.cost=negated_reward")
