@@ -9,6 +9,7 @@ from cvar_torch.algorithms.mini_batch import MiniBatch
 from cvar_torch.algorithms.parts import Parts
 from cvar_torch.algorithms.pathwise import Pathwise, unsuited
 from cvar_torch.algorithms.ppo import PPO
+from cvar_torch.algorithms.replay import Replay
 from cvar_torch.limits import Risk
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.sampling.simulator.sampler import SimulatorSampler
@@ -16,6 +17,8 @@ from cvar_torch.sampling.steps.rollout import StepSampler
 
 PLENTY_OF_STEPS = 10_000_000
 """With this many steps of a batched simulator, one update from each batch is enough."""
+FEW_STEPS, FEW_CONTINUOUS_STEPS = 500_000, 2_000_000
+"""Up to these budgets, for discrete and `Box` actions, stored steps are worth their updates."""
 
 
 class Request(NamedTuple):
@@ -30,6 +33,7 @@ class Request(NamedTuple):
     own_network: bool = False
     """Whether the user chose the network, or gave a policy to start from."""
     importance: bool = False
+    device: str = "cpu"
 
 
 class Pick(NamedTuple):
@@ -86,6 +90,19 @@ def _on_batched_simulator(request: Request) -> Pick | None:
     return Pick(MiniBatch(), "a batched simulator's steps are cheap, and the budget is large")
 
 
+def _on_few_dear_steps(request: Request) -> Pick | None:
+    sampler, spec = request.sampler, request.sampler.spec
+    if request.importance or request.device != "cpu" or Replay.obstacle(sampler) is not None:
+        return None
+    # A user's own distribution over a `Box` may give no gradient through its draws.
+    if spec.states is not None or (request.own_network and spec.continuous):
+        return None
+    few = FEW_CONTINUOUS_STEPS if spec.continuous else FEW_STEPS
+    if request.steps is None or request.steps > few:
+        return None
+    return Pick(Replay(), "the steps are dear and few, so each should be stored and used again")
+
+
 def _on_other_simulator(request: Request) -> Pick | None:
     if not isinstance(request.sampler, StepSampler):
         return None
@@ -95,6 +112,7 @@ def _on_other_simulator(request: Request) -> Pick | None:
 RULES: tuple[Callable[[Request], Pick | None], ...] = (
     _on_differentiable_simulator,
     _on_batched_simulator,
+    _on_few_dear_steps,
     _on_other_simulator,
 )
 """In order. A rule gives None unless its algorithm honours the whole request."""

@@ -66,8 +66,8 @@ class Settings:
         """What `Auto` chooses by."""
         own_network = self.network is not None or self.warm_start is not None
         weighted = self.importance is not None
-        steps = self.budget.steps
-        return Request(sampler, risk, steps, self.parts, self.search, own_network, weighted)
+        given = self.budget.steps, self.parts, self.search, own_network, weighted, self.device
+        return Request(sampler, risk, *given)
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,16 @@ def test_the_pick_follows_the_kind_of_environment_and_the_budget():
     assert picked("CartPole-v1").name == "ppo_cvar"
 
 
+def test_few_dear_steps_go_to_replay_cvar_if_it_honours_the_rest():
+    with closing(make_sampler("Pendulum-v1")) as sampler:
+        request = Request(sampler, Risk(0.9, 5), steps=10**6)
+        assert Auto().pick(request).algorithm.name == "replay_cvar"
+        for other in ({"importance": True}, {"own_network": True}, {"device": "cuda"}):
+            assert Auto().pick(request._replace(**other)).algorithm.name == "ppo_cvar"
+    assert picked("CartPole-v1", steps=10**5, own_network=True).name == "replay_cvar"
+    assert picked("CartPole-v1", steps=10**6).name == "ppo_cvar"
+
+
 @pytest.mark.parametrize(
     "given",
     [{"parts": Parts(baseline=MeanBaseline())}, {"parts": Parts(floor=0)}, {"search": True}],

@@ -6,7 +6,7 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 from runs import ROADS, write_user_files
 
-from cvar_torch.algorithms import Auto, MiniBatch, StochasticApproximation
+from cvar_torch.algorithms import Algorithm
 from cvar_torch.api import make_sampler
 from cvar_torch.cli.build import build_problem, build_risk
 from cvar_torch.cli.location import config_dir
@@ -28,7 +28,7 @@ def test_every_option_builds(cli, option):
     with initialize_config_dir(str(config_dir()), version_base="1.3"):
         config = OmegaConf.to_container(compose("train", [option, *NEEDS.get(option, [])]))
     settings = build_settings(config)
-    assert isinstance(settings.algorithm, Auto | MiniBatch | StochasticApproximation)
+    assert isinstance(settings.algorithm, Algorithm)
     env, _ = build_problem(config["env"])
     assert build_risk(config["risk"], env)[0].limit is not None
     if option.startswith("env="):

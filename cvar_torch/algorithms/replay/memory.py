@@ -51,7 +51,7 @@ class Memory(nn.Module):
 
     def __init__(self, spec: Spec, costs: int, megabytes: float) -> None:
         super().__init__()
-        self.rows = {
+        self.rows: dict[str, NDArray[Any]] = {
             "observation": _column(spec.observation_size, np.float32)
             if spec.states is None
             else np.zeros(0, np.int64),

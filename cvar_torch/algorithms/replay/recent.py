@@ -45,4 +45,5 @@ def _plain(outcomes: Outcomes) -> dict[str, Any]:
 
 def _outcomes(plain: dict[str, Any]) -> Outcomes:
     arrays = {name: x.numpy() for name, x in plain.items() if isinstance(x, torch.Tensor)}
-    return Outcomes(**plain | arrays | {"others": tuple(map(_outcomes, plain["others"]))})
+    values: dict[str, Any] = plain | arrays | {"others": tuple(map(_outcomes, plain["others"]))}
+    return Outcomes(**values)

@@ -65,13 +65,14 @@ class Shortcuts(Simulator):
         return Transition(state, -action.float(), action * (noise[:, 0] > 0).float())
 
 
-class Linear(torch.nn.Module):
+class Own(torch.nn.Module):
     def __init__(self, spec, kind=torch.distributions.Normal):
         super().__init__()
-        self.layer, self.kind = torch.nn.Linear(spec.features, 2 * spec.actions), kind
+        self.first, self.kind = torch.nn.Linear(spec.features, 32), kind
+        self.last = torch.nn.Linear(32, 2 * spec.actions)
 
     def forward(self, inputs):
-        centre, spread = self.layer(inputs.features).chunk(2, dim=1)
+        centre, spread = self.last(self.first(inputs.features).relu()).chunk(2, dim=1)
         return self.kind(centre, spread.exp())
 
 
@@ -100,7 +101,7 @@ def test_it_meets_two_limits_near_the_best_with_continuous_actions():
 
 
 def test_it_trains_a_user_s_network_to_the_bounds():
-    seen = train(Throttle(), network=Linear, steps=4000, updates=0.5).assessment
+    seen = train(Throttle(), network=Own, steps=2000, updates=0.5).assessment
     assert seen.expected_cost < -15
 
 
@@ -134,7 +135,7 @@ class Wide(Shortcuts):
         (Throttle(), {"algorithm": Replay(megabytes=1e-3)}, "algorithm.megabytes=0.001 holds"),
         (
             Throttle(),
-            {"network": lambda spec: Linear(spec, torch.distributions.VonMises)},
+            {"network": lambda spec: Own(spec, torch.distributions.VonMises)},
             "VonMises lacks",
         ),
     ],
