@@ -93,7 +93,8 @@ def _train(plan: Plan, stopping: Stopping, stack: ExitStack) -> None:
         record["held_out"] = _held_out(env, trainer, result, stopping)
         record["exact"] = _write_policy(run, trainer, result)
     with stopping.shielded():
-        distribution = describe_distribution(result.assessment.outcomes)
+        headline = result.assessment.outcomes.column(trainer.risk.headline.column)
+        distribution = describe_distribution(headline)
         write_json(run.path / run_folder.DISTRIBUTION, distribution)
         save_evidence(run, result.assessment)
         write_json(run.path / run_folder.RESULT, record)

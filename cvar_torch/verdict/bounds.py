@@ -34,6 +34,9 @@ SMALLEST_TAIL, SMOOTH = 5, 6
 """A tail of this few episodes will do if it is light, and has this many different values."""
 THIN_ALLOWANCE = 0.25
 """A thin tail is taken to be this much heavier than its fit, which rests on the body too."""
+POLE = 0.8
+"""Beyond a value x, a tail of shape s has a mean of about x / (1 - s). The bound takes
+x / (1 - s / POLE), since a heavy tail's samples look lightest just when they fall short."""
 
 THIN, HEAVY, CAPPED = "thin tail", "heavy tail", "capped episodes"
 """Why an upper bound is withheld."""
@@ -100,8 +103,7 @@ class Bounds:
         scale, excess = count / own.count, np.maximum(own.values - self.xi, 0.0) * limit.weight
         total = scale * float(own.weights @ excess)
         spread = max(scale * float(own.squared_weights @ excess**2) - total**2 / count, 0.0)
-        # A tail of shape s beyond a value x has a mean of about x / (1 - s).
-        record = self.tail.largest / (1 - min(self.shape(count), HEAVIEST))
+        record = self.tail.largest / (1 - min(self.shape(count), HEAVIEST) / POLE)
         extra = limit.weight * max(record, (self.xi - own.mean_risk) / self.gain)
         # The skew is that of the excesses. The variance is the whole statistic's.
         whole = count * limit.deviation(self.outcomes) ** 2

@@ -57,7 +57,8 @@ def verdict_lines(result: Record, simulated: bool) -> list[str]:
         lines.append(
             f"{result['capped']:,} episodes reached the step cap without ending, "
             f"{result['verdict_capped']:,} of them in the verdict. They count with their costs so "
-            "far. Raise env.max_steps if episodes can be that long."
+            "far. If the task never ends, give env.horizon. Raise env.max_steps if episodes can "
+            "be that long."
         )
     return _with_history(result, lines) if simulated else lines
 
