@@ -32,6 +32,13 @@ CERTAIN = 3.0
 BORROWED_TAIL = 100
 """A sample's variance is averaged with the others', which count as this many tail episodes."""
 RECALLED = 2
+"""This many blocks of training join those others."""
+PROVING_TAIL = 10
+"""A sample with fewer tail episodes than this proves nothing, whatever its error seems to be."""
+MEAN_RARITY = 4
+"""Samples are sized for a mean as if one episode in this many were in its tail."""
+FEW_TAIL = 4
+"""With only this many tail episodes in all, selection's error counts double."""
 MISMATCH = 2.0
 """A block's error is widened by this factor, since its episodes are not quite its snapshot's."""
 LEAST_WIDTH = 1.8
@@ -160,20 +167,23 @@ class Gauge:
         usual = total / max(episodes, 1)
         if means is not None:
             usual = max(usual, means.v_variance)
-        borrowed = min(BORROWED_TAIL * max(limit.rarity, 4) / self.gain, episodes)
+        borrowed = min(BORROWED_TAIL * max(limit.rarity, MEAN_RARITY) / self.gain, episodes)
         deviation = math.sqrt((count * own + borrowed * usual) / (count + borrowed))
         # A sample's CVaR is biased low: on an exponential tail by about this much.
         risk = limit.measure(outcomes) + deviation * math.sqrt(limit.weight - 1) / (3 * count)
         error, verdict_error, own_error = (
             deviation / math.sqrt(n) for n in (count, sizes.verdict, USEFUL_SHARE * sizes.selection)
         )
+        # As in Student's law, an error that is itself estimated from few episodes counts for more.
+        own_error *= 1 + FEW_TAIL * limit.rarity / (sizes.selection * self.gain)
         margin, width = INSIDE * own_error, 0.0
         if self.for_verdict:
             width = expected_width(limit, outcomes, sizes.verdict, cap, self.shift)
             width -= LEAST_WIDTH * limit.deviation(outcomes) / math.sqrt(sizes.verdict)
             width = max(width, 0.0) + LEAST_WIDTH * verdict_error
             margin = width + self.safety * math.hypot(verdict_error, own_error)
-        proven = within(risk + margin + CERTAIN * error, limit.bound)
+        telling = count * self.gain >= PROVING_TAIL * max(limit.rarity, MEAN_RARITY)
+        proven = telling and within(risk + margin + CERTAIN * error, limit.bound)
         if means is not None and error > 0:
             doubt = MISMATCH * deviation / math.sqrt(means.episodes)
             if abs(means.risk - risk) <= CERTAIN * math.hypot(error, doubt):

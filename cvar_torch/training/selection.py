@@ -10,7 +10,7 @@ import numpy as np
 
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.training.crossing import Crossing, Reading
-from cvar_torch.training.points import CERTAIN, Candidate, Gauge, Point, State
+from cvar_torch.training.points import CERTAIN, MEAN_RARITY, Candidate, Gauge, Point, State
 from cvar_torch.verdict import within
 
 SCREENING_SHARES = (0.1, 0.1)
@@ -22,8 +22,6 @@ SURE = 1.5
 """The standard errors that a screened policy needs to spare to start a line."""
 FEWEST_TAIL = 50
 """A sample holds this many tail episodes, if the budget allows."""
-MEAN_RARITY = 4
-"""A mean is screened as if one episode in this many were in its tail."""
 
 
 class Choice(NamedTuple):
@@ -78,7 +76,8 @@ class Selector:
         gauge.recall(list(blocks.values()))
         # With no limit there is no line to search.
         whole = self.left if gauge.limits else self.left / sum(SCREENING_SHARES)
-        first, second = (share * whole for share in SCREENING_SHARES)
+        fewest = min(FEWEST_CANDIDATES * self.rarity, self.left / 5)
+        first, second = (max(share * whole, fewest) for share in SCREENING_SHARES)
         tail = first / self.rarity * gauge.gain
         taken = int(max(tail / FEWEST_TAIL, min(tail / 5, LIKELY), FEWEST_CANDIDATES))
         screened = self._screen(candidates[:taken], first, "screen")
@@ -201,7 +200,8 @@ class Selector:
         telling = (8 * a.error / max(b.risk - a.risk, a.error, 1e-300)) ** 2 * a.outcomes.count
         size = min(max(FEWEST_TAIL * self.rarity, left / 1000, telling), left / 16)
         size, most = max(size, min(self.rarity, left / 4)), max(left / 5, self.rarity)
-        while self.left >= 1:
+        # A line that seems never to get inside leaves half of its episodes to the other points.
+        while self.left >= 1 and (line.reached or self.left > left / 2):
             size = self.left if self.left < 1.7 * size else max(size, 1.0)
             share = line.next_place()
             (point,) = self._screen(
@@ -209,6 +209,9 @@ class Selector:
             )
             seen.append((share, point))
             line.add(reading := self._reading(share, point))
+            # The ends' errors borrow from the other samples, which now know more.
+            ends = ((x, self.gauge.read(p.candidate, p.outcomes)) for x, p in seen[: len(points)])
+            line.known = [self._reading(*end) for end in ends]
             size = min(size * (1.2 if reading.clear else 2.0), most)
         answer = line.answer()
         state, outcomes = blend(a.state, b.state, answer), self._near(seen, answer)

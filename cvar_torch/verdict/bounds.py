@@ -34,6 +34,8 @@ SMALLEST_TAIL, SMOOTH = 5, 6
 """A tail of this few episodes will do if it is light, and has this many different values."""
 THIN_ALLOWANCE = 0.25
 """A thin tail is taken to be this much heavier than its fit, which rests on the body too."""
+USUAL_SHAPE = 0.3
+"""The most that is foreseen for a larger sample from a small one, whose fit is too loose."""
 POLE = 0.8
 """Beyond a value x, a tail of shape s has a mean of about x / (1 - s). The bound takes
 x / (1 - s / POLE), since a heavy tail's samples look lightest just when they fall short."""
@@ -95,6 +97,9 @@ class Bounds:
 
     def shape(self, count: float) -> float:
         """The shape of tail that is allowed for."""
+        seen = self.outcomes.count
+        if seen < count and self.tail_size(seen) * self.gain < FEWEST_TAIL_EPISODES:
+            return min(self.tail.shape, USUAL_SHAPE)
         return self.tail.shape + (THIN_ALLOWANCE if self.thin(count) else 0.0)
 
     def asymptotic(self, count: float, rate: float) -> float:
