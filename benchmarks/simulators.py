@@ -1,34 +1,50 @@
-"""Train on Gymnasium environments with default settings, and judge against known optima.
+"""Train on Gymnasium environments with default settings, and judge against optima or targets.
 
-python -m benchmarks.simulators [--cases routing taxi] [--seeds 0 1] [--algorithm pg_cvar_mb]
+python -m benchmarks.simulators [--cases maze taxi] [--seeds 0 1] [--algorithm ppo_cvar]
+python -m benchmarks.simulators --cases maze --without novelty restarts  # ppo_cvar, less these
 """
 
 import argparse
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 
 from benchmarks import gym_problems, problems
+from benchmarks.guarded_maze import GuardedMaze
 from benchmarks.gym_problems import HiddenTable, Position, TableJudge, Values
-from cvar_torch import Budget, GymEnvironment, train_policy
-from cvar_torch.algorithms import ALGORITHMS
+from cvar_torch import Budget, GymEnvironment, evaluate_policy, train_policy
+from cvar_torch.algorithms import ALGORITHMS, PPO, Algorithm
+from cvar_torch.applications.storage import Storage
 from cvar_torch.exact import solve
 from cvar_torch.policies import Policy
 
 
 @dataclass(frozen=True)
 class Case:
-    """An environment, its limit and its optimum. With no judge, the run's fresh episodes judge."""
+    """An environment, its limit, and the optimal E[G] or, where none is known, a target."""
 
-    env: GymEnvironment
+    env: Any
     alpha: float
     limit: float | None
     optimum: float
-    judge: Callable[[Policy], Values] | None = None
+    judge: Callable[[Policy], Values]
+    steps: int | None = None
+    """The budget, if not the default."""
+
+
+def sampled(env: Any, limit: float | None, target: float, steps: int | None, episodes: int) -> Case:
+    """A case at alpha 0.95 that is judged on episodes outside the run's budget."""
+
+    def judge(policy: Policy) -> Values:
+        seen = evaluate_policy(policy, env, 0.95, limit, episodes=episodes)
+        return Values(seen.expected_cost, seen.cvar)
+
+    return Case(env, 0.95, limit, target, judge, steps)
 
 
 def hidden(name: str) -> Case:
@@ -37,7 +53,7 @@ def hidden(name: str) -> Case:
     table, alpha, limit = problem.table, problem.alpha, problem.limit
     env = GymEnvironment(factory=partial(HiddenTable, table))
     optimum = solve(table, alpha, limit).expected_cost
-    return Case(env, alpha, limit, optimum, TableJudge(table, alpha, toy_text=False))
+    return Case(env, alpha, limit, optimum, TableJudge(table, alpha, toy_text=False), 500_000)
 
 
 def toy_text(name: str, cost: Callable[..., float], limit: float, **kwargs: bool) -> Case:
@@ -45,7 +61,7 @@ def toy_text(name: str, cost: Callable[..., float], limit: float, **kwargs: bool
     env = GymEnvironment(name, kwargs=kwargs, cost=cost)
     table = gym_problems.toy_text_table(env.maker()(), cost)
     optimum = solve(table, 0.95, limit).expected_cost
-    return Case(env, 0.95, limit, optimum, TableJudge(table, 0.95, toy_text=True))
+    return Case(env, 0.95, limit, optimum, TableJudge(table, 0.95, toy_text=True), 1_000_000)
 
 
 def position(alpha: float = 0.95, limit: float = 3.3) -> Case:
@@ -54,10 +70,10 @@ def position(alpha: float = 0.95, limit: float = 3.3) -> Case:
     return Case(env, alpha, limit, optimum, partial(Position.judge, alpha=alpha))
 
 
-def cartpole(vector: str = "sync") -> Case:
-    """No limit. A mean return of 475 is a gap of 5%."""
-    env = GymEnvironment("CartPole-v1", cost="negated_reward", vector=vector)
-    return Case(env, 0.95, None, -500.0)
+def unlimited(name: str, target: float, steps: int | None, vector: str = "sync") -> Case:
+    """One of Gymnasium's own with no limit. `target` is minus the return to reach."""
+    env = GymEnvironment(name, cost="negated_reward", vector=vector)
+    return sampled(env, None, target, steps, 200)
 
 
 CASES: dict[str, Callable[[], Case]] = {
@@ -65,23 +81,44 @@ CASES: dict[str, Callable[[], Case]] = {
     "lava_grid": partial(hidden, "lava_grid"),
     "cliff": partial(toy_text, "CliffWalkingSlippery", gym_problems.cliff_cost, 15.0),
     "taxi": partial(toy_text, "Taxi", gym_problems.taxi_cost, 3.5, is_rainy=True),
-    "cartpole": cartpole,
-    "cartpole_native": partial(cartpole, "native"),
+    "maze": partial(sampled, GymEnvironment(factory=GuardedMaze), 10.0, -1.5, 1_000_000, 20_000),
+    "pendulum": partial(unlimited, "Pendulum-v1", 200.0, 300_000),
+    "cartpole": partial(unlimited, "CartPole-v1", -500.0, 200_000),
+    "cartpole_native": partial(unlimited, "CartPole-v1", -500.0, None, "native"),
+    "storage": lambda: sampled(Storage(), 24.0, -65.2, None, 100_000),
     "position": position,
 }
 
 
-def row(name: str, case: Case, algorithm: str, seed: int, steps: int | None) -> str:
+REMEDIES = ("novelty", "restarts", "kinks", "parts")
+
+
+class FlatStart(PPO):
+    """With PyTorch's own first weights in the policy."""
+
+    def initialise(self, policy: Policy) -> None:
+        pass
+
+
+def without(remedies: list[str]) -> Algorithm:
+    """`ppo_cvar` with some of its remedies switched off."""
+    off = {"novelty": {"novelty": 0}, "restarts": {"restarts": 0}, "parts": {"part_steps": 10**9}}
+    options = {key: x for name in remedies for key, x in off.get(name, {}).items()}
+    return (FlatStart if "kinks" in remedies else PPO)(**options)
+
+
+def row(name: str, case: Case, algorithm: str | Algorithm, seed: int) -> str:
     """One run, as a line of the table."""
-    began = time.process_time()
+    began, budget = time.process_time(), Budget(steps=case.steps)
     result = train_policy(
-        case.env, case.alpha, case.limit, algorithm=algorithm, seed=seed, budget=Budget(steps=steps)
+        case.env, case.alpha, case.limit, algorithm=algorithm, seed=seed, budget=budget
     )
     seconds, seen = time.process_time() - began, result.assessment
-    cost, cvar = case.judge(result.policy) if case.judge else (seen.expected_cost, seen.cvar)
+    cost, cvar = case.judge(result.policy)
     limit = math.inf if case.limit is None else case.limit
     cells = [
         name,
+        result.algorithm,
         seed,
         f"{cost:.4f}",
         f"{case.optimum:.4f}",
@@ -100,19 +137,23 @@ def main() -> None:
     """Print a Markdown table, a row for each case and seed."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(5)))
-    parser.add_argument("--algorithm", choices=ALGORITHMS, default="ppo_cvar")
-    parser.add_argument("--steps", type=int, help="in place of the default budget")
+    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(3)))
+    parser.add_argument("--algorithm", choices=["auto", *ALGORITHMS], default="auto")
+    parser.add_argument("--without", nargs="+", choices=REMEDIES)
+    parser.add_argument("--steps", type=int, help="in place of the case's budget")
     options = parser.parse_args()
     torch.set_num_threads(1)
+    algorithm = without(options.without) if options.without else options.algorithm
     print(
-        "| Case | Seed | E[G] | Optimum | Gap | CVaR | Limit | Inside | Verdict | Steps | CPU s |"
+        "| Case | Algorithm | Seed | E[G] | Optimum or target | Gap | CVaR | Limit | Inside "
+        "| Verdict | Steps | CPU s |"
     )
-    print("|---" * 11 + "|")
+    print("|---" * 12 + "|")
     for name in options.cases:
         case = CASES[name]()
+        case = replace(case, steps=options.steps or case.steps)
         for seed in options.seeds:
-            print(row(name, case, options.algorithm, seed, options.steps), flush=True)
+            print(row(name, case, algorithm, seed), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """PG-CVaR-mB."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from cvar_torch import checks, ranks
@@ -8,7 +9,7 @@ from cvar_torch.algorithms.average import IterateAverage
 from cvar_torch.algorithms.base import Algorithm, Step
 from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
-from cvar_torch.sampling.base import Credit, Objective, Pace, Sampler, pool_ranks
+from cvar_torch.sampling.base import Credit, Episodes, Objective, Pace, Sampler, pool_ranks
 from cvar_torch.schedules import Decay
 
 FEWEST_EPISODES = 8
@@ -90,10 +91,9 @@ class MiniBatch(Algorithm):
         """
         count, seed = self.batch_size(most_episodes), self.batch_seed()
         objective, penalty = self.objective(count), self.penalty()
-        chunks = self.sampler.sample(self.policy, count, seed, True, self.shift_in_use())
         self.begin_batch()
         rest: list[Outcomes] = []
-        for index, episodes in enumerate(chunks):
+        for index, episodes in enumerate(self.chunks(count, seed)):
             if index == 0:
                 outcomes, seen = pool_ranks([episodes.outcomes]), self.observations(episodes)
                 self.step_var(outcomes)
@@ -108,9 +108,17 @@ class MiniBatch(Algorithm):
         v, variance = self.step_cvar(outcomes)
         entropy, norm = self.end_batch(objective, seed)
         self.normalise_by(seen)
-        self.step_lambda(outcomes)
+        self.step_lambda(outcomes, self.ticks())
         self.average.add(self.policy, int(self.iterations))
         return Step(outcomes, v, variance, entropy, norm)
+
+    def ticks(self) -> int:
+        """How far this iteration moves the schedules on."""
+        return 1
+
+    def chunks(self, count: int, seed: int) -> Iterator[Episodes]:
+        """This process's share of a batch."""
+        return self.sampler.sample(self.policy, count, seed, True, self.shift_in_use())
 
     def begin_batch(self) -> None:
         """Prepare for a batch's chunks."""

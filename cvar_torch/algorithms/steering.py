@@ -52,3 +52,5 @@ class Steering(NamedTuple):
     room: Room = Room()
     explore: bool = False
     """Whether other routes are still of interest, at the price of an exact gradient."""
+    used: float = 0.0
+    """As `progress`, but a limit on iterations does not count."""

@@ -14,6 +14,7 @@ from cvar_torch.arrays import Floats
 from cvar_torch.baselines.base import Baseline
 from cvar_torch.limits import Payoffs
 from cvar_torch.policies import Policy
+from cvar_torch.policies.inputs import pick
 from cvar_torch.policies.mlp import Perceptron
 from cvar_torch.risk.state import Scalar
 from cvar_torch.sampling.base import Credit, Episodes, Sampler
@@ -23,10 +24,8 @@ from cvar_torch.sampling.table.trace import TableCredit
 
 STRETCHES = 10
 """By default, the reach of sampled costs is at least an episode's length over this."""
-UPDATES = 4
-"""The network's gradient steps in each epoch."""
 MOST_ROWS = 2048
-"""The most steps that one of them learns from."""
+"""The most steps that one of the network's gradient steps learns from."""
 
 
 class Critic(Baseline):
@@ -37,6 +36,10 @@ class Critic(Baseline):
     """
 
     length = Scalar(1.0)
+    minibatches = 4
+    """The network's gradient steps in each epoch."""
+    lateness = 1.0
+    """From 0 to 1: how far the reach has grown, from the values' own to the episodes' stretch."""
 
     def __init__(
         self, decay: float | None = None, hidden: Sequence[int] = (64, 64), step_size: float = 3e-3
@@ -64,14 +67,19 @@ class Critic(Baseline):
         decay = self.given_decay
         if decay is None:
             decay = max(self.values.decay, 1 - STRETCHES / self.length)
+            if self.lateness < 1:
+                shortest = 1 - self.values.decay
+                decay = 1 - shortest * ((1 - decay) / shortest) ** self.lateness**2
         self._lengths = np.array([episodes.outcomes.steps, episodes.outcomes.count], np.float64)
+        self._whole = not (isinstance(episodes.trace, StepTrace) and episodes.trace.waiting)
         return episodes.trace.cost_to_go(self.values.at(episodes.trace), xi, decay, penalty)
 
     def learn(self, credit: Credit, rate: float, seed: int, epochs: int = 1) -> None:
         """See `Baseline.learn`."""
-        self.values.learn(credit, rate, seed, epochs)
-        steps, episodes = ranks.total(self._lengths)
-        self.length += rate * (max(steps / episodes, 1.0) - self.length)
+        self.values.learn(credit, rate, seed, epochs, self.minibatches)
+        if self._whole:
+            steps, episodes = ranks.total(self._lengths)
+            self.length += rate * (max(steps / episodes, 1.0) - self.length)
 
 
 class CellValues(nn.Module):
@@ -96,7 +104,7 @@ class CellValues(nn.Module):
         """The values of all cells."""
         return self.values.numpy()
 
-    def learn(self, credit: Credit, rate: float, seed: int, epochs: int) -> None:
+    def learn(self, credit: Credit, rate: float, seed: int, epochs: int, minibatches: int) -> None:
         """Take in the visited cells' costs to go."""
         assert isinstance(credit, TableCredit)
         counts = credit.counts
@@ -130,7 +138,7 @@ class NetworkValues(nn.Module):
         self._values: Floats = (self.centre + self.spread * standard).double().cpu().numpy()
         return self._values
 
-    def learn(self, credit: Credit, rate: float, seed: int, epochs: int) -> None:
+    def learn(self, credit: Credit, rate: float, seed: int, epochs: int, minibatches: int) -> None:
         """Regress on value + advantage."""
         assert isinstance(credit, StepCredit)
         trace = credit.trace
@@ -139,12 +147,14 @@ class NetworkValues(nn.Module):
         standard = (trace.tensor(target) - self.centre) / self.spread.clamp(min=1e-30)
         standard = standard.clamp(-1e3, 1e3)
         weight = trace.tensor(credit.weight)
-        size = min(max(len(trace) // UPDATES, 1), MOST_ROWS)
-        picks = np.random.default_rng(seed).integers(len(trace), size=(epochs * UPDATES, size))
-        for rows in torch.from_numpy(picks):
-            error = self.network(trace.inputs(rows).with_spent()) - standard[rows]
-            self.optimizer.zero_grad()
-            (error.square().sum(1) @ weight[rows] / size).backward()
+        size = min(max(len(trace) // minibatches, 1), MOST_ROWS)
+        picks = np.random.default_rng(seed).integers(len(trace), size=(epochs * minibatches, size))
+        weight, parameters = weight[:, None] * (2 / size), list(self.network.parameters())
+        for rows in torch.from_numpy(picks).to(weight.device):
+            predicted = self.network(trace.inputs(rows).with_spent())
+            for parameter in parameters:
+                parameter.grad = None
+            predicted.backward((predicted.detach() - pick(standard, rows)) * pick(weight, rows))
             ranks.add_up_gradients(self.network)
             self.optimizer.step()
 

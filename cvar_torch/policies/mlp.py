@@ -14,6 +14,8 @@ from cvar_torch.policies.inputs import Inputs
 from cvar_torch.policies.spec import Spec
 
 ACTIVATIONS = {"relu": torch.relu_, "tanh": torch.tanh_, "silu": nn.functional.silu}
+KINK_REACH = 1.5
+"""In standard deviations of an observation."""
 TILE = 1024
 _scratch = threading.local()
 
@@ -34,6 +36,7 @@ class Perceptron(nn.Module):
         self.activation = checks.choice("policy.activation", activation, ACTIVATIONS)
         self.embedding = None if spec.states is None else nn.Embedding(spec.states, widths[0])
         dense = spec.features if spec.states is None else spec.context_size
+        self.observed = spec.observation_size if spec.states is None else 0
         self.first = nn.Linear(dense, widths[0]) if dense else None
         self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(widths))
         self.head = nn.Linear(widths[-1], outputs)
@@ -42,6 +45,16 @@ class Perceptron(nn.Module):
             self.head.bias.zero_()
             if self.embedding is not None:
                 self.embedding.weight.mul_(0.5)
+
+    @torch.no_grad()
+    def spread_kinks(self) -> None:
+        """Redraw the first layer so that its units switch on all over the observations' range.
+
+        PyTorch's own draw is nearly flat there, so what is learned in one place moves all others.
+        """
+        if self.first is not None and self.observed:
+            self.first.weight[:, : self.observed].normal_(std=self.observed**-0.5)
+            self.first.bias.uniform_(-KINK_REACH, KINK_REACH)
 
     def forward(self, inputs: Inputs) -> Tensor:
         """`[n, outputs]`."""

@@ -227,8 +227,10 @@ class Trainer:
         work, budget = self.work, self.training_budget
         self._follow_with_shift()
         totals = budget.episodes or math.inf, budget.steps or math.inf
+        explore = self.controller.exploring
+        used = share_used(work, replace(budget, iterations=None))
         steering = Steering(
-            self.controller.targets(), *totals, self.progress, self.room, self.controller.exploring
+            self.controller.targets(), *totals, self.progress, self.room, explore, used
         )
         step = self.algorithm.iterate(steering, work.episodes_left(budget, self._length, False) + 1)
         self._check_caps(step.outcomes)

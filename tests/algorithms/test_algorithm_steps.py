@@ -117,7 +117,9 @@ def test_steps_and_output_of_pg_cvar_mb(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_step_of_ppo_clips_the_ratio(kind):
     algorithm = start(
-        PPO(batch=40, growth=0, epochs=5, minibatches=1, clip=0.2), kind, gamma=schedule(0.25)
+        PPO(batch=40, growth=0, epochs=5, minibatches=1, clip=0.2, novelty=0),
+        kind,
+        gamma=schedule(0.25),
     )
     algorithm.baseline.cost = 2.5
     g, c, taken = next_episodes(algorithm, 40)

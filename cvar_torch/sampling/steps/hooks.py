@@ -9,6 +9,7 @@ from torch.distributions import Distribution
 
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.policies import Inputs
+from cvar_torch.sampling.base import Episodes
 
 
 class Proposals(Protocol):
@@ -58,3 +59,10 @@ class Watcher:
 
     def stepped(self, steps: Steps) -> None:
         """Some episodes have taken a step."""
+
+    def wants_part(self, steps: int) -> bool:
+        """Whether to be handed the trace of the `steps` steps that it has not been handed yet."""
+        return False
+
+    def part(self, episodes: Episodes) -> None:
+        """The episodes so far, with that trace. The chunk's own trace will lack these steps."""

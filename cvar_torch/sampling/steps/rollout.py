@@ -57,6 +57,7 @@ class Rollout:
         self.lowest, self.encoder = np.zeros(self.columns), Encoder(self.policy)
         self._decisions: list[tuple[Any, ...]] = []
         self._results: list[tuple[Indices, Floats, Floats]] = []
+        self._kept = 0
 
     def act(self, episode: Indices, observation: Tensor, mask: Tensor | None = None) -> Tensor:
         """The actions of some episodes, in the environment's units. No argument may be reused.
@@ -93,6 +94,8 @@ class Rollout:
         self._episode, self._decision = episode, decision
         if self.keep:
             self._decisions.append(decision)
+            if self.watcher is not None and self.watcher.wants_part(self._kept):
+                self._hand_over_part(self.watcher)
 
     def record(
         self,
@@ -119,6 +122,7 @@ class Rollout:
             )
         if self.keep:
             self._results.append((episode, costs, risk_costs))
+            self._kept += len(episode)
         if self.watcher is not None:
             decision: list[Any] = [x if x is None else torch.as_tensor(x) for x in self._decision]
             self.watcher.stepped(Steps._make([episode, *decision, costs, risk_costs, done]))
@@ -129,30 +133,32 @@ class Rollout:
         if self.shift is not None and self.draws is not None:
             episodes.weigh(self.shift, self.draws.log_ratio)
         if self.keep:
-            episode, cost, risk_cost = map(np.concatenate, zip(*self._results, strict=True))
-            *columns, masks = zip(*self._decisions, strict=True)
-            observation, spent, step, draw = map(_joined, columns)
-            mask = None
-            if any(mask is not None for mask in masks):
-                everything = draw.new_ones((1, self.policy.spec.actions), dtype=torch.bool)
-                sizes = (len(part) for part in columns[0])
-                filled = zip(masks, sizes, strict=True)
-                mask = _joined([everything.expand(n, -1) if m is None else m for m, n in filled])
-            episodes.trace = StepTrace(
-                self.policy,
-                episodes,
-                episode,
-                observation,
-                spent,
-                step,
-                draw,
-                mask,
-                cost,
-                risk_cost,
-                self.draws,
-            )
-            self._decisions, self._results = [], []
+            episodes.trace = self._take_trace(episodes)
         return episodes
+
+    def _hand_over_part(self, watcher: Watcher) -> None:
+        """The decisions that wait for their step close this part, and open the next."""
+        waiting = len(self._episode)
+        self._results.append((self._episode, np.zeros(waiting), np.zeros((waiting, self.columns))))
+        episodes = Episodes(self.cost, self.sums, self.length, self.capped, lowest=self.lowest)
+        episodes.trace = self._take_trace(episodes, waiting)
+        self._decisions.append(self._decision)
+        watcher.part(episodes)
+        episodes.trace = None
+
+    def _take_trace(self, episodes: Episodes, waiting: int = 0) -> StepTrace:
+        episode, cost, risk_cost = map(np.concatenate, zip(*self._results, strict=True))
+        *columns, masks = zip(*self._decisions, strict=True)
+        observation, spent, step, draw = map(_joined, columns)
+        mask = None
+        if any(mask is not None for mask in masks):
+            everything = draw.new_ones((1, self.policy.spec.actions), dtype=torch.bool)
+            sizes = (len(part) for part in columns[0])
+            filled = zip(masks, sizes, strict=True)
+            mask = _joined([everything.expand(n, -1) if m is None else m for m, n in filled])
+        self._decisions, self._results, self._kept = [], [], 0
+        rows = episode, observation, spent, step, draw, mask, cost, risk_cost
+        return StepTrace(self.policy, episodes, *rows, self.draws, waiting)
 
 
 def _joined(parts: Sequence[Tensor | NDArray]) -> Tensor:

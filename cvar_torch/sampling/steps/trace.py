@@ -39,6 +39,8 @@ class StepTrace(Trace):
     risk_costs: Floats
     """`[steps, k]`, discounted as `cost` is."""
     draws: Proposals | None
+    waiting: int = 0
+    """In a part of running episodes, this many last rows have no step yet, and no weight."""
 
     def __len__(self) -> int:
         return len(self.episode)
@@ -92,11 +94,14 @@ class StepTrace(Trace):
     ) -> "StepCredit":
         """See `Trace.cost_to_go`. The points are the rows."""
         ahead = self.episodes.capped[:, None] * penalty
+        stepped = len(self) - self.waiting
+        ahead[self.episode[stepped:]] = values[stepped:]
         return self._credit(step_advantages(self.episode, self.added(xi), values, decay, ahead))
 
     def _credit(self, advantage: Floats) -> "StepCredit":
         weight = self.episodes.weight
         per_step = np.ones(len(self)) if weight is None else weight[self.episode]
+        per_step[len(self) - self.waiting :] = 0
         return StepCredit(self, advantage, per_step)
 
 

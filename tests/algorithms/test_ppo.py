@@ -1,0 +1,162 @@
+"""PPO's parts of episodes, its pull towards rare observations, its schedules and its restarts."""
+
+import copy
+import math
+import os
+import sys
+
+import numpy as np
+import pytest
+import torch
+import torch.distributed as dist
+from gymnasium.spaces import Box, Discrete
+
+from cvar_torch import Budget, Simulator, Transition, ranks
+from cvar_torch.algorithms import PPO
+from cvar_torch.algorithms.ppo.algorithm import MOST_LAG, TICKS
+from cvar_torch.algorithms.ppo.cutting import Cutter
+from cvar_torch.algorithms.ppo.novelty import Novelty
+from cvar_torch.errors import InputError
+from cvar_torch.limits import NoRisk, Risk
+from cvar_torch.policies import Policy
+from cvar_torch.sampling.simulator.sampler import SimulatorSampler
+from cvar_torch.training.trainer import Settings, Trainer
+
+
+class Line(Simulator):
+    """A walk from 0 that may end at any step. Going right costs 1, and each step risks `toll`."""
+
+    observation_space, action_space = Box(-np.inf, np.inf, (1,)), Discrete(2)
+    noise_size = 1
+
+    def __init__(self, horizon=12, ends_above=1.5, toll=1.0):
+        self.horizon, self.ends_above, self.toll = horizon, ends_above, toll
+
+    def reset(self, noise):
+        return torch.zeros(len(noise), 1)
+
+    def step(self, state, action, noise, t):
+        risk_cost = self.toll + 0.1 * noise[:, 0]
+        moved = state + 2.0 * action[:, None] - 1
+        return Transition(moved, action.float(), risk_cost, noise[:, 0] > self.ends_above)
+
+
+def trainer_of(line, risk=None, steps=10**6, **options):
+    settings = Settings(PPO(**options), budget=Budget(steps=steps))
+    return Trainer(SimulatorSampler(line), risk or Risk(0.9, 100), settings)
+
+
+def train(trainer, until=1.0):
+    while trainer.progress < until:
+        trainer.iterate()
+    return trainer.algorithm
+
+
+def weights(trainer):
+    return torch.nn.utils.parameters_to_vector(trainer.algorithm.policy.parameters()).detach()
+
+
+def test_parts_hold_every_step_once_and_end_on_the_next_value():
+    sampler, traces = SimulatorSampler(Line()), []
+    policy = Policy(sampler.spec)
+    cutter = Cutter(25, lambda part: traces.append(part.trace))
+    chunks = sampler.sample(policy, 10, 0, True, watcher=cutter)
+    episodes = next(chunks)
+    traces.append(episodes.trace)
+    assert len(traces) > 2
+
+    def values(trace):
+        return np.column_stack([trace.observation[:, 0], trace.step]).astype(float) ** 2
+
+    # With one step of reach, a part's advantages must be those of the uncut episodes.
+    def credited(trace):
+        credit = trace.cost_to_go(values(trace), 4.0, 0.0, np.zeros(2))
+        rows = np.column_stack([trace.episode, trace.step, credit.advantage])
+        assert not credit.advantage[credit.weight == 0].any()
+        return rows[credit.weight > 0]
+
+    again = sampler.sample(policy, 10, 0, True)
+    whole = next(again)
+    assert np.array_equal(whole.risk_cost, episodes.risk_cost)
+    assert np.concatenate(list(map(credited, traces))) == pytest.approx(credited(whole.trace))
+
+
+@pytest.mark.parametrize(("part_steps", "learns"), [(None, True), (10**9, False)])
+def test_long_episodes_teach_before_they_end(part_steps, learns):
+    trainer = trainer_of(Line(1000, math.inf), NoRisk(0.9), 100_000, part_steps=part_steps)
+    outcomes = trainer.iterate().outcomes
+    assert outcomes.steps == 8 * 1000
+    assert (outcomes.mean_cost < 470) == learns  # An untrained walk costs 500 +- 6.
+
+
+def test_the_schedules_end_with_a_small_budget():
+    trainer = trainer_of(Line(), steps=40_000)
+    algorithm = train(trainer)
+    assert trainer.work.iterations < 20
+    assert TICKS - MOST_LAG - 30 < algorithm.clock <= TICKS
+
+
+def test_a_given_batch_keeps_one_tick_an_iteration():
+    trainer = trainer_of(Line(), steps=5000, batch=50)
+    assert train(trainer).clock == trainer.work.iterations
+
+
+def test_novelty_favours_the_step_away_from_the_crowd():
+    sampler = SimulatorSampler(Line(6, math.inf))
+    chunks = sampler.sample(Policy(sampler.spec), 500, 0, True)
+    trace = next(chunks).trace
+    novelty = Novelty(1.0)
+    novelty.remember(trace, 0)
+    at, gaps = trace.observation[:, 0].numpy(), trace.observation - novelty.seen.T
+    kernel = torch.distributions.Normal(0, 0.25).log_prob
+    share = (kernel(gaps) - kernel(torch.zeros(()))).exp().mean(1).numpy()
+    assert novelty.log_density(trace) == pytest.approx(np.log(share + 1e-3), abs=1e-3)
+    outwards = at * (2 * trace.draw.numpy() - 1)
+    advantage, moved = novelty.advantage(trace), trace.step.numpy() < 5
+    assert advantage[moved & (outwards > 1)].mean() < 0 < advantage[moved & (outwards < -1)].mean()
+
+
+def test_only_a_policy_that_is_stuck_outside_starts_again():
+    inside, stuck = (trainer_of(Line(), Risk(0.9, limit), 60_000, epochs=1) for limit in (20, 2))
+    assert train(inside, 0.7).restarted == 0
+    while not stuck.algorithm.restarted:
+        assert stuck.progress < 0.7
+        stuck.iterate()
+    algorithm = stuck.algorithm
+    first = algorithm.policy(torch.zeros(1, 1), torch.zeros(1), torch.zeros(1))
+    assert first.probs[0].tolist() == pytest.approx([0.5, 0.5], abs=0.02)
+    assert algorithm.clock == 0
+
+    resumed = trainer_of(Line(), Risk(0.9, 2), 60_000, epochs=1)
+    resumed.load_state_dict(copy.deepcopy(stuck.state_dict()))
+    assert train(resumed).clock == train(stuck).clock > TICKS / 2
+    assert torch.equal(weights(resumed), weights(stuck))
+
+
+@pytest.mark.parametrize(
+    "options", [{"minibatches": 0}, {"part_steps": 0}, {"novelty": -1}, {"restarts": 0.5}]
+)
+def test_a_bad_option_is_named(options):
+    with pytest.raises(InputError, match=f"algorithm.{next(iter(options))}"):
+        PPO(**options)
+
+
+def member(rank, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+    # One process's episodes are much the longer, so it would cut more often.
+    line = Line(40, (1.3, math.inf)[rank])
+    trainer = trainer_of(line, Risk(0.9, 2), batch=8, part_steps=40, epochs=1)
+    before = weights(trainer)
+    for _ in range(3):
+        trainer.iterate()
+        assert trainer.algorithm.visits.seen is not None
+    ours, theirs = ranks.gather(weights(trainer))
+    assert torch.equal(ours, theirs)
+    assert not torch.equal(ours, before)
+    dist.destroy_process_group()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs the loopback interface lo")
+def test_ranks_stay_together_though_their_episodes_differ_in_length(tmp_path):
+    torch.multiprocessing.spawn(member, (str(tmp_path),), 2)
