@@ -2,15 +2,18 @@
 #
 #   make train ARGS="risk.limit=20 seed=1"
 #   make test ARGS="-k export"
+#   make test-oldest    (the same tests on constraints-oldest.txt, in .venv-oldest)
 #   make lint
 
 VENV ?= .venv
+OLDEST_VENV ?= .venv-oldest
+CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
 SUPPORTED := import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 13))
 PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
 	$$python -c '$(SUPPORTED)' 2>/dev/null && echo $$python && break; done)
 
-.PHONY: train test lint
+.PHONY: train test test-oldest lint
 
 train: $(VENV)/.core
 	$(BIN)/python -m cvar_torch.train $(ARGS)
@@ -18,6 +21,9 @@ train: $(VENV)/.core
 test: $(VENV)/.dev
 	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 ORT_DISABLE_TELEMETRY=1 \
 		$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+test-oldest:
+	$(MAKE) test VENV=$(OLDEST_VENV) CONSTRAINTS=constraints-oldest.txt
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -30,10 +36,10 @@ $(BIN)/pip:
 		{ echo "Python 3.11, 3.12 or 3.13 is needed. Name one with PYTHON=/path/to/python."; exit 1; }
 	"$(PYTHON)" -m venv $(VENV)
 
-$(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/python -m pip install -c constraints.txt -e .
+$(VENV)/.core: pyproject.toml $(CONSTRAINTS) | $(BIN)/pip
+	$(BIN)/python -m pip install -c $(CONSTRAINTS) -e .
 	touch $@
 
-$(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/python -m pip install -c constraints.txt -e ".[dev]"
+$(VENV)/.dev: pyproject.toml $(CONSTRAINTS) | $(BIN)/pip
+	$(BIN)/python -m pip install -c $(CONSTRAINTS) -e ".[dev]"
 	touch $@ $(VENV)/.core
