@@ -94,8 +94,7 @@ class BoxActions(nn.Module):
         low, high = (
             torch.tensor(end.astype(np.float64).ravel()) for end in (space.low, space.high)
         )
-        below = torch.tensor(np.ravel(space.bounded_below))
-        bounded = below & torch.tensor(np.ravel(space.bounded_above))
+        bounded = torch.tensor(np.ravel(space.bounded_below & space.bounded_above))
         centre = torch.where(bounded, low / 2 + high / 2, torch.zeros_like(low).clamp(low, high))
         radius = torch.where(bounded, high / 2 - low / 2, 1.0)
         if self.whole:

@@ -1,7 +1,7 @@
 """What a network needs to know about its problem in order to be built."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -59,6 +59,10 @@ class Spec:
     discount: float = 1.0
     """Step t's costs count this to the power t times in `spent`."""
     phases: int = PHASES
+    observation_names: tuple[str, ...] = field(default=(), compare=False)
+    """Labels for the numbers of a flattened observation, or the values of a `Discrete` one."""
+    action_names: tuple[str, ...] = field(default=(), compare=False)
+    """Labels for a `Box`'s dimensions, or for the options of discrete actions."""
 
     def __post_init__(self) -> None:
         kinds = (spaces.Discrete, spaces.MultiDiscrete, spaces.Box)
@@ -71,6 +75,16 @@ class Spec:
                 "Observations must be Discrete, Box, or a Tuple or Dict of those, "
                 f"not {self.observation_space}."
             )
+
+    def named_as(self, source: Any) -> "Spec":
+        """With the `observation_names` and `action_names` of `source`, where they fit."""
+        counts = {"observation_names": self.observation_size, "action_names": self.actions}
+        names: dict[str, Any] = {}
+        for attribute, count in counts.items():
+            given = getattr(source, attribute, None)
+            if isinstance(given, list | tuple) and len(given) == count:
+                names[attribute] = tuple(map(str, given))
+        return replace(self, **names)
 
     @cached_property
     def states(self) -> int | None:

@@ -79,12 +79,12 @@ def states(root: Any) -> list[int]:
     return [hash(_state(generator)) for generator in everything]
 
 
-def seed_globals(*entropy: int) -> None:
+def seed_globals(*entropy: int, with_torch: bool = True) -> None:
     """Seed the global generators of NumPy, Python and, if it is in use, PyTorch."""
     words = np.random.SeedSequence(entropy, spawn_key=(1,)).generate_state(4, np.uint64)
     np.random.seed(words[:2].view(np.uint32))
     random.seed(int(words[2]))
-    if torch := sys.modules.get("torch"):
+    if with_torch and (torch := sys.modules.get("torch")):
         torch.default_generator.manual_seed(int(words[3]))
 
 

@@ -5,6 +5,7 @@ come from here; every score and gradient is the policy's own. A program is compa
 before each batch, and PyTorch acts wherever there is none that agrees.
 """
 
+import math
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -38,6 +39,7 @@ class Actor:
 
     def __init__(self, policy: Policy, program: Program, encoder: Encoder, seed: int) -> None:
         self.policy, self.program, self.encoder = policy, program, encoder
+        program.refresh()
         self.rng = np.random.default_rng(seed)
         self.sharpness, self.continuous = float(policy.sharpness), policy.spec.continuous
         self.space: Any = policy.spec.action_space
@@ -66,6 +68,11 @@ class Actor:
         _programs[policy] = None
         return None
 
+    def follow(self) -> "Actor | None":
+        """Take up the policy's weights as they are now; None if they have been replaced."""
+        self.program.refresh()
+        return self if self.program.current else None
+
     def act(
         self, observation: Array, spent: Floats, step: Indices, mask: Array | None
     ) -> tuple[Array, Array]:
@@ -75,7 +82,7 @@ class Actor:
             draw: Array = pick(first, self.rng.random(len(first)))
             return draw, (draw + space.start).astype(space.dtype, copy=False)
         draw = first + rest[0] * self.rng.standard_normal(first.shape, np.float32)
-        if not np.isfinite(draw.sum()):
+        if not math.isfinite(np.add.reduce(draw, None)):
             raise NumericalError("The policy's actions are NaN or infinite.")
         low, high, centre, radius = self.exact
         action = np.minimum(np.maximum(centre + radius * draw, low), high)

@@ -31,11 +31,14 @@ class Costs:
             if place is not None and place >= size:
                 raise InputError(f"{name} has no cost {COMPONENT}{place}: its reward {has}.")
         self.weights = np.array(weights or default_weights(self.rules, size), np.float64)
-        self.size = size
+        self.size, self.plain = size, self.weights.tolist() == [1] and self.components == [None]
         return size
 
     def read(self, reward: Floats, other: Callable[[Cost], Floats]) -> tuple[Floats, Floats]:
         """`[n]` and `[n, k]`. `other` reads a risk cost that is no part of the reward."""
+        if self.plain:
+            cost, rule = -reward, self.rules.costs[0]
+            return cost, (cost if rule == NEGATED_REWARD else other(rule))[:, None]
         negated = -reward.reshape(len(reward), -1)
         cost, risk_costs = negated.dot(self.weights), np.empty((len(reward), len(self.components)))
         for column, (rule, place) in enumerate(zip(self.rules.costs, self.components, strict=True)):

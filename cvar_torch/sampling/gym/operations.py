@@ -44,8 +44,8 @@ def _layer_norm(x: Any, shape: Any, weight: Any = None, bias: Any = None, eps: f
 
 
 def _broadcast(*arrays: Any) -> Any:
-    zero = np.zeros(np.broadcast(*arrays).shape, np.bool_)
-    return [array if array.shape == zero.shape else array + zero for array in arrays]
+    shape = np.broadcast(*arrays).shape
+    return [x if x.shape == shape else x + np.zeros(shape, x.dtype) for x in arrays]
 
 
 PROMOTING: dict[str, Callable[..., Any]] = {

@@ -89,6 +89,8 @@ class GymSampler(StepSampler):
             both = making.spaces_of(self.name, env)
             horizon, stop, is_cap = pools.time_limits(source, env)
             self.spec = Spec(*both, horizon=horizon, discount=self.discount)
+            if len(list(making.layers(making.peel(env)[0]))) == 1:  # Wrappers may reorder them.
+                self.spec = self.spec.named_as(env.unwrapped)
             self._stated = horizon is not None
             self.rules = Rules(
                 self.name, *both, (cost,), stop, is_cap, source.reward_weights, ranks.size()
@@ -198,8 +200,8 @@ class GymSampler(StepSampler):
         if view is not None and rollout.draws is None and not own_draws:
             actor = Actor.of(rollout.policy, view.observation, derive(seed, "actions"))
         while view is not None:
-            if watcher is not None and actor is not None and not actor.program.current:
-                actor = None
+            if watcher is not None and actor is not None:
+                actor = actor.follow()
             stepped = self.pool.step(_act(rollout, view, actor))
             if len(stepped.capped):
                 rollout.capped[stepped.capped] = True

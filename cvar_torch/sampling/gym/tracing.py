@@ -92,6 +92,8 @@ class Program:
     translation is not exact for every use of an operation: compare it with the function.
     """
 
+    refresh: Callable[[], None]
+    """Compute what depends on the parameters alone. Call it first, and after they change."""
     run: Callable[..., tuple[Any, ...]]
 
     def __init__(self, function: Callable[..., Any], inputs: Sequence[Tensor]) -> None:
@@ -101,36 +103,30 @@ class Program:
         self._places = list(map(Tensor.data_ptr, self._held))
         self._names: dict[str, Any] = {"inf": np.inf}
         self._names |= {v.text: first.tensors[v].detach().numpy() for v in first.held}
-        self._live, self._varying = set(first.held), {*first.inputs}
         calls = [_merged(*pair) for pair in zip(first.calls, second.calls, strict=True)]
-        lines = [line for call in _needed(calls, first.outputs) if (line := self._line(call))]
-        head = f"def run{tuple(first.inputs)}:", f"n = len({first.inputs[0]})"
-        exec("\n    ".join([*head, *lines, f"return {first.outputs}"]), self._names)
-        self.run = self._names["run"]
+        live, varying = set(first.held), set(first.inputs)
+        refresh, run = ["def refresh():", "pass"], [f"def run{tuple(first.inputs)}:"]
+        run.append(f"n = len({first.inputs[0]})")
+        for call in _needed(calls, first.outputs):
+            used = {leaf for leaf in _leaves(call[1:3]) if isinstance(leaf, Value)}
+            results = list(_leaves(call.results))
+            if used & varying or not used <= self._tensors.keys():
+                varying.update(results)
+                run.append(f"{call.results} = {self._source(call)}")
+            elif used & live:
+                live.update(results)
+                refresh += [f"global {value}" for value in results]
+                refresh.append(f"{call.results} = {self._source(call)}")
+            else:
+                self._names |= {v.text: self._tensors[v].detach().numpy() for v in results}
+        for lines in (refresh, [*run, f"return {first.outputs}"]):
+            exec("\n    ".join(lines), self._names)
+        self.refresh, self.run = self._names["refresh"], self._names["run"]
 
     @property
     def current(self) -> bool:
         """Whether the parameters are still in the memory that the program reads."""
         return list(map(Tensor.data_ptr, self._held)) == self._places
-
-    def _line(self, call: Call) -> str | None:
-        """The call's source. What cannot change is computed now, and needs none."""
-        used = {leaf for leaf in _leaves(call[1:3]) if isinstance(leaf, Value)}
-        results = set(_leaves(call.results))
-        if any(value in self._varying or value not in self._tensors for value in used):
-            self._varying |= results
-            return f"{call.results} = {self._source(call)}"
-        if not used & self._live:
-            self._names |= {v.text: self._tensors[v].detach().numpy() for v in results}
-            return None
-        line = f"{call.results} = {self._source(call)}"
-        exec(line, self._names)
-        views = all(
-            any(np.may_share_memory(self._names[new.text], self._names[old.text]) for old in used)
-            for new in results
-        )
-        (self._live if views else self._varying).update(results)
-        return None if views else line
 
     def _source(self, call: Call) -> str:
         name, arguments, options, results = call

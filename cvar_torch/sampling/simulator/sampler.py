@@ -1,6 +1,9 @@
 """Sampling a batched simulator."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,10 +18,17 @@ from cvar_torch.errors import CvarTorchError, EnvironmentFailure, InputError
 from cvar_torch.limits import Risk
 from cvar_torch.policies import Policy, Spec
 from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.sampling import generators
 from cvar_torch.sampling.base import Pace, Review
+from cvar_torch.sampling.simulator.inspection import Alike, Trial, inspect
 from cvar_torch.sampling.simulator.paths import Choose, Paths
 from cvar_torch.sampling.steps.rollout import Rollout, StepSampler
-from cvar_torch.seeds import seeded
+from cvar_torch.seeds import derive, seeded
+
+RESTARTS = (
+    "{name} restarts a random generator, whatever the seed, so it is seeded anew before each step. "
+    "What is drawn from it straight after a restart is the same in every batch."
+)
 
 
 class SimulatorSampler(StepSampler):
@@ -34,10 +44,14 @@ class SimulatorSampler(StepSampler):
         self.horizon = checks.integer(f"{self.name}.horizon", getattr(simulator, "horizon", None))
         self.noise_size = checks.integer(f"{self.name}.noise_size", simulator.noise_size, least=0)
         self.spec = Spec(simulator.observation_space, simulator.action_space, horizon=self.horizon)
+        self.spec = self.spec.named_as(simulator)
         self.discount = checks.number("env.discount", simulator.discount, above=0, most=1)
         self.risk_names = list(simulator.risk_names or ())
         self.columns = [0]
         """Where each of `costs` is among the simulator's risk costs."""
+        self._generators: list[Any] | None = None
+        self._restarts = False
+        """Whether the simulator puts a generator back to a fixed state."""
 
     def choose_costs(self, names: Sequence[str | None]) -> None:
         """See `Sampler.choose_costs`."""
@@ -79,11 +93,47 @@ class SimulatorSampler(StepSampler):
         return paths
 
     def run(self, rollout: Rollout | Paths, seed: int) -> None:
-        """See `StepSampler.run`."""
+        """See `StepSampler.run`. The seed also reaches the simulator's own generators."""
+        if self._generators is None:
+            self._inspect(rollout.device if isinstance(rollout, Paths) else rollout.policy.device)
+        with generators.kept_globals():
+            self._play(rollout, seed)
+
+    def _inspect(self, device: torch.device) -> None:
+        self._generators, notes = generators.find(self.simulator), []
+        run = partial(self._trial, device)
+        try:
+            with suppress(EnvironmentFailure):  # Real episodes will tell if it fails on those too.
+                run(0)
+                self._generators = generators.find(self.simulator)  # It may have made more.
+                ours, theirs = run(1), run(2)
+                if ours.streams & theirs.streams:
+                    self._restarts, notes = True, [RESTARTS.format(name=self.name)]
+                    ours, theirs = run(1), run(2)
+                notes += inspect(self.name, run, ours, theirs)
+        except BaseException:
+            self._generators = None
+            raise
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
+
+    def _trial(self, device: torch.device, seed: int) -> Trial:
+        alike = Alike(self.spec, len(self.costs), device)
+        with torch.no_grad(), generators.kept_globals(), seeded(seed, device):
+            self._play(alike, seed)
+            assert alike.first is not None
+            return Trial(alike.sums, alike.first, set(generators.states(self.simulator)))
+
+    def _play(self, rollout: Rollout | Paths, seed: int) -> None:
+        generators.seed_globals(seed, with_torch=False)
+        generators.reseed(self._generators or (), seed)
         simulator = self.simulator
         running = np.arange(rollout.count)
         state = self._call(simulator.reset, 0, self._noise(rollout, running, 0))
         for t in range(self.horizon):
+            if self._restarts:
+                generators.seed_globals(seed, t)
+                generators.reseed(generators.find(simulator), derive(seed, t))
             n = len(running)
             self._check(
                 "a state", state, t, len(state) == n if torch.is_tensor(state) else False, n

@@ -91,11 +91,11 @@ def test_it_follows_new_weights_and_a_changed_network():
     point = np.arange(5), np.ones((5, 2)), np.arange(5), None
     actor = Actor.of(policy, point[0], 0)
     policy.network.head.bias += torch.tensor([50.0, 0.0])
-    assert actor.act(*point)[1].tolist() == [0] * 5
+    assert actor.follow().act(*point)[1].tolist() == [0] * 5
     policy.network.register_forward_hook(lambda _, __, logits: -logits)
     assert Actor.of(policy, point[0], 0).act(*point)[1].tolist() == [1] * 5
     policy.network.head.bias.data = torch.zeros(2)
-    assert not actor.program.current
+    assert actor.follow() is None
 
 
 @pytest.mark.parametrize("network", [Branching, Special])
