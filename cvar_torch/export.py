@@ -26,6 +26,8 @@ def _job(config: Config) -> None:
     console.say(f"torch.export program: {exported.program}")
     if exported.onnx is not None:
         console.say(f"ONNX model: {exported.onnx}")
+    if exported.onnx_with_noise is not None:
+        console.say(f"ONNX model that takes your own random numbers: {exported.onnx_with_noise}")
     console.say(f"How to feed it: {exported.manifest}")
     if exported.why_no_onnx is not None:
         console.say(f"No ONNX model was written. {exported.why_no_onnx}")

@@ -1,14 +1,15 @@
 """The JSON description of how to feed an exported policy and read its outputs."""
 
-from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from gymnasium import spaces
 from torch import Tensor
 
-from cvar_torch.exporting.standalone import Standalone
+from cvar_torch.exporting import names
+from cvar_torch.exporting.names import leaves
+from cvar_torch.exporting.standalone import NOISE, Standalone
+from cvar_torch.policies import Spec
 from cvar_torch.policies.actions import BoxActions
 from cvar_torch.seeds import seeded
 
@@ -23,7 +24,9 @@ MEANINGS = {
     "probabilities": "The probability of each action, counted from `action.start`.",
     "mean": "The Normal's mean in the environment's units, before clipping to the bounds.",
     "std": "The Normal's standard deviation in the environment's units.",
+    NOISE: "{}, from which `action` follows. Only `onnx_with_noise` takes it.",
 }
+SEVERAL_SUMS = "The episode's sum so far of each risk cost in `costs`; 0 at its start."
 OTHER_PARAMETER = "A parameter of a draw; the action is centre + radius * draw, clipped."
 
 
@@ -32,25 +35,37 @@ def describe(module: Standalone, files: dict[str, str]) -> dict[str, Any]:
     inputs, spec = module.probe(2), module.spec
     with seeded(0):
         outputs = module(**inputs)
+    noise = module.noise(2) if "onnx_with_noise" in files else None
     return {
         "format": FORMAT,
         "files": files,
         "torch": str(torch.__version__),
-        "inputs": [_tensor(name, value) for name, value in inputs.items()],
-        "outputs": [_tensor(name, value) for name, value in outputs.items()],
+        "inputs": [_tensor(spec, name, value) for name, value in inputs.items()],
+        NOISE: None if noise is None else _tensor(spec, NOISE, noise),
+        "outputs": [_tensor(spec, name, value) for name, value in outputs.items()],
         "uses_spent": spec.ramps > 0,
+        "costs": names.costs(spec),
+        "discount": spec.discount,
         "horizon": spec.horizon,
         "observation": _observation(module),
         "action": _action(module),
     }
 
 
-def _tensor(name: str, value: Tensor) -> dict[str, Any]:
+def _tensor(spec: Spec, name: str, value: Tensor) -> dict[str, Any]:
+    meaning = MEANINGS.get(name, OTHER_PARAMETER)
+    if name == "spent" and value.ndim > 1:
+        meaning = SEVERAL_SUMS
+    if name == "spent" and spec.discount != 1:
+        meaning += f" Step t's cost counts {spec.discount} ** t times, from t = 0."
+    if name == NOISE:
+        meaning = meaning.format("Standard Gaussians" if spec.continuous else "Uniforms in [0, 1)")
     return {
         "name": name,
         "dtype": str(value.dtype).removeprefix("torch."),
         "shape": ["n", *value.shape[1:]],
-        "meaning": MEANINGS.get(name, OTHER_PARAMETER),
+        "meaning": meaning,
+        "names": names.of_row(spec, name, value[0].numel()),
     }
 
 
@@ -59,7 +74,8 @@ def _observation(module: Standalone) -> dict[str, Any]:
     if spec.menu is not None:
         return {"kind": "table", "states": list(spec.menu)}
     if spec.states is not None:
-        return {"kind": "index", "start": module.first_state, "n": spec.states}
+        named = {"names": list(spec.observation_names)} if spec.observation_names else {}
+        return {"kind": "index", "start": module.first_state, "n": spec.states, **named}
     parts, offset = [], 0
     for path, space in leaves(spec.observation_space):
         size = int(spaces.flatdim(space))
@@ -73,28 +89,20 @@ def _action(module: Standalone) -> dict[str, Any]:
     described = {**_space(spec.action_space), "distribution": module.family()}
     if spec.menu is not None:
         described["names"] = list(spec.menu.values())
+    else:
+        described["names"] = names.actions(spec)
     if isinstance(actions, BoxActions):
         described["rounded"] = actions.whole
-        described["centre"], described["radius"] = actions.centre.tolist(), actions.radius.tolist()
+        described["centre"], described["radius"] = (x.tolist() for x in actions.exact[2:])
     return described
-
-
-def leaves(space: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Any]]:
-    """The parts of a space, each with its keys, in the order in which Gymnasium flattens them."""
-    if isinstance(space, spaces.Dict):
-        for key, part in space.spaces.items():
-            yield from leaves(part, (*path, key))
-    elif isinstance(space, spaces.Tuple):
-        for index, part in enumerate(space.spaces):
-            yield from leaves(part, (*path, index))
-    else:
-        yield path, space
 
 
 def _space(space: Any) -> dict[str, Any]:
     described: dict[str, Any] = {"space": type(space).__name__, "shape": list(space.shape or ())}
+    described["dtype"] = str(space.dtype)
     if isinstance(space, spaces.Box):
-        described |= {"low": _bounds(space.low), "high": _bounds(space.high)}
+        described["low"] = _bounds(space.low, space.bounded_below)
+        described["high"] = _bounds(space.high, space.bounded_above)
     elif isinstance(space, spaces.Discrete):
         described |= {"n": int(space.n), "start": int(space.start)}
     elif isinstance(space, spaces.MultiDiscrete):
@@ -102,6 +110,6 @@ def _space(space: Any) -> dict[str, Any]:
     return described
 
 
-def _bounds(values: Any) -> list[float | None]:
+def _bounds(values: Any, exist: Any) -> list[float | None]:
     """JSON has no infinity, so a missing bound is null."""
-    return [float(value) if np.isfinite(value) else None for value in values.flat]
+    return [float(x) if kept else None for x, kept in zip(values.flat, exist.flat, strict=True)]

@@ -17,7 +17,8 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from cvar_torch.errors import CvarTorchError
-from cvar_torch.exporting.standalone import Standalone
+from cvar_torch.exporting.drawing import self_drawing
+from cvar_torch.exporting.standalone import NOISE, Standalone
 from cvar_torch.policies import Inputs
 from cvar_torch.seeds import seeded
 
@@ -25,6 +26,11 @@ TRACED_BATCH = 5
 CHECKED_BATCHES = (1, 512)
 TOLERANCE = 1e-4
 """Of an output's largest size. Runtimes add float32 numbers in different orders."""
+TRACEABLE = (
+    "A network must use tensor operations that the format has, and must not branch on a "
+    "tensor's values or on the batch size."
+)
+UPGRADE = "This version of PyTorch may need a newer onnxscript: pip install --upgrade onnxscript."
 
 
 class ExportError(CvarTorchError):
@@ -36,19 +42,30 @@ def has_onnx() -> bool:
     return all(find_spec(name) for name in ("onnx", "onnxscript", "onnxruntime"))
 
 
-def trace(module: Standalone) -> torch.export.ExportedProgram:
-    """The program, for any batch size."""
-    example = module.probe(TRACED_BATCH)
+def trace(module: Standalone, example: dict[str, Tensor]) -> torch.export.ExportedProgram:
+    """The program, for any batch size. Its inputs are positional, in the order of `example`."""
+    called = _Positional(module, list(example)) if NOISE in example else module
     with _converting(module, "torch.export"), _traceable(module):
+        shapes = (_batched(example),) if NOISE in example else _batched(example)
         program = torch.export.export(
-            module, tuple(example.values()), dynamic_shapes=_batched(example), strict=False
+            called, tuple(example.values()), dynamic_shapes=shapes, strict=False
         )
     return program
 
 
-def as_pt2(module: Standalone, program: torch.export.ExportedProgram) -> bytes:
+class _Positional(nn.Module):
+    def __init__(self, module: Standalone, names: list[str]) -> None:
+        super().__init__()
+        self.module, self.names = module, names
+        self.eval()
+
+    def forward(self, *inputs: Tensor) -> Any:
+        return self.module(**dict(zip(self.names, inputs, strict=True)))
+
+
+def as_pt2(module: Standalone) -> bytes:
     """The contents of a checked `.pt2` file."""
-    buffer = io.BytesIO()
+    buffer, program = io.BytesIO(), trace(module, module.probe(TRACED_BATCH))
     with _converting(module, "torch.export"):
         torch.export.save(program, buffer)
         loaded = torch.export.load(io.BytesIO(buffer.getvalue())).module()
@@ -56,34 +73,48 @@ def as_pt2(module: Standalone, program: torch.export.ExportedProgram) -> bytes:
     return buffer.getvalue()
 
 
-def as_onnx(module: Standalone, program: torch.export.ExportedProgram) -> bytes:
-    """The contents of a checked `.onnx` file, weights included."""
-    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
-    example = module.probe(TRACED_BATCH)
-    with _converting(module, "ONNX"):
-        import onnxruntime
+def as_onnx(module: Standalone) -> tuple[bytes, bytes | None]:
+    """The contents of two checked `.onnx` files, weights included.
 
-        names = list(module(**example))
+    The first draws its own random numbers. The second takes them as `noise`, if its family can.
+    """
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+    example, noise = module.probe(TRACED_BATCH), module.noise(TRACED_BATCH)
+    example |= {} if noise is None else {NOISE: noise}
+    program = trace(module, example)
+    with _converting(module, "ONNX"):
         converted = torch.onnx.export(
             program,
             input_names=list(example),
-            output_names=names,
-            dynamic_shapes=_batched(example),
+            output_names=list(module(**example)),
             dynamo=True,
             verbose=False,
         )
         assert converted is not None
-        model: bytes = converted.model_proto.SerializeToString()
-        options = onnxruntime.SessionOptions()
-        options.log_severity_level = 3
-        session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
+        model = converted.model_proto
+        for tensor in (*model.graph.input, *model.graph.output):
+            tensor.type.tensor_type.shape.dim[0].dim_param = "n"
+        if noise is None:
+            return _checked_onnx(module, model, with_noise=False), None
+        drawing = self_drawing(model, gaussian=module.spec.continuous)
+        return _checked_onnx(module, drawing, False), _checked_onnx(module, model, True)
 
-        def run(inputs: dict[str, Tensor]) -> dict[str, Any]:
-            feed = {name: value.numpy() for name, value in inputs.items()}
-            return dict(zip(names, session.run(names, feed), strict=True))
 
-        _check(module, run, same_draws=False)
-    return model
+def _checked_onnx(module: Standalone, model: Any, with_noise: bool) -> bytes:
+    import onnxruntime
+
+    contents: bytes = model.SerializeToString()
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = 3
+    session = onnxruntime.InferenceSession(contents, options, ["CPUExecutionProvider"])
+    names = [tensor.name for tensor in model.graph.output]
+
+    def run(inputs: dict[str, Tensor]) -> dict[str, Any]:
+        feed = {name: value.numpy() for name, value in inputs.items()}
+        return dict(zip(names, session.run(names, feed), strict=True))
+
+    _check(module, run, same_draws=with_noise, with_noise=with_noise)
+    return contents
 
 
 def _batched(example: dict[str, Tensor]) -> tuple[dict[int, Any], ...]:
@@ -92,21 +123,27 @@ def _batched(example: dict[str, Tensor]) -> tuple[dict[int, Any], ...]:
 
 
 def _check(
-    module: Standalone, run: Callable[[dict[str, Tensor]], Mapping[str, Any]], same_draws: bool
+    module: Standalone,
+    run: Callable[[dict[str, Tensor]], Mapping[str, Any]],
+    same_draws: bool,
+    with_noise: bool = False,
 ) -> None:
     """Compare distributions at other batch sizes than the traced one."""
     for count in CHECKED_BATCHES:
-        inputs = module.probe(count)
+        inputs: dict[str, Any] = module.probe(count)
+        inputs |= {NOISE: module.noise(count)} if with_noise else {}
         with seeded(0):
             outputs = run(inputs)
         with seeded(0):
             wanted = module(**inputs)
         for name, tensor in wanted.items():
             ours, theirs = tensor.numpy(), np.asarray(outputs[name])
-            if ours.shape != theirs.shape:
-                raise ValueError(f"its {name} has shape {theirs.shape}, not {ours.shape}")
+            if (ours.shape, ours.dtype) != (theirs.shape, theirs.dtype):
+                found = f"{theirs.dtype} of shape {theirs.shape}"
+                raise ValueError(f"its {name} is {found}, not {ours.dtype} of shape {ours.shape}")
             if name == "action" and not same_draws:
                 continue
+            ours, theirs = ours.astype(np.float64), theirs.astype(np.float64)
             close = np.abs(ours - theirs) <= TOLERANCE * np.abs(ours).max()
             # Rounding may put a rare point on the other side of the cut that sharpness makes.
             if (~close).reshape(count, -1).any(1).sum() > count // 200:
@@ -127,10 +164,10 @@ def _converting(module: Standalone, target: str) -> Iterator[None]:
         while cause.__cause__ is not None:
             cause = cause.__cause__
         reason = (str(cause).strip() or type(cause).__name__).splitlines()[0][:300]
+        advice = UPGRADE if isinstance(cause, ImportError) else TRACEABLE
         raise ExportError(
             f"{type(module.policy.network).__name__} cannot be exported to {target}: {reason}\n"
-            "A network must use tensor operations that the format has, and must not branch on a "
-            "tensor's values or on the batch size."
+            + advice
         ) from error
     finally:
         logging.disable(disabled)

@@ -1,6 +1,7 @@
 """A policy as a function of plain tensors."""
 
 import copy
+from typing import Any
 
 import torch
 from gymnasium import spaces
@@ -11,8 +12,10 @@ from cvar_torch.policies import Policy
 from cvar_torch.policies.actions import BoxActions, categorical
 from cvar_torch.seeds import seeded
 
+NOISE = "noise"
 UNDRAWABLE = (Beta, Gamma)
 """No exported format can draw from these, so their programs give the parameters alone."""
+BELOW_ONE = 1 - 2.0**-23
 
 
 class Standalone(nn.Module):
@@ -32,9 +35,14 @@ class Standalone(nn.Module):
         self.eval()
 
     def forward(
-        self, observation: Tensor, spent: Tensor, step: Tensor, mask: Tensor | None = None
+        self,
+        observation: Tensor,
+        spent: Tensor,
+        step: Tensor,
+        mask: Tensor | None = None,
+        noise: Tensor | None = None,
     ) -> dict[str, Tensor]:
-        """One row for each decision point."""
+        """One row for each decision point. Given `noise`, nothing is random."""
         policy = self.policy
         if self.first_state:
             observation = observation - self.first_state
@@ -51,7 +59,17 @@ class Standalone(nn.Module):
         else:
             logarithms = policy.log_probabilities(inputs, mask)
             distribution, outputs = categorical(logarithms), {"probabilities": logarithms.exp()}
-        return {"action": policy.actions.decode(distribution.sample()), **outputs}
+        draw = distribution.sample() if noise is None else _draw(_base(distribution), noise)
+        return {"action": policy.actions.typed(draw), **outputs}
+
+    def noise(self, count: int) -> Tensor | None:
+        """Random numbers for `count` draws; None if the draws are of another family."""
+        with seeded(count):
+            if not self.spec.continuous:
+                return torch.rand(count, len(self.spec.choices))
+            base = _base(self.policy(**self.probe(2)))
+            plain = isinstance(base, Normal) and type(base).sample is Normal.sample
+            return torch.randn(count, self.spec.actions) if plain else None
 
     def family(self) -> str:
         """The name of the distribution's class."""
@@ -61,17 +79,20 @@ class Standalone(nn.Module):
 
     def probe(self, count: int) -> dict[str, Tensor]:
         """Valid inputs that are spread over all that the policy tells apart."""
-        spec, normaliser, levels = self.spec, self.policy.normaliser, self.spec.levels
+        spec, normaliser = self.spec, self.policy.normaliser
         with seeded(count):
             if normaliser is None:
                 observation = torch.randint(spec.states or 1, (count,)) + self.first_state
             else:
                 noise = torch.randn(count, spec.observation_size, dtype=torch.float64)
                 observation = normaliser.mean + noise / normaliser.gain
-            level = torch.randint(-2, 2 * levels.size + 2, (count,)).double() / 2
+            sums = [
+                low + width * (torch.randint(-2, 2 * size + 2, (count,)).double() / 2)
+                for low, width, size in spec.all_levels
+            ]
             inputs = {
                 "observation": observation,
-                "spent": levels.low + levels.width * level,
+                "spent": sums[0] if len(sums) == 1 else torch.stack(sums, dim=1),
                 "step": torch.randint(spec.horizon or 10, (count,)),
             }
             if spec.menu is None and not spec.continuous:
@@ -85,9 +106,22 @@ class Standalone(nn.Module):
         base, box = _base(distribution), self.policy.actions
         assert isinstance(box, BoxActions)
         if isinstance(base, Normal):
-            mean, std = box.centre + box.radius * base.loc, box.radius * base.scale
+            centre, radius = (
+                box.exact[2:] if box.kind == torch.float64 else (box.centre, box.radius)
+            )
+            mean, std = centre + radius * base.loc, radius * base.scale
             return {"mean": mean.reshape(-1, *box.shape), "std": std.reshape(-1, *box.shape)}
         return {name: getattr(base, name).clone() for name in base.arg_constraints}
+
+
+def _draw(base: Any, noise: Tensor) -> Tensor:
+    """A Normal's draw from standard Gaussians, or a Categorical's from uniforms."""
+    if isinstance(base, Normal):
+        return base.loc + base.scale * noise
+    cumulative = base.logits.reshape(-1, noise.shape[1], base.logits.shape[-1]).exp().cumsum(2)
+    reached = noise.clamp(0.0, BELOW_ONE)[:, :, None] * cumulative[:, :, -1:]
+    passed: Tensor = cumulative <= reached
+    return passed.long().sum(2)
 
 
 def _base(distribution: Distribution) -> Distribution:

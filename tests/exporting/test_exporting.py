@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,9 @@ from scipy import stats
 from torch import nn
 from torch.distributions import Beta, Categorical
 
+from cvar_torch import load_policy, save_policy
+from cvar_torch.api import make_sampler
+from cvar_torch.applications.storage import Storage
 from cvar_torch.errors import CvarTorchError, InputError
 from cvar_torch.exporting import export_policy, programs
 from cvar_torch.policies import MLP, Gaussian, Levels, Policy, Softmax, Spec
@@ -30,6 +34,9 @@ NESTED = spaces.Dict(
 )
 VECTOR = spaces.Box(-5.0, 50.0, (3,))
 BOUNDS = spaces.Box(np.float32([[0, -np.inf], [2, -3]]), np.float32([[10, np.inf], [np.inf, -1]]))
+WHOLE = spaces.Box(0, np.inf, (2,), np.int32)
+DOUBLE = spaces.Box(1e6 + 0.1, 1e6 + 0.3, (2,), np.float64)
+TWO_SUMS = {"costs": ("delay", "damage"), "more_levels": (Levels(0.0, 0.5, 4),), "discount": 0.9}
 
 
 class Own(nn.Module):
@@ -90,11 +97,14 @@ CASES = {
     ),
     "linear_blind": (discrete(VECTOR, spaces.Discrete(3), budget_aware=False), Softmax, 0.0),
     "nested": (
-        discrete(NESTED, spaces.MultiDiscrete([2, 4, 3], start=[0, 5, -1]), horizon=20),
+        discrete(NESTED, spaces.MultiDiscrete([2, 4, 3], np.int32, start=[0, 5, -1]), horizon=20),
         SMALL_MLP,
         0.3,
     ),
     "gaussian": (discrete(VECTOR, BOUNDS, horizon=20), partial(Gaussian, hidden=[8]), 0.5),
+    "two_sums": (replace(TABLE, horizon=20, phases=20, **TWO_SUMS), Softmax, 0.0),
+    "whole": (discrete(VECTOR, WHOLE, **TWO_SUMS), partial(Gaussian, hidden=[8]), 0.0),
+    "double": (discrete(VECTOR, DOUBLE), partial(Gaussian, hidden=[8]), 0.0),
     "own": (discrete(VECTOR, spaces.Discrete(3)), Own, 0.0),
     "beta": (discrete(VECTOR, spaces.Box(0.0, 4.0, (2,))), OwnBeta, 0.0),
 }
@@ -165,6 +175,8 @@ def decision_points(spec):
     raw = [space.sample() for _ in range(POINTS)]
     # Sums of tenths drift to just below a level's edge.
     spent = [sum([0.1] * rng.integers(14)) - rng.choice([0, 0.25]) for _ in raw]
+    if len(spec.costs) > 1:
+        spent = np.column_stack([spent, rng.uniform(0, 2, POINTS)])
     step = rng.integers(20, size=POINTS)
     mask = None
     if spec.menu:
@@ -204,6 +216,11 @@ def parameters(policy, distribution):
         return {"probabilities": base.probs}
     if isinstance(base, Beta):
         return {"concentration1": base.concentration1, "concentration0": base.concentration0}
+    space = policy.spec.action_space
+    if space is WHOLE:
+        return {"mean": base.loc, "std": base.scale}
+    if space is DOUBLE:
+        return {"mean": 1e6 + 0.2 + 0.1 * base.loc.double(), "std": 0.1 * base.scale}
     # BOUNDS: two intervals, the whole line, and a half-line that starts at 2.
     centre, radius = torch.tensor([5.0, 0, 2, -2]), torch.tensor([5.0, 1, 1, 1])
     mean, std = centre + radius * base.loc, radius * base.scale
@@ -229,8 +246,9 @@ def test_an_export_has_our_distribution_and_draws_from_it(exports, name, runtime
         return
     space = policy.spec.action_space
     assert all(space.contains(action) for action in everything["action"])
+    assert everything["action"].dtype == space.dtype
     with seeded(0):
-        ours = policy.actions.decode(distribution.sample((DRAWS,))[:, 0]).reshape(DRAWS, -1)
+        ours = policy.actions.typed(distribution.sample((DRAWS,))[:, 0]).reshape(DRAWS, -1)
     test = stats.ks_2samp(draws["action"].reshape(DRAWS, -1), ours.numpy(), method="asymp")
     assert test.pvalue.min() > 1e-4
 
@@ -245,6 +263,70 @@ def test_the_manifest_names_states_actions_and_bounds(exports):
     assert box["action"]["low"] == [0, None, 2, -3]
     assert box["action"]["high"] == [10, None, None, -1]
     assert box["horizon"] == 20
+
+
+def test_the_manifest_names_every_number(exports):
+    for _, _, exported in exports.values():
+        manifest = json.loads(exported.manifest.read_text())
+        for tensor in (
+            *manifest["inputs"],
+            *filter(None, [manifest["noise"]]),
+            *manifest["outputs"],
+        ):
+            assert len(tensor["names"]) == np.prod(tensor["shape"][1:])
+    nested, whole = (json.loads(exports[n][2].manifest.read_text()) for n in ("nested", "whole"))
+    assert "observation[gear][0]=3" in nested["inputs"][0]["names"]
+    assert nested["outputs"][1]["names"][:5] == [
+        "action[0]=0",
+        "action[0]=1",
+        None,
+        None,
+        "action[1]=5",
+    ]
+    assert whole["inputs"][1]["names"] == whole["costs"] == ["delay", "damage"]
+    assert (whole["discount"], whole["action"]["high"]) == (0.9, [None, None])
+
+
+def test_a_simulators_names_are_saved_with_its_policy_and_exported(tmp_path):
+    simulator = Storage()
+    policy = load_policy(save_policy(Policy(make_sampler(simulator).spec), tmp_path))
+    manifest = json.loads(export_policy(policy, tmp_path, onnx=False).manifest.read_text())
+    assert manifest["inputs"][0]["names"] == list(simulator.observation_names)
+    assert (
+        manifest["outputs"][1]["names"]
+        == manifest["action"]["names"]
+        == list(simulator.action_names)
+    )
+
+
+def test_onnx_draws_from_the_callers_numbers_or_fairly_after_any_seed(exports, capfd):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    _, distribution, exported = exports["two_sums"]
+    points = json.loads(exported.program.with_name("points.json").read_text())
+    row = points["observation"].index("=home")
+    point = {"observation": 0, "spent": points["spent"][row], "step": points["step"][row]}
+    chances = distribution.probs[row].numpy()
+
+    def draw(count, **noise):
+        session = onnxruntime.InferenceSession(exported.onnx_with_noise if noise else exported.onnx)
+        assert [tensor.name for tensor in session.get_inputs()] == [*point, *noise]
+        feed = {name: np.array([value] * count) for name, value in point.items()}
+        return session.run(["action"], feed | noise)[0]
+
+    uniform = np.linspace(0, 1, 50, dtype=np.float32)[:, None]
+    assert (draw(50, noise=uniform) == (chances.cumsum()[:-1] <= uniform).sum(1)).all()
+    firsts = []
+    for seed in range(1, 101):
+        onnxruntime.set_seed(seed)
+        firsts += draw(1).tolist()
+    assert (
+        stats.chisquare(
+            np.bincount(firsts, minlength=3),
+            100 * chances.astype(float) / chances.astype(float).sum(),
+        ).pvalue
+        > 1e-4
+    )
+    assert capfd.readouterr().err == ""
 
 
 @pytest.mark.parametrize("network", [Branching, Counting])

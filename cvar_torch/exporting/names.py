@@ -1,0 +1,72 @@
+"""A name for each number that goes into an exported policy or comes out of it."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from cvar_torch.policies import Spec
+
+
+def of_row(spec: Spec, tensor: str, size: int) -> Sequence[str | None]:
+    """The names of the `size` numbers in a row of `tensor`, flattened. Padding has none."""
+    found: list[Any]
+    if tensor == "observation":
+        found = observations(spec) if spec.states is None else ["state" if spec.menu else tensor]
+    elif tensor in ("spent", "step"):
+        found = costs(spec) if tensor == "spent" else [tensor]
+    elif tensor == "probabilities":
+        options, most = iter(actions(spec)), max(spec.choices)
+        found = [next(options) if i < n else None for n in spec.choices for i in range(most)]
+    elif tensor == "mask" or spec.continuous:
+        found = actions(spec)
+    else:
+        found = _cells("action", spec.action_space.shape)
+    return found if len(found) == size else _cells(tensor, (size,))
+
+
+def costs(spec: Spec) -> list[str]:
+    """Of the sums in `spent`."""
+    return [name or "C" for name in spec.costs]
+
+
+def observations(spec: Spec) -> list[str]:
+    """Of a flattened observation's numbers."""
+    return list(spec.observation_names) or _flattened("observation", spec.observation_space)
+
+
+def actions(spec: Spec) -> list[str]:
+    """Of a `Box`'s dimensions, or of the options of discrete actions."""
+    menus = list((spec.menu or {}).values())
+    if menus and all(menu == menus[0] for menu in menus):
+        return menus[0]
+    return list(spec.action_names) or _flattened("action", spec.action_space)
+
+
+def leaves(space: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Any]]:
+    """The parts of a space, each with its keys, in the order in which Gymnasium flattens them."""
+    if isinstance(space, spaces.Dict):
+        for key, part in space.spaces.items():
+            yield from leaves(part, (*path, key))
+    elif isinstance(space, spaces.Tuple):
+        for index, part in enumerate(space.spaces):
+            yield from leaves(part, (*path, index))
+    else:
+        yield path, space
+
+
+def _flattened(stem: str, space: Any) -> list[str]:
+    found = []
+    for path, part in leaves(space):
+        cells = _cells(stem + "".join(f"[{key}]" for key in path), part.shape)
+        if isinstance(part, spaces.Discrete | spaces.MultiDiscrete):
+            sizes = np.ravel(part.n if isinstance(part, spaces.Discrete) else part.nvec)
+            ranges = zip(cells, np.ravel(part.start).tolist(), sizes.tolist(), strict=True)
+            cells = [f"{cell}={start + i}" for cell, start, size in ranges for i in range(size)]
+        found += cells
+    return found
+
+
+def _cells(stem: str, shape: Any) -> list[str]:
+    return [stem + "".join(f"[{i}]" for i in index) for index in np.ndindex(*shape)]
