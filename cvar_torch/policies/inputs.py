@@ -50,7 +50,8 @@ class Inputs:
     def phase(self) -> Tensor:
         """`[n]`: which of `spec.phases` stretches of the time limit the step is in."""
         phases = self.spec.phases
-        return (self.step * (phases / (self.spec.horizon or 1))).long().clamp(max=phases - 1)
+        rate = phases / (self.spec.horizon or 1)
+        return (self.step.float() * rate).long().clamp(max=phases - 1)
 
     @cached_property
     def context(self) -> Tensor:
