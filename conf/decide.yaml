@@ -17,3 +17,9 @@ out: null  # A JSON file to write the decision to.
 hydra:
   job:
     name: decide
+  help:
+    header: |
+      Gives an application's next decision, in its own terms.
+
+        run=outputs/NAME   The run's folder.
+        env.path=FILE      The latest data.

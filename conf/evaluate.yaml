@@ -2,10 +2,14 @@
 defaults:
   - command
   - _self_
+  - env: null
   - sampling: plain
   - override hydra/job_logging: none
 
 run: null  # The run's folder, or that of an evaluation of it.
+rule: null  # A rule to judge in place of a policy: my_module:rule, or a Stable-Baselines3 .zip.
+compare: null  # A rule to judge beside it.
+strict: false  # Exit with 3 unless the verdict is met.
 episodes: null  # How many episodes; by default as many as its verdict used, or enough to decide it.
 fresh: false  # Start again, even if its verdict is undecided and could go on.
 seed: 0  # No seed repeats the episodes that trained or picked the policy.
@@ -22,3 +26,15 @@ limits: null  # A list of limits to judge against, as for train.
 hydra:
   job:
     name: evaluate
+  help:
+    header: |
+      Judges a run's policy, or a rule of your own, on fresh episodes.
+
+        run=outputs/NAME   The run. Its environment and limits are used unless you change them.
+        rule=mod:rule      A function rule(observation, spent, step), or a Stable-Baselines3 model.
+                           Without run, name the problem as for train: env=NAME, env.id=ID, ...
+        compare=mod:rule   A rule to judge beside it, with an interval on the difference.
+        risk.limit=22      The most that CVaR may be.
+        risk.alpha=0.95    CVaR (conditional value at risk) is the mean of the worst 5% of episodes.
+        episodes=100000    How many episodes to run.
+        strict=true        Exit with 3 unless the verdict is met.

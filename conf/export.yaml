@@ -12,3 +12,9 @@ onnx: null  # true: ONNX must be written; false: skip it; null: write it if the 
 hydra:
   job:
     name: export
+  help:
+    header: |
+      Writes a policy as programs that run without this package.
+
+        run=outputs/NAME   The run's folder, or a policy.pt.
+        out=DIR            Where they go; by default into the run's folder.

@@ -13,3 +13,9 @@ exact: null  # Solve a table exactly, to compare; null does so if it takes secon
 hydra:
   job:
     name: report
+  help:
+    header: |
+      Writes one HTML page about a run, a sweep or a frontier.
+
+        run=outputs/NAME   Its folder.
+        out=page.html      Where the page goes; by default into that folder.

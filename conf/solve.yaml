@@ -15,3 +15,10 @@ step: null  # Round risk costs down and up to multiples of this, which brackets 
 hydra:
   job:
     name: solve
+  help:
+    header: |
+      Finds the exact optimum of a table.
+
+        env=routing        A built-in table, or your own with env.path=FILE.
+        risk.limit=22      The most that CVaR may be.
+        risk.alpha=0.95    CVaR (conditional value at risk) is the mean of the worst 5% of episodes.

@@ -26,6 +26,8 @@ device: cpu  # Where the policy and a batched simulator run.
 threads: 1  # PyTorch's threads in each process.
 warm_start: null  # A run's folder, or a policy.pt, whose policy training starts from.
 resume: null  # A run's folder to carry on.
+compare: null  # A rule of your own to judge beside the policy, as in my_module:rule.
+strict: false  # Exit with 3 unless the verdict is met.
 
 budget:  # Limits on all the work. With none set, they suit the environment's speed.
   episodes: null  # The most episodes, those that select and judge the policy included.
@@ -60,3 +62,17 @@ distributed:  # Used when RANK and WORLD_SIZE are set, as they are by torchrun.
 hydra:
   job:
     name: train
+  help:
+    header: |
+      Trains the policy with the least expected cost whose risk stays within a limit, and says
+      whether it does. Most runs need only these keys:
+
+        env=routing        A built-in problem. For your own, give env.id=ID (Gymnasium),
+                           env.path=FILE (a table) or env._target_=my_module.MyEnv.
+        risk.limit=22      The most that CVaR may be. python -m cvar_torch.frontier helps to choose.
+        risk.alpha=0.95    CVaR (conditional value at risk) is the mean of the worst 5% of episodes.
+        budget.steps=1e6   The most steps of the environment; budget.seconds limits the time.
+        compare=mod:rule   Judge a rule of your own beside the policy.
+        warm_start=RUN     Start from a run's policy, on its environment.
+        strict=true        Exit with 3 unless the verdict is met.
+        hydra.run.dir=DIR  Where the files go.

@@ -1,47 +1,40 @@
 """Training and evaluating as plain Python calls."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
-from cvar_torch import checks
-from cvar_torch.algorithms import ALGORITHMS, Algorithm, Auto
-from cvar_torch.envs.simulator import Simulator
+from cvar_torch import checks, rules
+from cvar_torch.algorithms import Algorithm
 from cvar_torch.envs.table import Table
-from cvar_torch.errors import InputError
-from cvar_torch.frames import is_file_name, is_frame
+from cvar_torch.errors import CvarTorchError, InputError
 from cvar_torch.importance import Importance
 from cvar_torch.limits import Risk, make_risk
+from cvar_torch.notebook.arguments import importance_of, settings_of, subject_of
+from cvar_torch.notebook.results import Evaluation, Frontier, Origin, Run, parts_of
+from cvar_torch.notebook.watching import Watching, checked_monitor, open_bar
 from cvar_torch.policies import Policy
+from cvar_torch.rules import Rule
 from cvar_torch.sampling.base import Sampler
-from cvar_torch.sampling.simulator.sampler import SimulatorSampler
-from cvar_torch.sampling.table.sampler import TableSampler
+from cvar_torch.sampling.making import Environment, make_sampler, sampler_for, source_of
 from cvar_torch.seeds import derive
+from cvar_torch.storage.results import describe_assessment
+from cvar_torch.storage.run_record import describe_run
+from cvar_torch.training.frontier import USUAL_POINTS, Point, checked_points, trace_frontier
 from cvar_torch.training.setup import check_fit
 from cvar_torch.training.trainer import Monitor, Result, Settings, Trainer
 from cvar_torch.verdict import Assessment, assess
+from cvar_torch.wording.frontier import point_name
 
-Environment = Table | Simulator | Sampler | Path | Callable[[], Any] | Any
-"""A table, its file or frame, a simulator, or a Gymnasium id, factory or `GymEnvironment`."""
-
-
-def make_sampler(env: Environment) -> Sampler:
-    """The sampler for any kind of environment. The caller closes it."""
-    if isinstance(env, Sampler):
-        return env
-    if isinstance(env, Path) or is_frame(env) or (isinstance(env, str) and is_file_name(env)):
-        from cvar_torch.data.tables import read_table
-
-        env = read_table(env)
-    if isinstance(env, Table):
-        return TableSampler(env)
-    if isinstance(env, Simulator):
-        return SimulatorSampler(env)
-    from cvar_torch.sampling.gym.sampler import gym_sampler
-
-    return gym_sampler(env)
+__all__ = [
+    "Environment",
+    "Result",
+    "evaluate_policy",
+    "make_sampler",
+    "train_frontier",
+    "train_policy",
+]
 
 
 def train_policy(
@@ -55,28 +48,71 @@ def train_policy(
     algorithm: str | Algorithm = "auto",
     sampling: str | Importance = "plain",
     monitor: Monitor | None = None,
+    compare: Any = None,
+    progress: bool | None = None,
     **settings: Any,
-) -> Result:
+) -> Run:
     """Train the cheapest policy with CVaR_alpha(C) <= limit; alpha 0.95 means the worst 5%.
 
     `risk` is `cvar`, `mean`, `least` or `none`, and is `none` if there is no limit. `cap` is a
     value that C never exceeds. `limits` lists several in place of these, as dicts of `cost`,
-    `kind`, `alpha`, `above`, `limit` and `cap`. Other keywords are the fields of `Settings`.
+    `kind`, `alpha`, `above`, `limit` and `cap`. `compare` is a rule to judge beside the policy.
+    `progress` shows a bar, by default in a notebook. Other keywords are the fields of `Settings`.
     """
-    request = make_risk(risk, alpha, limit, cap, limits)
-    if not isinstance(algorithm, Algorithm):
-        named: dict[str, type[Algorithm]] = {Auto.name: Auto, **ALGORITHMS}
-        algorithm = named[checks.choice("algorithm", algorithm, named)]()
-    if unknown := sorted(set(settings) - set(Settings.__dataclass_fields__)):
-        known = ", ".join(Settings.__dataclass_fields__)
-        raise InputError(f"Unknown setting {unknown[0]}. The settings are {known}.")
-    chosen = Settings(algorithm=algorithm, importance=_importance(sampling), **settings)
-    with _sampling(env, request) as sampler:
-        return Trainer(sampler, request, chosen).run(monitor)
+    request, own = make_risk(risk, alpha, limit, cap, limits), checked_monitor(monitor)
+    chosen, rule = settings_of(algorithm, sampling, settings), rules.rival(compare, env, request)
+    with sampler_for(env, request) as sampler:
+        run = _train(sampler, request, chosen, own, progress)
+    if rule is None:
+        return run
+    request, seed = run.origin.risk, chosen.seed
+    try:
+        with sampler_for(env, request, quiet=True) as sampler:
+            found = rules.compare(run.assessment, rule, sampler, request, seed)
+    except CvarTorchError as error:  # The trained policy is worth more than the comparison.
+        warnings.warn(str(error), stacklevel=2)
+        failure = {"rule": rule.name, "error": str(error)}
+        return replace(run, record=run.record | {"compare": failure})
+    return replace(run, comparison=found, record=run.record | {"compare": found.describe(request)})
+
+
+def train_frontier(
+    env: Environment,
+    alpha: float = 0.95,
+    points: Any = USUAL_POINTS,
+    *,
+    cap: float | None = None,
+    algorithm: str | Algorithm = "auto",
+    sampling: str | Importance = "plain",
+    monitor: Monitor | None = None,
+    progress: bool | None = None,
+    **settings: Any,
+) -> Frontier:
+    """What each limit on CVaR costs: the least risky policy, the cheapest, and some between.
+
+    `points` is how many limits to train, or a list of them. A budget is that of each run.
+    """
+    points, own = checked_points(points), checked_monitor(monitor)
+    chosen = settings_of(algorithm, sampling, settings)
+    if chosen.warm_start is not None:
+        raise InputError("A frontier takes no warm_start. Its points start from each other.")
+    with sampler_for(env, make_risk("least", alpha, None, cap)) as sampler:
+
+        def train(point: Point, start: Run | None) -> Run:
+            warm = (
+                chosen
+                if start is None
+                else replace(chosen, warm_start=start.policy, search=bool(chosen.search))
+            )
+            request = make_risk(point.kind, alpha, point.limit, cap)
+            label = f"{point_name(point.kind, point.limit)}: "
+            return _train(sampler, request, warm, own, progress, label)
+
+        return Frontier(tuple(trace_frontier(train, lambda run: run.assessment.cvar, points)))
 
 
 def evaluate_policy(
-    policy: Policy,
+    policy: Any,
     env: Environment,
     alpha: float = 0.95,
     limit: float | None = None,
@@ -88,46 +124,59 @@ def evaluate_policy(
     sampling: str | Importance = "plain",
     until_decided: bool = False,
     go_on: Assessment | None = None,
-) -> Assessment:
+    compare: Any = None,
+    progress: bool | None = None,
+) -> Evaluation:
     """Estimate a policy's costs from fresh episodes, and judge it against its limit or `limits`.
 
-    With `until_decided`, `episodes` is only the most that is run. `go_on` is an earlier assessment
-    of the same policy on the same environment, to whose episodes the new ones are added.
+    `policy` is a trained one, a run's folder, a function `rule(observation, spent, step)`, a
+    `batched` one, or a model with Stable-Baselines3's `predict`. So is `compare`, but for the
+    first two. With `until_decided`, `episodes` is only the most that is run. `go_on` is an earlier
+    assessment of the same policy on the same environment, to whose episodes the new ones are added.
     """
-    request = make_risk(None, alpha, limit, cap, limits).after(policy.spec.costs)
-    importance = _importance(sampling)
+    subject, importance = subject_of(policy), importance_of(sampling)
+    request = make_risk(None, alpha, limit, cap, limits)
+    request = request.after(subject.spec.costs) if isinstance(subject, Policy) else request
     episodes = checks.integer("episodes", episodes, least=2)
     seed = derive(checks.integer("seed", seed, least=0), "evaluate")
-    with _sampling(env, request) as sampler:
-        check_fit(policy, sampler)
-        shift = importance.build(sampler, policy, request) if importance else None
-        evidence = None if go_on is None else go_on.evidence
-        return assess(
-            sampler,
-            policy,
-            request,
-            episodes,
-            seed,
-            shift,
-            until_decided=until_decided,
-            evidence=evidence,
-        )
+    if go_on is not None and not isinstance(go_on, Assessment):
+        raise InputError(f"go_on must be an earlier assessment, not {type(go_on).__name__}.")
+    rule = rules.rival(compare, env, request)
+    with sampler_for(env, request) as sampler, closing(open_bar(progress)) as bar:
+        options: dict[str, Any] = {
+            "poll": lambda: bar.show("judging", None),
+            "until_decided": until_decided,
+            "evidence": None if go_on is None else go_on.evidence,
+        }
+        if isinstance(subject, Rule):
+            found = rules.assess_rule(
+                subject, sampler, request, episodes, seed, importance, **options
+            )
+        else:
+            check_fit(subject, sampler)
+            shift = importance.build(sampler, subject, request) if importance else None
+            found = assess(sampler, subject, request, episodes, seed, shift, **options)
+        beside = None
+        if rule is not None:
+            beside = rules.compare(found, rule, sampler, request, seed, options["poll"])
+    record = describe_assessment(found) | {"risk": request.kind, "importance": None}
+    record |= {"held_out": None, "compare": beside and beside.describe(request)}
+    simulated = not isinstance(source_of(sampler), Table)
+    return Evaluation(**parts_of(found), comparison=beside, record=record, simulated=simulated)
 
 
-def _importance(sampling: str | Importance) -> Importance | None:
-    if isinstance(sampling, Importance):
-        return sampling
-    plain = checks.choice("sampling", sampling, ("plain", "importance")) == "plain"
-    return None if plain else Importance()
-
-
-@contextmanager
-def _sampling(env: Environment, request: Risk) -> Iterator[Sampler]:
-    sampler = make_sampler(env)
-    try:
-        for note in sampler.ready_for(request):
-            warnings.warn(note, stacklevel=4)
-        yield sampler
-    finally:
-        if sampler is not env:
-            sampler.close()
+def _train(
+    sampler: Sampler,
+    request: Risk,
+    settings: Settings,
+    monitor: Monitor,
+    progress: bool | None,
+    label: str = "",
+) -> Run:
+    with closing(open_bar(progress)) as bar:
+        watching, trainer = Watching(monitor, bar, label), Trainer(sampler, request, settings)
+        result = trainer.run(watching)
+    record = describe_run(trainer, result) | {"held_out": None, "exact": None, "compare": None}
+    shown = {"seed": settings.seed, "budget": vars(trainer.budget), "algorithm": result.algorithm}
+    origin = Origin(source_of(sampler), trainer.risk, shown, watching.history)
+    return Run(**parts_of(result), record=record, origin=origin)

@@ -19,3 +19,7 @@ class EnvironmentFailure(CvarTorchError, RuntimeError):
 
 class NumericalError(CvarTorchError, ArithmeticError):
     """A loss, gradient or parameter stopped being finite."""
+
+
+class VerdictError(CvarTorchError):
+    """A command was told to be strict, and its verdict is not `met`."""

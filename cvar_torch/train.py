@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 
+from cvar_torch.cli.early import check_request
 from cvar_torch.cli.entry import Config, run_command
 
 
 def _job(config: Config) -> None:
+    check_request(config)
     # Imported late, so that --help and a mistyped key are answered at once.
     from cvar_torch.cli.training import train
 

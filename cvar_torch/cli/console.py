@@ -6,9 +6,11 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any, TextIO
 
 GYMNASIUM_DRESSING = re.compile(r"\x1b\[[\d;]*m(WARN: )?")
+_hushed = ContextVar("hushed", default=False)
 
 
 def rank() -> int:
@@ -19,8 +21,18 @@ def rank() -> int:
 
 def say(*lines: str) -> None:
     """Print to standard output, from rank 0 only."""
-    if lines and rank() == 0:
+    if lines and rank() == 0 and not _hushed.get():
         _write(sys.stdout, "\n".join(lines))
+
+
+@contextmanager
+def hushed() -> Iterator[None]:
+    """Drop what a block would `say`. Warnings and errors still show."""
+    token = _hushed.set(True)
+    try:
+        yield
+    finally:
+        _hushed.reset(token)
 
 
 def complain(line: str) -> None:

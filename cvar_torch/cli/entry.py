@@ -16,14 +16,16 @@ from omegaconf import DictConfig, OmegaConf
 from cvar_torch.cli import console
 from cvar_torch.cli.location import config_dir
 from cvar_torch.cli.messages import explain
-from cvar_torch.cli.overrides import rewrite
-from cvar_torch.errors import CvarTorchError
+from cvar_torch.cli.overrides import DEFAULT_ENV, rewrite
+from cvar_torch.errors import CvarTorchError, VerdictError
 from cvar_torch.storage.factories import search_folders
 
 Config = dict[str, Any]
 """A command's settings, resolved to plain values."""
 
 FULL_ERROR = "HYDRA_FULL_ERROR"
+NOT_MET = 3
+"""The exit code of a strict command whose verdict is not `met`."""
 
 
 def run_command(
@@ -55,6 +57,9 @@ def reporting(verbose: bool = False) -> Iterator[None]:
         if console.rank() == 0:
             console.complain(str(stop) or "Stopped.")
         raise SystemExit(128 + getattr(stop, "number", signal.SIGINT)) from None
+    except VerdictError as error:
+        console.complain(str(error))
+        raise SystemExit(NOT_MET) from None
     except Exception as error:
         if verbose or (message := explain(error)) is None:
             raise
@@ -100,6 +105,17 @@ def overrides() -> list[str]:
     return list(HydraConfig.get().overrides.task)
 
 
+def typed_keys() -> set[str]:
+    """The keys and groups that the job's overrides set."""
+    return {override.lstrip("+~").partition("=")[0] for override in overrides()}
+
+
+def names_environment() -> bool:
+    """Whether the command line, an experiment or a config of the user's chose the environment."""
+    own_config = HydraConfig.get().job.config_name not in ("train", "evaluate")
+    return own_config or "env" in typed_keys() or choices().get("env") not in (None, DEFAULT_ENV)
+
+
 def choices() -> dict[str, str | None]:
     """The option that the job took from each group."""
     taken = HydraConfig.get().runtime.choices.items()
@@ -123,6 +139,8 @@ def _run_job(task: Callable[[Config], object], config: DictConfig, verbose: bool
         try:
             with console.plain_warnings():
                 work()
+        except VerdictError:
+            raise
         except Exception as error:
             if verbose or (message := explain(error)) is None:
                 raise

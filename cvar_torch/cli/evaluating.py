@@ -5,8 +5,7 @@ from contextlib import closing
 from typing import Any
 
 from cvar_torch import checks
-from cvar_torch.api import make_sampler
-from cvar_torch.cli import console, entry, saved, summary, targets
+from cvar_torch.cli import console, entry, rules, saved, summary, targets
 from cvar_torch.cli.build import build_problem, build_risk, saved_environment
 from cvar_torch.cli.entry import Config
 from cvar_torch.cli.judging import held_out_figures
@@ -15,7 +14,13 @@ from cvar_torch.cli.settings import build_device, build_importance, build_networ
 from cvar_torch.cli.stopping import Stopping
 from cvar_torch.envs.table import Table
 from cvar_torch.errors import InputError
+from cvar_torch.limits import Risk
+from cvar_torch.limits.base import USUAL_ALPHA
 from cvar_torch.policies import Policy
+from cvar_torch.rules import Rule, bound, rival
+from cvar_torch.rules.judging import shift_for, usual_episodes
+from cvar_torch.sampling.generators import seeded_globals
+from cvar_torch.sampling.making import make_sampler
 from cvar_torch.seeds import derive
 from cvar_torch.storage import data_files, run_folder
 from cvar_torch.storage.files import write_json
@@ -29,6 +34,7 @@ from cvar_torch.storage.results import (
 from cvar_torch.storage.run_folder import RunFolder
 from cvar_torch.training.setup import check_fit
 from cvar_torch.verdict import assess, can_go_on
+from cvar_torch.wording.comparison import comparison_lines
 
 KEYS = (
     "run",
@@ -41,31 +47,36 @@ KEYS = (
     "sampling",
     "env",
     "fresh",
+    "rule",
+    "compare",
+    "strict",
 )
 MOST_GROWTH = 10
 """Left to itself, a verdict that goes on adds at most this many times the episodes it has."""
 
 
 def evaluate(typed: Config) -> None:
-    """Judge a run's policy on fresh episodes, and write the result to a folder of its own."""
+    """Judge a run's policy or a rule on fresh episodes, and write the result to a new folder."""
     targets.section("", typed, KEYS)
-    if typed["run"] is None:
-        raise InputError("run is not set. Give a run's folder, as in run=outputs/NAME.")
-    source, out = RunFolder(typed["run"]), RunFolder(entry.output_dir())
-    evaluated = source.manifest()["command"] == "evaluate"
-    run = saved.trained_run(source.config()["run"] if evaluated else source.path)
+    out = RunFolder(entry.output_dir())
+    run, source, rule = _subject(typed)
     out.check_unused()
     seed = checks.integer("seed", typed["seed"], least=0)
     importance, device = build_importance(typed["sampling"]), build_device(typed["device"])
-    config = _with_overrides(run, source, typed)
-    policy = policy_of(run).to(device)
+    config = _on_its_own(typed) if source is None else _with_overrides(run, source, typed)
+    config["rule"] = None if rule is None else rule.name
     checks.flag("fresh", typed["fresh"])
-    evidence = None if typed["fresh"] or typed.get("env") else load_evidence(source)
+    # A rule's code may have changed since its last verdict.
+    afresh = typed["fresh"] or typed.get("env") or rule is not None
+    evidence = None if afresh or source is None else load_evidence(source)
     manifest = saved.describe_job("evaluate", data_files.note(config["env"])) | {"finished": True}
     env, lines = build_problem(config["env"])
-    risk = build_risk(config["risk"], None, config["limits"])[0].after(policy.spec.costs)
-    if isinstance(config["limits"], str):  # The folder keeps what the file held, not its name.
-        config["limits"] = [limit.settings() for limit in risk.limits]
+    risk, notes = _request(config, env if source is None else None)
+    if rule is None:
+        assert run is not None
+        policy = policy_of(run).to(device)
+        risk = risk.after(policy.spec.costs)
+    other = rival(typed["compare"], env, risk)
 
     start = time.monotonic()
     with (
@@ -73,22 +84,35 @@ def evaluate(typed: Config) -> None:
         torch_threads(typed["threads"]),
         closing(make_sampler(env)) as sampler,
     ):
-        lines += sampler.ready_for(risk)
-        check_fit(policy, sampler)
-        shift = importance.build(sampler, policy, risk) if importance else None
-        lines.append(f"Evaluating the policy of {run} on {sampler.name}.")
+        lines += notes + sampler.ready_for(risk)
+        if rule is None:
+            check_fit(policy, sampler)
+            shift = importance.build(sampler, policy, risk) if importance else None
+            lines.append(f"Evaluating the policy of {run} on {sampler.name}.")
+        else:
+            sampler, policy = bound(rule, sampler)
+            shift = shift_for(importance, sampler, policy.to(device), risk)
+            lines.append(f"Evaluating the rule {rule.name} on {sampler.name}.")
         if evidence is not None and can_go_on(evidence, sampler, policy, risk):
             lines.append(f"Going on from an undecided verdict on {evidence.episodes:,} episodes.")
         else:
             evidence = None
-        config["episodes"] = episodes = _episodes(typed["episodes"], source, evidence is not None)
+        if typed["episodes"] is not None:
+            episodes = checks.integer("episodes", typed["episodes"], least=2)
+        elif rule is not None:
+            episodes = usual_episodes(rule, sampler)
+        else:
+            assert source is not None
+            episodes = _episodes(source, evidence is not None)
+        config["episodes"] = episodes
         console.say(*lines)
-        with closing(Bar(not entry.shares_terminal())) as bar:
+        with closing(Bar(not entry.shares_terminal())) as bar, seeded_globals(seed):
 
             def poll() -> None:
                 bar.show("judging", None, f"{episodes:,} episodes")
                 stopping.check()
 
+            open_ended = typed["episodes"] is None and (rule or evidence) is not None
             found = assess(
                 sampler,
                 policy,
@@ -97,14 +121,18 @@ def evaluate(typed: Config) -> None:
                 derive(seed, "evaluate"),
                 shift,
                 poll,
-                until_decided=evidence is not None and typed["episodes"] is None,
+                until_decided=open_ended,
+                planned=episodes if open_ended and rule is not None else None,
                 evidence=evidence,
             )
             held_out = held_out_figures(env, policy, risk, episodes, seed, poll)
-            review = sampler.review(policy, risk, found.outcomes, seed)
+            review = None if rule else sampler.review(policy, risk, found.outcomes, seed)
+            compared = rules.comparison(other, env, risk, found, seed, poll)
     record = describe_assessment(found) | {
         "seconds": time.monotonic() - start,
-        "run": str(run.path),
+        "run": config["run"],
+        "rule": config["rule"],
+        "compare": compared,
         "risk": risk.kind,
         "environment": sampler.name,
         "seed": seed,
@@ -116,11 +144,14 @@ def evaluate(typed: Config) -> None:
         out.check_unused()
         distribution = describe_distribution(found.outcomes.column(risk.headline.column))
         write_json(out.path / run_folder.DISTRIBUTION, distribution)
-        save_evidence(out, found)
+        if rule is None:
+            save_evidence(out, found)
         write_json(out.path / run_folder.RESULT, record)
         out.write_settings(manifest, config)
     verdict = summary.verdict_lines(record, simulated=not isinstance(env, Table))
+    verdict += comparison_lines(record)
     console.say("", *verdict, *summary.go_on_lines(record, out), summary.files_line(out))
+    rules.insist(typed["strict"], record)
 
 
 def policy_of(run: RunFolder) -> Policy:
@@ -130,23 +161,57 @@ def policy_of(run: RunFolder) -> Policy:
     return build_policy(record, network)
 
 
-def _episodes(given: Any, source: RunFolder, going_on: bool) -> int:
-    """How many episodes to run: by default as many as before, or enough to decide."""
-    if given is not None:
-        return checks.integer("episodes", given, least=2)
+def _subject(typed: Config) -> tuple[RunFolder | None, RunFolder | None, Rule | None]:
+    """The training run, the folder that was given for it, and the rule if one is judged."""
+    rule = None if typed["rule"] is None else Rule.of(typed["rule"])
+    if typed["run"] is None:
+        if rule is None:
+            raise InputError(
+                "run is not set. Give a run's folder, as in run=outputs/NAME, or a rule of your "
+                "own, as in rule=my_module:rule."
+            )
+        return None, None, rule
+    source = RunFolder(typed["run"])
+    if source.manifest()["command"] != "evaluate":
+        return saved.trained_run(source.path), source, rule
+    run = source.config()["run"]
+    return None if run is None else saved.trained_run(run), source, rule or rules.subject_of(source)
+
+
+def _on_its_own(typed: Config) -> Config:
+    """The config of a rule that no run comes with."""
+    given = targets.section("risk", typed["risk"], ("alpha", "limit", "cap"))
+    usual = {"kind": "cvar", "alpha": USUAL_ALPHA, "limit": None, "cap": None}
+    return typed | {"env": typed.get("env", {}), "risk": usual | targets.given(given)}
+
+
+def _request(config: Config, env: Any) -> tuple[Risk, list[str]]:
+    """The limits to judge against. The folder keeps what a file of them held, not its name."""
+    section = config["risk"]
+    has_limit = section["limit"] is not None or getattr(env, "default_limit", None) is not None
+    if section["kind"] == "cvar" and config["limits"] is None and not has_limit:
+        section["kind"] = "none"
+    risk, notes = build_risk(section, env, config["limits"])
+    if isinstance(config["limits"], str):
+        config["limits"] = [limit.settings() for limit in risk.limits]
+    return risk, notes
+
+
+def _episodes(source: RunFolder, going_on: bool) -> int:
+    """As many episodes as before, or enough to decide."""
     result = source.result()
     before: int = max(result["verdict_episodes"], 2)
     needed = 3 * (result.get("more_episodes") or before) if going_on else 0
     return min(max(before, needed), MOST_GROWTH * before)
 
 
-def _with_overrides(run: RunFolder, source: RunFolder, typed: Config) -> dict[str, Any]:
+def _with_overrides(run: RunFolder | None, source: RunFolder, typed: Config) -> dict[str, Any]:
     """The command's config, with the source's environment and limits where it gives none."""
     before = source.config()
-    config: Config = typed | {"run": str(run.path), "env": before["env"]}
-    unchanged = before["env"] == run.config()["env"]
+    config: Config = typed | {"run": None if run is None else str(run.path), "env": before["env"]}
+    holder = run if run is not None and before["env"] == run.config()["env"] else source
     given = targets.section("risk", typed["risk"], ("alpha", "limit", "cap"))
-    if not isinstance(typed.get("env", {}), dict):
+    if "env" in entry.typed_keys():
         raise InputError("evaluate uses the run's environment. Change it with env.KEY=VALUE.")
     changes = saved.flatten(typed.get("env", {}), "env.")
     for key, value in changes.items():
@@ -166,5 +231,5 @@ def _with_overrides(run: RunFolder, source: RunFolder, typed: Config) -> dict[st
         )
     config["risk"], config["limits"] = risk | targets.given(given), limits
     # Only the run's folder has copies of its data.
-    saved_environment(run if unchanged else source, config["env"], changes)
+    saved_environment(holder, config["env"], changes)
     return config

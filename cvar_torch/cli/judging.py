@@ -4,11 +4,11 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import Any
 
-from cvar_torch.api import make_sampler
 from cvar_torch.envs.table import Table, TablePolicy
 from cvar_torch.errors import CvarTorchError
 from cvar_torch.limits import NoRisk, Risk
 from cvar_torch.policies import Policy
+from cvar_torch.sampling.making import make_sampler
 from cvar_torch.seeds import derive
 from cvar_torch.storage.results import describe_assessment
 from cvar_torch.verdict import assess

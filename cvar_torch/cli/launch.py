@@ -22,6 +22,11 @@ def local_rank() -> int:
     return int(os.environ.get("LOCAL_RANK", 0))
 
 
+def has_ranks() -> bool:
+    """Whether RANK and WORLD_SIZE say that there are other processes."""
+    return "RANK" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1"
+
+
 def restarted() -> bool:
     """Whether Slurm or torchrun is running this job again, with the same command line."""
     names = ("SLURM_RESTART_COUNT", "TORCHELASTIC_RESTART_COUNT")
@@ -34,8 +39,7 @@ def joined(node: Any) -> Iterator[None]:
     node = targets.section("distributed", node, ("init_method", "timeout", "direct"))
     timeout = checks.number("distributed.timeout", node["timeout"], above=0, most=1e8)
     checks.flag("distributed.direct", node["direct"])
-    size = os.environ.get("WORLD_SIZE", "1")
-    if "RANK" not in os.environ or size == "1":
+    if not has_ranks():
         yield
         return
     if entry.in_sweep():
@@ -45,7 +49,7 @@ def joined(node: Any) -> Iterator[None]:
             "gloo",
             node["init_method"],
             timedelta(seconds=timeout),
-            int(size),
+            int(os.environ["WORLD_SIZE"]),
             int(os.environ["RANK"]),
         )
     except (RuntimeError, ValueError) as error:

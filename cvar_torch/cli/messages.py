@@ -1,7 +1,8 @@
 """Short messages for errors that are the user's to mend."""
 
+import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from difflib import get_close_matches
 
 from hydra.errors import HydraException, InstantiationException, MissingConfigException
@@ -9,16 +10,42 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from cvar_torch.errors import CvarTorchError
+from cvar_torch.cli import keys
+from cvar_torch.errors import CvarTorchError, InputError
+
+NOT_A_NAME = re.compile(r"[-+]?(\d[\d_]*\.?\d*|\.\d+)(e[-+]?\d+)?|true|false", re.IGNORECASE)
 
 
 def unknown_setting(prefix: str, name: str, known: Iterable[str]) -> str:
     """The message for a key that does not exist under `prefix`, which is like `risk.` or empty."""
     names = sorted(str(key) for key in known if not str(key).startswith("_") and key != "hydra")
-    guess = "".join(f" Did you mean {prefix}{key}?" for key in get_close_matches(name, names, 1))
+    meant = keys.meant(prefix, name, names)
+    guess = f" Did you mean {' or '.join(meant)}?" if meant else ""
+    group = prefix.rstrip(".")
+    if 0 < len(having := keys.options_with(group, name)) <= keys.MOST_GUESSES:
+        guess = f" It belongs to {' and '.join(f'{group}={option}' for option in having)}."
     owner = f" of {prefix.rstrip('.')}" if prefix else ""
     listing = f"The settings{owner} are {', '.join(names)}." if names else "This option has none."
     return f"Unknown setting {prefix}{name}.{guess} {listing}"
+
+
+def check_option(key: str, value: str) -> None:
+    """Refuse a number or a flag in place of a group's option, which Hydra would crash on."""
+    if NOT_A_NAME.fullmatch(value.partition(",")[0]) and (options := keys.options(key)):
+        advice = keys.NUMBERS.get(key, "").format(value)
+        raise InputError(
+            f"{key} must be one of {', '.join(options)}, not {value}. {advice}".strip()
+        )
+
+
+def _unknown_option(group: str, name: str, options: Sequence[str]) -> str:
+    near = [option for option in options if name.lower() in option]
+    meant = [f"{group}={option}" for option in near or get_close_matches(name, options, 1)]
+    if group == "env" and re.search(r"-v\d+$|\.\w+$|:", name):
+        is_id, is_file = re.search(r"-v\d+$", name), os.path.isfile(name) or name.endswith(".csv")
+        meant = [f"env.{'id' if is_id else 'path' if is_file else '_target_'}={name}"]
+    guess = f" Did you mean {' or '.join(meant)}?" if meant else ""
+    return f"{group} must be one of {', '.join(options)}, not {name!r}.{guess}"
 
 
 def explain(error: BaseException) -> str | None:
@@ -48,9 +75,9 @@ def _from_hydra(error: BaseException, chain: list[BaseException]) -> str:
     text = str(error)
     if isinstance(error, InstantiationException):
         return f"{text.splitlines()[0].rstrip(':')}: {type(chain[-1]).__name__}: {chain[-1]}"
-    missing = re.search(r"Could not find '(.+)/(.+)'", text)
+    missing = re.search(r"Could not find '(hydra/\w+|\w+)/(.+)'", text)
     if isinstance(error, MissingConfigException) and missing and error.options:
-        return f"{missing[1]} must be one of {', '.join(error.options)}, not {missing[2]!r}."
+        return _unknown_option(missing[1], missing[2], error.options)
     if text.startswith("Could not override"):
         cause = chain[-1]
         holder = getattr(cause, "parent_node", None)

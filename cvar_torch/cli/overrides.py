@@ -3,10 +3,13 @@
 import re
 from collections.abc import Sequence
 
+from cvar_torch.cli.inheriting import run_behind
+from cvar_torch.cli.messages import check_option
 from cvar_torch.cli.quoting import protect
 
 OVERRIDE = re.compile(r"(?P<prefix>\+{0,2})(?P<key>[A-Za-z_][\w./]*)=(?P<value>.*)", re.DOTALL)
 
+DEFAULT_ENV = "routing"
 IMPLIED_ENV = {"env._target_": "custom", "env.id": "gym", "env.factory": "gym", "env.path": "table"}
 
 
@@ -19,7 +22,9 @@ def rewrite(arguments: Sequence[str], command: str, sweep: bool = False) -> list
     matches = [OVERRIDE.fullmatch(argument) for argument in arguments]
     keys = [match["key"] for match in matches if match]
     open_prefixes = [key.removesuffix("_target_") for key in keys if key.endswith("._target_")]
-    open_prefixes.append("env." if command in ("evaluate", "decide") else "env.kwargs.")
+    values = {match["key"]: match["value"] for match in matches if match}
+    inherits = command == "train" and _inherits_environment(values)
+    open_prefixes.append("env." if inherits or command in ("evaluate", "decide") else "env.kwargs.")
     resuming = command == "train" and "resume" in keys
 
     rewritten = list(arguments)
@@ -29,6 +34,8 @@ def rewrite(arguments: Sequence[str], command: str, sweep: bool = False) -> list
         prefix, key, value = match.groups()
         if (command, key) == ("solve", "policy"):  # Hydra would take it for the group.
             key = "policy_file"
+        if command in ("train", "frontier") and not prefix:
+            check_option(key, value)
         if key == "experiment":
             prefix = ""
         elif key.startswith(tuple(open_prefixes)) or (
@@ -37,8 +44,26 @@ def rewrite(arguments: Sequence[str], command: str, sweep: bool = False) -> list
             prefix = "++"
         rewritten[index] = f"{prefix}{key}={protect(key, value, sweep)}"
 
-    if command in ("train", "solve") and "env" not in keys and not resuming:
-        for key in [key for key in IMPLIED_ENV if key in keys][:1]:
+    lone_rule = command == "evaluate" and "rule" in keys and "run" not in keys
+    chooses = lone_rule or command in ("train", "solve", "frontier")
+    if chooses and "env" not in keys and not resuming and not inherits:
+        implied = [option for key, option in IMPLIED_ENV.items() if key in keys]
+        for option in (implied + [DEFAULT_ENV] * lone_rule)[:1]:
             first = next(index for index, match in enumerate(matches) if match)
-            rewritten.insert(first, f"env={IMPLIED_ENV[key]}")
+            rewritten.insert(first, f"env={option}")
     return rewritten
+
+
+def _inherits_environment(values: dict[str, str]) -> bool:
+    """Whether `env.KEY` changes a warm start's environment, and does not stand for another."""
+    if "warm_start" not in values or "env" in values:
+        return False
+    given = values["warm_start"].strip("'\"")
+    run = run_behind(given) or run_behind(given.partition(",")[0])
+    if run is None:
+        return False
+    env = run.config()["env"]
+    own = {f"env.{key}" for key in ("id", "factory", "path") if env.get(key) is not None}
+    if run.manifest().get("python"):
+        own.discard("env.path")  # It is the saved object, not a data file.
+    return all(key in own for key in IMPLIED_ENV if key in values)

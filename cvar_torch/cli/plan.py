@@ -30,6 +30,7 @@ class Plan:
             resume = run.path
         entry.drop_empty_output_dir()
         if resume is None:
+            typed = saved.warm_config(typed)
             data = data_files.note(typed["env"]) if isinstance(typed["env"], dict) else {}
             return Plan(run, typed, saved.describe_job("train", data))
         source = saved.trained_run(resume)
@@ -48,7 +49,7 @@ class Plan:
         if self.source is None or not self.manifest["finished"]:
             return False
         before = self.source.config()
-        return all(before[key] == self.config[key] for key in ("budget", "risk"))
+        return all(before.get(key) == self.config[key] for key in ("budget", "risk", "compare"))
 
     def claim(self) -> None:
         """Make the folder this run's. The caller holds its lock."""

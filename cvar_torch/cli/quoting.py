@@ -12,7 +12,7 @@ PATH_KEYS = (
     *("env.path", "run", "resume", "warm_start", "policy_file", "out"),
     *("hydra.run.dir", "hydra.sweep.dir", "hydra.sweep.subdir"),
 )
-TEXT_KEYS = (*PATH_KEYS, "env.start", "holdings")
+TEXT_KEYS = (*PATH_KEYS, "env.start", "holdings", "rule", "compare")
 """Their values are always text."""
 
 _FILE_KEY = re.compile(r"(.*[._])?(path|file|filename|folder|directory)|.*_dir")

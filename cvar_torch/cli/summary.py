@@ -6,6 +6,7 @@ from typing import Any
 from cvar_torch.limits import Limits, Risk
 from cvar_torch.storage.run_folder import VERDICT, RunFolder
 from cvar_torch.wording import exact_lines, no_update_lines, training_lines, verdict_lines
+from cvar_torch.wording.comparison import comparison_lines
 from cvar_torch.wording.training import is_over
 from cvar_torch.wording.verdict import listing
 
@@ -79,6 +80,7 @@ def closing_lines(result: dict[str, Any]) -> list[str]:
         *verdict_lines(result, simulated=result["exact"] is None),
         *training_lines(result),
         *exact_lines(result),
+        *comparison_lines(result),
     ]
 
 

@@ -8,8 +8,7 @@ from functools import partial
 from typing import Any
 
 from cvar_torch import checks, ranks
-from cvar_torch.api import make_sampler
-from cvar_torch.cli import console, entry, launch, summary, targets
+from cvar_torch.cli import console, entry, launch, rules, summary, targets
 from cvar_torch.cli.build import build_problem, build_risk
 from cvar_torch.cli.curves import Curves
 from cvar_torch.cli.entry import Config
@@ -21,20 +20,33 @@ from cvar_torch.cli.settings import KEYS, build_settings, resolved, torch_thread
 from cvar_torch.cli.stopping import Stopped, Stopping
 from cvar_torch.data.policy_csv import write_policy
 from cvar_torch.errors import CvarTorchError
+from cvar_torch.limits import Risk
+from cvar_torch.policies import Policy
+from cvar_torch.rules import Rule, rival
+from cvar_torch.sampling.base import Sampler
+from cvar_torch.sampling.making import make_sampler
 from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.storage import run_folder
 from cvar_torch.storage.checkpoints import Checkpoints
 from cvar_torch.storage.events import EventLog
 from cvar_torch.storage.files import replacing, write_json
 from cvar_torch.storage.policy_file import save_policy
-from cvar_torch.storage.results import describe_assessment, describe_distribution, save_evidence
+from cvar_torch.storage.results import describe_distribution, save_evidence
 from cvar_torch.storage.run_folder import RunFolder
+from cvar_torch.storage.run_record import describe_run
 from cvar_torch.training.trainer import Result, Trainer
 
 
 def train(typed: Config) -> None:
     """Train a new run or resume one, then write its files and its summary."""
     plan = Plan.of(targets.section("", typed, KEYS))
+    carry_out(plan)
+    if console.rank() == 0:
+        rules.insist(typed.get("strict", False), plan.run.result())
+
+
+def carry_out(plan: Plan) -> None:
+    """Train a run to its end, unless it is there already."""
     with ExitStack() as stack:
         stopping = stack.enter_context(Stopping())
         stack.enter_context(torch_threads(plan.config["threads"]))
@@ -57,12 +69,13 @@ def _train(plan: Plan, stopping: Stopping, stack: ExitStack) -> None:
     every = checks.number("checkpoint.seconds", pacing["seconds"], least=0)
     checkpoints = Checkpoints(run, checks.integer("checkpoint.keep", pacing["keep"], least=2))
     saved = (checkpoints if plan.in_place else Checkpoints(plan.source or run)).newest()
-    env, trainer = _prepare(config, saved if plan.source else None, stack)
+    env, rule, trainer = _prepare(plan, saved if plan.source else None, stack)
     stopping.check()
 
     if ranks.rank() > 0:
         result = trainer.run(Follower(stopping))
         _held_out(env, trainer, result, stopping)
+        _comparison(rule, env, trainer, result, stopping)
         return
     with stopping.shielded():
         if not plan.in_place:
@@ -89,45 +102,47 @@ def _train(plan: Plan, stopping: Stopping, stack: ExitStack) -> None:
         recorder.begin(trainer)
         stopping.rescue = recorder.rescue
         result = trainer.run(recorder)
-        record = _describe(trainer, result)
+        record = describe_run(trainer, result)
         record["held_out"] = _held_out(env, trainer, result, stopping)
-        record["exact"] = _write_policy(run, trainer, result)
+        record["exact"] = write_policy_files(run, trainer.sampler, result.policy, trainer.risk)
+        record["compare"] = _comparison(rule, env, trainer, result, stopping)
     with stopping.shielded():
-        headline = result.assessment.outcomes.column(trainer.risk.headline.column)
-        distribution = describe_distribution(headline)
-        write_json(run.path / run_folder.DISTRIBUTION, distribution)
-        save_evidence(run, result.assessment)
-        write_json(run.path / run_folder.RESULT, record)
+        write_outcome(run, result, trainer.risk, record)
         curves.end(record)
         plan.record(finished=True)
         _say_summary(run, record)
 
 
-def _prepare(config: Config, saved: dict[str, Any] | None, stack: ExitStack) -> tuple[Any, Trainer]:
-    """Check every setting, then build the environment and the trainer."""
+def _prepare(
+    plan: Plan, saved: dict[str, Any] | None, stack: ExitStack
+) -> tuple[Any, Rule | None, Trainer]:
+    """Check every setting, then build the environment, the rule to compare and the trainer."""
+    config = plan.config
     settings = build_settings(config)
     if saved is None and config["warm_start"] is not None:
         settings = with_warm_start(settings, config["warm_start"])
     env, lines = build_problem(config["env"])
-    risk, notes = build_risk(config["risk"], env, config.get("limits"))
+    defaults = None if plan.manifest.get("frontier") else env  # A frontier's ends have no limit.
+    risk, notes = build_risk(config["risk"], defaults, config.get("limits"))
     if isinstance(config.get("limits"), str):  # The run keeps what the file held, not its name.
         config["limits"] = [limit.settings() for limit in risk.limits]
     sampler = stack.enter_context(closing(make_sampler(env)))
     notes += sampler.ready_for(risk)
     console.say(*lines, *notes, summary.goal(risk))
+    rule = rival(config.get("compare"), env, risk)
     if ranks.size() > 1:
         console.say(f"{ranks.size()} processes share each batch.")
     if saved is None:
         if isinstance(settings.network, partial):
             targets.call("policy", settings.network, sampler.spec)  # Names a setting that fails.
-        return env, Trainer(sampler, risk, settings)
+        return env, rule, Trainer(sampler, risk, settings)
     if saved["ranks"] != ranks.size():
         warnings.warn(
             f"The run had {saved['ranks']} processes and now has {ranks.size()}, so it may not "
             "end exactly as it would have.",
             stacklevel=1,
         )
-    return env, restore(sampler, risk, settings, saved)
+    return env, rule, restore(sampler, risk, settings, saved)
 
 
 @contextmanager
@@ -153,37 +168,32 @@ def _held_out(env: Any, trainer: Trainer, result: Result, stopping: Stopping) ->
     return held_out_figures(env, result.policy, trainer.risk, episodes, seed, stopping.check)
 
 
-def _describe(trainer: Trainer, result: Result) -> dict[str, Any]:
-    shift = trainer.algorithm.shift
-    return {
-        **describe_assessment(result.assessment),
-        **result.work.totals(),
-        "risk": trainer.risk.kind,
-        "algorithm": trainer.algorithm.name,
-        "environment": trainer.sampler.name,
-        "seed": trainer.settings.seed,
-        "importance": None if shift is None else shift.form,
-        "binding": result.binding,
-        "converged": result.converged,
-        "selected": trainer.settings.select,
-        "least_risky": result.least_risky,
-        "multiplier": result.multiplier,
-        "multipliers": result.multipliers,
-        "saturated": result.saturated,
-        "review": result.review,
-    }
+def _comparison(
+    rule: Rule | None, env: Any, trainer: Trainer, result: Result, stopping: Stopping
+) -> dict[str, Any] | None:
+    seed = trainer.settings.seed
+    return rules.comparison(rule, env, trainer.risk, result.assessment, seed, stopping.check)
 
 
-def _write_policy(run: RunFolder, trainer: Trainer, result: Result) -> dict[str, Any] | None:
+def write_policy_files(
+    run: RunFolder, sampler: Sampler | None, policy: Policy, risk: Risk
+) -> dict[str, Any] | None:
     """Save the policy. On a table, also write its CSV file and return its exact figures."""
-    save_policy(result.policy, run.path / run_folder.POLICY)
-    sampler = trainer.sampler
+    save_policy(policy, run.path / run_folder.POLICY)
     if not isinstance(sampler, TableSampler):
         return None
-    policy = sampler.table_policy(result.policy)
+    listed = sampler.table_policy(policy)
     with replacing(run.path / run_folder.POLICY_TABLE) as file:
-        write_policy(file, sampler.table, policy)
-    return exact_figures(sampler.table, policy, trainer.risk)
+        write_policy(file, sampler.given, listed)
+    return exact_figures(sampler.given, listed, risk)
+
+
+def write_outcome(run: RunFolder, result: Result, risk: Risk, record: dict[str, Any]) -> None:
+    """Write the verdict's files, with the result last."""
+    headline = result.assessment.outcomes.column(risk.headline.column)
+    write_json(run.path / run_folder.DISTRIBUTION, describe_distribution(headline))
+    save_evidence(run, result.assessment)
+    write_json(run.path / run_folder.RESULT, record)
 
 
 def _say_summary(run: RunFolder, record: dict[str, Any]) -> None:

@@ -1,7 +1,7 @@
 """The names of a table's columns, and finding them in a frame, an array or a list of dicts."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set, Sized
 from numbers import Real
 from typing import Any
 
@@ -23,6 +23,11 @@ def table_columns(rows: Any, risk_names: Sequence[str], name: str) -> dict[str, 
     header = (*COLUMNS[:5], *risk_names) if risk_names else COLUMNS
     if len(set(header)) < len(header):
         raise InputError(f"{name}: the columns {', '.join(header)} must differ in name.")
+    if isinstance(rows, str | bytes) or not (is_frame(rows) or isinstance(rows, Iterable)):
+        raise InputError(
+            f"{name} must be rows of {', '.join(header)}, or a frame, not {type(rows).__name__}. "
+            "For a file, use read_table."
+        )
     if isinstance(rows, list | tuple) or not is_frame(rows):
         rows = list(rows)
         if not any(isinstance(row, Mapping) for row in rows[:1]):
@@ -43,7 +48,11 @@ def table_columns(rows: Any, risk_names: Sequence[str], name: str) -> dict[str, 
 
 def _from_tuples(rows: list[Any], header: Sequence[str], name: str) -> dict[str, list[Any]]:
     for number, row in enumerate(rows, 1):
-        if len(row) != len(header):
+        if (
+            isinstance(row, str | Mapping | Set)
+            or not isinstance(row, Sized)
+            or len(row) != len(header)
+        ):
             raise InputError(f"{name}, row {number}: expected {', '.join(header)}, not {row!r}.")
     return {
         column: [str(row[i]) if i < 3 else row[i] for row in rows]

@@ -11,10 +11,12 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from torch import Tensor, nn
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Normal
 
+from cvar_torch import checks
 from cvar_torch.errors import InputError
-from cvar_torch.policies.actions import BoxActions, DiscreteActions
+from cvar_torch.policies import acting
+from cvar_torch.policies.actions import BoxActions, DiscreteActions, HeldNormal
 from cvar_torch.policies.gaussian import Gaussian
 from cvar_torch.policies.inputs import Inputs
 from cvar_torch.policies.mlp import MLP
@@ -84,7 +86,6 @@ class Policy(nn.Module):
         """The distribution of a draw at each of `n` decision points."""
         return self.distribution(self.inputs(observation, spent, step), mask)
 
-    @torch.no_grad()
     def act(self, observation: Any, spent: Spent = 0.0, step: int = 0, mask: Any = None) -> Any:
         """Draw an action for `env.step` from a raw observation.
 
@@ -100,15 +101,11 @@ class Policy(nn.Module):
             names = self.spec.menu[str(observation)]
             observation = self._state_index[str(observation)]
             mask = np.arange(self.spec.actions) < len(names)
-        distribution = self(
-            self._flatten(observation)[None],
-            torch.tensor(
-                [sums] if len(sums) > 1 else sums, dtype=torch.float64, device=self.device
-            ),
-            torch.tensor([step], device=self.device),
-            None if mask is None else self._mask(mask)[None],
-        )
-        action = self.actions.typed(distribution.sample())[0].numpy()
+        if type(step) is not int or step < 0:
+            step = checks.integer("step", step.item() if hasattr(step, "item") else step, least=0)
+        allowed = None if mask is None else self._mask(mask)
+        with torch.no_grad():
+            action = self._draw(self._flatten(observation), sums, step, allowed)
         if isinstance(self.spec.action_space, spaces.Discrete):
             return int(action) if names is None else names[int(action)]
         return action
@@ -132,6 +129,28 @@ class Policy(nn.Module):
         if (shrink := getattr(self.network, "shrink", None)) is not None:
             shrink(factor)
 
+    def _draw(self, observation: Any, sums: list[float], step: int, allowed: Any) -> Any:
+        """One action. The usual kinds of output are drawn from in NumPy, which is far quicker."""
+        spec, actions, sharpness = self.spec, self.actions, self.sharpness
+        if not sharpness.is_cpu or sharpness.dtype != torch.float32 or type(self) is not Policy:
+            spent = np.array(sums if len(sums) > 1 else sums[0])
+            point = observation, spent, step, allowed
+            rows = (x if x is None else torch.tensor(x, device=self.device)[None] for x in point)
+            return actions.typed(self(*rows).sample())[0].numpy()
+        output = self.network(acting.one_point(spec, self.normaliser, observation, sums, step))
+        space: Any = spec.action_space
+        one_row = (1, spec.actions)
+        if isinstance(actions, BoxActions):
+            if type(output) in (Normal, HeldNormal) and output.batch_shape == one_row:
+                draw = acting.scaled_draw(output.loc, output.scale, sharpness.item(), actions.exact)
+                draw = draw.round() if actions.whole else draw
+                return draw.astype(space.dtype).reshape(space.shape)
+        elif actions.single and isinstance(output, Tensor) and output.shape == one_row:
+            return acting.choose(output, allowed, sharpness.item()) + space.start
+        mask = None if allowed is None else torch.from_numpy(allowed)[None]
+        distribution = actions.distribution(output, mask, self._sharpness())
+        return actions.typed(distribution.sample())[0].numpy()
+
     @staticmethod
     def _finite(amounts: list[Any]) -> list[float]:
         with suppress(TypeError, ValueError):
@@ -147,25 +166,27 @@ class Policy(nn.Module):
     def _state_index(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.spec.menu or ())}
 
-    def _flatten(self, observation: Any) -> Tensor:
+    def _flatten(self, observation: Any) -> Any:
         space = self.spec.observation_space
         try:
             if isinstance(space, spaces.Discrete):
                 index = int(observation) - int(space.start)
                 if index == observation - space.start and 0 <= index < space.n:
-                    return torch.tensor(index, device=self.device)
+                    return index
             else:
                 flat = np.asarray(spaces.flatten(space, observation), dtype=np.float64)
                 if flat.shape == (self.spec.observation_size,) and np.isfinite(flat).all():
-                    return torch.tensor(flat, device=self.device)
+                    return flat
         except (TypeError, ValueError, KeyError, IndexError):
             pass
         raise InputError(f"The observation {observation!r} is not a finite member of {space}.")
 
-    def _mask(self, mask: Any) -> Tensor:
-        allowed = np.hstack(mask) != 0
+    def _mask(self, mask: Any) -> Any:
+        allowed = (
+            mask if isinstance(mask, np.ndarray) and mask.ndim == 1 else np.hstack(mask)
+        ) != 0
         if allowed.shape != (self.spec.actions,) or not allowed.any():
             raise InputError(
                 f"mask must have {self.spec.actions} entries and allow an action, not {mask!r}."
             )
-        return torch.tensor(allowed, device=self.device)
+        return allowed

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from cvar_torch.api import make_sampler
 from cvar_torch.cli import summary
 from cvar_torch.cli.build import build_problem, saved_environment
 from cvar_torch.cli.evaluating import policy_of
@@ -20,6 +19,7 @@ from cvar_torch.reporting.records import Record
 from cvar_torch.reporting.review_section import TONES, review_cards, review_section
 from cvar_torch.reporting.risk_charts import Tail, tail_charts
 from cvar_torch.reporting.text import figure, tail_share
+from cvar_torch.sampling.making import make_sampler
 from cvar_torch.storage.run_folder import RunFolder
 from cvar_torch.training.setup import check_fit
 

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -237,6 +238,15 @@ class Sampler(ABC):
     def risk_cap(self, policy: Policy, column: int = 0) -> float | None:
         """A value that a risk cost's sum never exceeds under `policy`, if one is known."""
         return self.stated_cap(column)
+
+    @property
+    def longest(self) -> int | None:
+        """The most steps of an episode, where steps are dear enough for that to matter."""
+        return self.spec.horizon
+
+    def stopped_at(self, steps: int) -> AbstractContextManager[None]:
+        """Within a block, cap episodes that have no time limit at this many steps."""
+        return nullcontext()
 
     def listed_points(self, policy: Policy) -> Listing | None:
         """The decision points, if they are few enough for a trace to count visits to each."""

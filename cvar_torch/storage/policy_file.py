@@ -1,5 +1,6 @@
 """Saving and loading a policy. Loading imports neither Hydra nor Numba."""
 
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,11 @@ from cvar_torch.storage.specs import build_spec, describe_spec
 
 def save_policy(policy: Policy, path: str | Path) -> Path:
     """Write a policy to a file, or to `policy.pt` in an existing folder. Returns the file."""
-    file = Path(path).expanduser()
+    if not isinstance(policy, Policy):
+        raise InputError(
+            f"save_policy takes a policy, such as result.policy, not {type(policy).__name__}."
+        )
+    file = _path("path", path)
     file = file / POLICY if file.is_dir() else file
     write_bytes(file, archive.pack("policy", describe_policy(policy)))
     return file
@@ -33,7 +38,7 @@ def load_policy(run: str | Path, network: NetworkFactory | None = None) -> Polic
 
 def read_policy_record(run: str | Path) -> dict[str, Any]:
     """What a run's `policy.pt`, or such a file itself, holds."""
-    path = Path(run).expanduser()
+    path = _path("run", run)
     if not path.is_file():
         path = RunFolder(path).require(POLICY)
     return archive.read("policy", path)
@@ -67,3 +72,9 @@ def build_policy(record: dict[str, Any], network: NetworkFactory | None = None) 
         name, detail = type(policy.network).__name__, str(error).splitlines()[-1].strip()
         raise InputError(f"The saved weights do not fit the network {name}: {detail}") from None
     return policy
+
+
+def _path(key: str, given: Any) -> Path:
+    if not isinstance(given, str | PathLike):
+        raise InputError(f"{key} must be a path, not {type(given).__name__}.")
+    return Path(given).expanduser()

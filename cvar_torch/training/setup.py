@@ -15,10 +15,12 @@ from cvar_torch import ranks
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Risk
 from cvar_torch.policies import Inputs, Levels, NetworkFactory, Policy, Spec
+from cvar_torch.policies.memory import refuse_memory
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
 from cvar_torch.seeds import derive, seeded
 from cvar_torch.training.budget import Budget, Work
+from cvar_torch.training.lengths import ADVICE, affordable
 
 FIRST_EPISODES = 8
 PILOT_SHARE = 0.02
@@ -61,6 +63,7 @@ def first_policy(
     if warm_start is None:
         with seeded(seed):
             trial = Policy(sampler.spec, network)  # Refuses a wrong architecture before any work.
+        refuse_memory(trial)
         scout = Policy(_naming(sampler.spec, sampler.costs), _Uninformed).to(device)
     else:
         check_fit(warm_start, sampler)
@@ -69,12 +72,15 @@ def first_policy(
             scout = _rebuilt(scout, _naming(scout.spec, sampler.costs))
         scout.sharpness.zero_()
     count = max(min(FIRST_EPISODES, (budget.episodes or FIRST_EPISODES * 4) // 4), ranks.size())
+    count = affordable(count, sampler, scout, budget, work, derive(seed, "probe"))
     first = work.add(sampler.outcomes(scout, count, derive(seed, "first")))
     length = first.length
     room = PILOT_SHARE * Work().episodes_left(budget, length, timed=False)
     count = max(int(min(2 * sampler.pace.batch_steps / length, room)), count)
     episodes = next(iter(sampler.sample(scout, count, derive(seed, "pilot"), trace=True)))
     pilot = Outcomes.pool([first, work.add(pool_ranks([episodes.outcomes]))])
+    if pilot.capped == pilot.count and not resumed:
+        warnings.warn(f"No episode of {sampler.name} has ended so far. {ADVICE}", stacklevel=2)
     levels = _levels(sampler, risk, pilot, episodes)
     if warm_start is not None:
         return scout if resumed or not risk.limits else _with_levels(scout, levels), pilot

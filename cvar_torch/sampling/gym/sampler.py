@@ -146,6 +146,24 @@ class GymSampler(StepSampler):
         """See `Sampler.grid`."""
         return self._grids[column]
 
+    @property
+    def longest(self) -> int:
+        """See `Sampler.longest`."""
+        return self.spec.horizon or self.rules.stop
+
+    @contextmanager
+    def stopped_at(self, steps: int) -> Iterator[None]:
+        """See `Sampler.stopped_at`."""
+        rules = self.pool.rules
+        if not rules.stop_is_cap or steps >= rules.stop:
+            yield
+            return
+        self.pool.follow(replace(rules, stop=steps))
+        try:
+            yield
+        finally:
+            self.pool.follow(rules)
+
     def run(self, rollout: Rollout, seed: int) -> None:
         """See `StepSampler.run`."""
         notes = self.prepare(limited=True) if self._limited is None else []

@@ -50,10 +50,10 @@ class TableSampler(Sampler):
                 f"Training allows their product up to {MOST_CHOICES:,}."
             )
         self.table, self.name, self.risk_grid = table, table.name, table.risk_grid
-        self._given = table
+        self.given = table
         self.most_levels = max(min(129, USUAL_CHOICES // choices), 1)
         self.most_joint_levels = max(JOINT_CHOICES // choices, self.most_levels)
-        self._shown, self.spec = _as_seen(table)
+        self.shown, self.spec = _as_seen(table)
         self.risk_costs = [table.risk_cost]
         self.rows = kernels.cumulate(table.probability, table.row_start)
         self._cells: Cells | None = None
@@ -66,8 +66,8 @@ class TableSampler(Sampler):
     def choose_costs(self, names: Sequence[str | None]) -> None:
         """See `Sampler.choose_costs`. The first becomes the table's C."""
         if tuple(names) != self.costs:
-            self.risk_costs = [self._given.cost_column(name) for name in names]
-            self.table = self._given.with_risk_cost(names[0])
+            self.risk_costs = [self.given.cost_column(name) for name in names]
+            self.table = self.given.with_risk_cost(names[0])
             self.costs, self.risk_grid, self._cells = tuple(names), self.table.risk_grid, None
             self._sums = np.empty((2 + len(names), CHUNK_EPISODES))
 
@@ -86,7 +86,7 @@ class TableSampler(Sampler):
                 raise InputError(
                     f"The policy was made for other states or actions than {self.name}."
                 )
-            self._cells = Cells(self.table, self._shown, self.risk_costs, policy)
+            self._cells = Cells(self.table, self.shown, self.risk_costs, policy)
         return self._cells
 
     def evaluate(self, policy: Policy, with_graph: bool = False) -> TableBatch:

@@ -1,0 +1,1 @@
+"""What the Python calls show and save: progress, verdicts, and a run's folder."""

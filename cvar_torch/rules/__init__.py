@@ -1,0 +1,16 @@
+"""A user's own rule, judged as a policy is and compared with one."""
+
+from cvar_torch.rules.judging import Comparison, Difference, assess_rule, bound, compare, rival
+from cvar_torch.rules.rule import Rule, RuleError, batched
+
+__all__ = [
+    "Comparison",
+    "Difference",
+    "Rule",
+    "RuleError",
+    "assess_rule",
+    "batched",
+    "bound",
+    "compare",
+    "rival",
+]

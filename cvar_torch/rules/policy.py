@@ -1,0 +1,117 @@
+"""A rule in the place of a policy, so that every sampler can run it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from gymnasium.vector.utils import concatenate, create_empty_array
+from numpy.typing import NDArray
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from cvar_torch.errors import CvarTorchError, InputError
+from cvar_torch.policies import Inputs, Policy, Spec
+from cvar_torch.rules.actions import ActionReader
+from cvar_torch.rules.rule import Rule, RuleError
+
+
+class RulePolicy(Policy):
+    """Shows a rule what the environment shows, and checks what it answers."""
+
+    def __init__(self, rule: Rule, spec: Spec) -> None:
+        _check_spaces(rule, spec)
+        super().__init__(spec, lambda _: nn.Identity())
+        self.rule, self.reader = rule, ActionReader(rule, spec)
+        self.normaliser, self.actions = None, _AsGiven(spec)  # type: ignore[assignment]
+        self.states = None if spec.menu is None or rule.numbered else np.array(list(spec.menu))
+        self.register_buffer("identity", torch.tensor(list(rule.name.encode())))
+        self.double()  # No sampler then takes a shortcut round `distribution`.
+
+    def distribution(self, inputs: Inputs, mask: Tensor | None = None) -> Distribution:
+        """All mass on the rule's own actions."""
+        observation, spent, step = (
+            x.cpu().numpy().copy() for x in (inputs.observation, inputs.spent, inputs.step)
+        )
+        allowed = None if mask is None else mask.cpu().numpy()
+        ask = self._all_at_once if self.rule.batched else self._one_by_one
+        answers = ask(observation, spent, step, allowed)
+        actions = self.reader.read(answers, observation, step, allowed)
+        return _Certain(torch.from_numpy(actions).to(self.device))
+
+    def _all_at_once(self, observation: NDArray, spent: NDArray, step: NDArray, mask: Any) -> Any:
+        seen, space = self._observed(observation), self.spec.observation_space
+        if isinstance(seen, list):
+            empty: Any = create_empty_array(space, len(seen))
+            seen = concatenate(space, seen, empty)
+        sums = spent if spent.ndim == 1 else self._by_name(spent.T)
+        low, high = step.min(), step.max()
+        where = f"step {low}" if low == high else f"steps {low} to {high}"
+        return self._call(lambda: where, seen, sums, step.copy(), mask)
+
+    def _one_by_one(self, observation: NDArray, spent: NDArray, step: NDArray, mask: Any) -> Any:
+        seen = self._observed(observation)
+        seen = seen.tolist() if self.spec.states is not None else seen
+        sums = spent.tolist() if spent.ndim == 1 else map(self._by_name, spent.tolist())
+        masks = [None] * len(step) if mask is None else mask
+        answers: list[Any] = []
+
+        def where() -> str:
+            return f"step {step[len(answers)]}, given {seen[len(answers)]!r}"
+
+        for point in zip(seen, sums, step.tolist(), masks, strict=True):
+            answers.append(self._call(where, *point))
+        return answers
+
+    def _call(self, where: Callable[[], str], *point: Any) -> Any:
+        try:
+            return self.rule(*point)
+        except Exception as error:
+            raised = (
+                "failed" if isinstance(error, CvarTorchError) else f"raised {type(error).__name__}"
+            )
+            raise RuleError(f"The rule {self.rule.name} {raised} at {where()}: {error}") from error
+
+    def _observed(self, flat: NDArray) -> Any:
+        """Undo a sampler's flattening: an array with a row for each episode, or else a list."""
+        space = self.spec.observation_space
+        if isinstance(space, spaces.Discrete):
+            return flat + space.start if self.states is None else self.states[flat]
+        if isinstance(space, spaces.Box):
+            return flat.astype(space.dtype).reshape(-1, *space.shape)
+        return [spaces.unflatten(space, row) for row in flat]
+
+    def _by_name(self, sums: Any) -> dict[str, Any]:
+        return {name or "C": amount for name, amount in zip(self.spec.costs, sums, strict=True)}
+
+
+class _Certain(Distribution):
+    def __init__(self, actions: Tensor) -> None:
+        super().__init__(actions.shape[:1], actions.shape[1:], validate_args=False)
+        self.actions = actions
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return self.actions
+
+
+class _AsGiven(nn.Module):
+    """A rule's draws are the environment's actions already."""
+
+    def __init__(self, spec: Spec) -> None:
+        super().__init__()
+        self.continuous = spec.continuous
+
+    def decode(self, draw: Tensor) -> Tensor:
+        return draw.float() if self.continuous else draw.long()
+
+    def typed(self, draw: Tensor) -> Tensor:
+        return draw.cpu()
+
+
+def _check_spaces(rule: Rule, spec: Spec) -> None:
+    ours = spec.observation_space, spec.action_space
+    for theirs, own in zip(rule.spaces or (), ours, strict=False):
+        # Stable-Baselines3 moves an image's channels, so only sizes are compared.
+        if isinstance(theirs, spaces.Space) and spaces.flatdim(theirs) != spaces.flatdim(own):
+            raise InputError(f"{rule.name} was made for {theirs}, but the environment has {own}.")

@@ -1,0 +1,28 @@
+"""What `result.json` says of a training run."""
+
+from typing import Any
+
+from cvar_torch.storage.results import describe_assessment
+from cvar_torch.training.trainer import Result, Trainer
+
+
+def describe_run(trainer: Trainer, result: Result) -> dict[str, Any]:
+    """The verdict, the work, and how training ended."""
+    shift = trainer.algorithm.shift
+    return {
+        **describe_assessment(result.assessment),
+        **result.work.totals(),
+        "risk": trainer.risk.kind,
+        "algorithm": trainer.algorithm.name,
+        "environment": trainer.sampler.name,
+        "seed": trainer.settings.seed,
+        "importance": None if shift is None else shift.form,
+        "binding": result.binding,
+        "converged": result.converged,
+        "selected": trainer.settings.select,
+        "least_risky": result.least_risky,
+        "multiplier": result.multiplier,
+        "multipliers": result.multipliers,
+        "saturated": result.saturated,
+        "review": result.review,
+    }

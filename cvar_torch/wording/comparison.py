@@ -1,0 +1,29 @@
+"""A user's rule beside the policy."""
+
+from cvar_torch.wording.verdict import Record, judged_limits
+
+
+def comparison_lines(result: Record) -> list[str]:
+    """The rule's verdict, then each difference with its interval, indented."""
+    theirs = result.get("compare")
+    if not theirs:
+        return []
+    if "error" in theirs:
+        return [f"There is no comparison with {theirs['rule']}. {theirs['error']}"]
+    word = theirs["verdict"].replace("_", " ")
+    verdict = f", whose own verdict is {word}" if judged_limits(theirs) else ""
+    lines = [
+        f"Beside the rule {theirs['rule']}{verdict} ({theirs['verdict_episodes']:,} episodes):",
+        *map(_difference, theirs["differences"]),
+    ]
+    if theirs["capped"]:
+        lines.append(f"  {theirs['capped']:,} of the rule's episodes reached the step cap.")
+    return lines
+
+
+def _difference(own: Record) -> str:
+    side = "lower" if own["high"] < 0 else "higher" if own["low"] > 0 else "not clearly different"
+    return (
+        f"  The policy's {own['label']} is {side}: {own['policy']:.6g} against {own['rule']:.6g}, "
+        f"a difference of {own['difference']:+.4g} (95%: {own['low']:+.4g} to {own['high']:+.4g})."
+    )
