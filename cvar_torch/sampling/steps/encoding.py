@@ -24,7 +24,8 @@ class Encoder:
         self.lines = np.zeros((3, self.size + spec.context_size))
         centre, gain, reach = self.lines
         if policy.normaliser is not None and self.usable:
-            centre[: self.size], gain[: self.size] = policy.normaliser.mean, policy.normaliser.gain
+            centre[: self.size] = policy.normaliser.mean.numpy()
+            gain[: self.size] = policy.normaliser.gain.numpy()
             reach[: self.size] = CLIP
         part = slice(self.size)
         for levels, ramps in zip(spec.all_levels, spec.ramp_counts, strict=True):
