@@ -28,7 +28,12 @@ from cvar_torch.envs.table import Table, TablePolicy
 from cvar_torch.limits import CVaRLimit, Limit
 from cvar_torch.policies import Policy
 
-SMALL_BUDGETS = {"tables": 150_000, "hidden tables": 20_000, "two limits": 150_000}
+SMALL_RUNS = {
+    "tables": (Budget(steps=600_000, iterations=80), 20),
+    "hidden tables": (Budget(steps=30_000, episodes=6000, iterations=20), 7),
+    "two limits": (Budget(steps=600_000, iterations=80), 14),
+}
+"""Each group's budget, and its number of seeds."""
 HIDDEN = ("two_roads", "duality_gap", "lava_grid", "routing")
 MARGIN_CASES = ("routing", "lava_grid")
 
@@ -58,13 +63,13 @@ def small_problems() -> Iterator[Small]:
             yield Small("two limits", table, table, list(several.limits), limits.on_table)
 
 
-def runs(seeds: int) -> None:
+def runs(seeds: int | None) -> None:
     """Print how the verdicts of small runs compare with the truth."""
-    counts: dict[str, Counter[str]] = {group: Counter() for group in SMALL_BUDGETS}
+    counts: dict[str, Counter[str]] = {group: Counter() for group in SMALL_RUNS}
     for problem in small_problems():
-        budget, count = Budget(steps=SMALL_BUDGETS[problem.group]), counts[problem.group]
+        (budget, usual), count = SMALL_RUNS[problem.group], counts[problem.group]
         with closing(make_sampler(problem.env)) as sampler:
-            for seed in range(seeds):
+            for seed in range(seeds or usual):
                 result = train_policy(sampler, limits=problem.limits, budget=budget, seed=seed)
                 policy = problem.tabulate(problem.table, result.policy)
                 inside = all(exact.evaluate_limits(problem.table, policy, problem.limits).kept)
@@ -125,7 +130,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("parts", nargs="*", default=["runs", "margin"])
-    parser.add_argument("--seeds", type=int, help="16 for runs and 10 for margin by default")
+    parser.add_argument("--seeds", type=int, help="by default, 204 runs and 10 for each margin")
     parser.add_argument("--steps", type=int, default=500_000, help="the budget for margin")
     parser.add_argument("--algorithms", nargs="+", default=["auto", "ppo_cvar"])
     parser.add_argument("--against", help="a checkout of an earlier version")
@@ -133,7 +138,7 @@ def main() -> None:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     if "runs" in options.parts:
-        runs(options.seeds or 16)
+        runs(options.seeds)
     if "margin" in options.parts:
         margin(options, options.seeds or 10)
 

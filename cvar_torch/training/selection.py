@@ -18,6 +18,8 @@ SCREENING_SHARES = (0.1, 0.1)
 FEWEST_CANDIDATES, LIKELY = 4, 8
 """A thin screening takes only this many candidates, since more would add lucky ones."""
 PROMISING = 3
+DOUBLINGS = 3
+"""Where no candidate is near enough, a line is doubled in length up to this many times."""
 SURE = 1.5
 """The standard errors that a screened policy needs to spare to start a line."""
 FEWEST_TAIL = 50
@@ -85,6 +87,8 @@ class Selector:
         if candidates[taken:] and not self._pairs(points, SURE):
             more = self._screen(candidates[taken:], self.left / 4, "screen")
             points = self._again(self._finalists(points + more), self.left / 4, "last")
+        if not self._pairs(points, SURE):
+            points += self._further_in(points)
         nearest = min(points, key=lambda point: point.risk + point.width)
         if not self._pairs(points, SURE) and not within(nearest.risk + nearest.width, self.limit):
             # No verdict on this many episodes will say `met`, so its margin would buy nothing.
@@ -145,6 +149,26 @@ class Selector:
         safest = min(safe, key=_cost) if safe else min(points, key=lambda p: p.risk)
         return _distinct([*promising, *(lines[0] if lines else points[:1]), safest])
 
+    def _further_in(self, points: list[Point]) -> list[Point]:
+        """Points ever further on from a riskier one through a safer, while the risk falls."""
+        joined = [(a, b) for a, b in permutations(points, 2) if self._joins(a, b)]
+        if not joined:
+            return []
+        last, start = min(joined, key=lambda pair: (pair[0].risk, -pair[1].risk))
+        found: list[Point] = []
+        while len(found) < DOUBLINGS and not last.inside(self.limit, SURE):
+            further = Candidate(blend(last.state, start.state, -1.0))
+            (point,) = self._screen([further], self.left / 8, "further")
+            if point.risk >= last.risk or point.outcomes.capped:
+                break
+            found.append(last := point)
+        return found
+
+    def _joins(self, a: Point, b: Point) -> bool:
+        """Whether a line leads from `a` to the riskier `b`. Dropping actions makes risk jump."""
+        smooth = self.gauge.policy.spec.continuous or a.state["sharpness"] < 0.5
+        return bool(smooth and a.state["sharpness"] == b.state["sharpness"] and b.risk > a.risk)
+
     def _bracket(self, lines: list[tuple[Point, Point]]) -> list[Point]:
         """Evenly spaced points of the best line that crosses the limit."""
         a, b = lines[0]
@@ -161,18 +185,13 @@ class Selector:
         return next(([c, d] for c, d in lines if c.inside(self.limit, SURE)), points)
 
     def _pairs(self, points: list[Point], errors: float) -> list[tuple[Point, Point]]:
-        """The points that are inside by `errors`, and the lines that cross the limit; best first.
-
-        Dropping actions makes the risk jump, so a line joins equally and mildly sharpened ends.
-        """
-        limit, smooth = self.limit, self.gauge.policy.spec.continuous
+        """The points that are inside by `errors`, and lines that cross the limit; best first."""
+        limit = self.limit
         pairs = [(a, a) for a in points if a.inside(limit, errors)] + [
             (a, b)
             for a, b in permutations(points, 2)
-            if a.state["sharpness"] == b.state["sharpness"]
-            and (smooth or a.state["sharpness"] < 0.5)
+            if self._joins(a, b)
             and b.cost < a.cost
-            and b.risk > a.risk
             and (a.inside(limit, -1) or a.inside(limit + (b.risk - a.risk) / 2, 0))
             and not b.inside(limit, errors)
         ]
