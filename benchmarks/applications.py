@@ -1,6 +1,6 @@
 """Each application's learned policy against its best simple rule, and against a linear program.
 
-Run as `python -m benchmarks.applications [NAME ...] [--steps N] [--seed S]`.
+Run as `python -m benchmarks.applications [NAME ...] [--algorithms A ...] [--no-rules]`.
 """
 
 import argparse
@@ -90,31 +90,52 @@ def one_period_optimum(net_returns: Floats, limit: float) -> float:
     return float(solution.fun)
 
 
-def train(label: str, env: Any, limit: float | None, options: argparse.Namespace) -> Result:
+def train(
+    label: str, env: Any, limit: float | None, options: argparse.Namespace, algorithm: str = "auto"
+) -> Result:
     """Train and print one line."""
     # The risk-neutral run only has to show that it breaks the limit.
     steps = options.steps or (None if limit is not None else 8_000_000)
     began, budget = time.process_time(), Budget(steps=steps)
-    result = train_policy(env, ALPHA, limit, seed=options.seed, budget=budget)
+    result = train_policy(env, ALPHA, limit, algorithm=algorithm, seed=options.seed, budget=budget)
     found = result.assessment
     print(
-        f"  {label}: cost {found.expected_cost:.4f} ± {found.expected_cost_error:.4f}, "
+        f"  {label}, {result.algorithm}: cost {found.expected_cost:.4f} "
+        f"± {found.expected_cost_error:.4f}, "
         f"CVaR {found.cvar:.3f}{'' if limit is None else ', ' + found.verdict}, "
-        f"{time.process_time() - began:.0f} CPU s",
+        f"{result.work.steps:,} steps, {time.process_time() - began:.0f} CPU s",
         flush=True,
     )
     return result
 
 
-def compare(env: Any, tune: Callable[..., tuple[str, Rule]], options: argparse.Namespace) -> None:
-    """The risk-neutral policy, the constrained one and the tuned rule, at the default limit."""
+def compare(
+    make: Callable[[], Any], tune: Callable[..., tuple[str, Rule]], options: argparse.Namespace
+) -> None:
+    """Each algorithm at the default limit, then the risk-neutral policy and the tuned rule."""
+    env = make()
     limit = env.default_limit
     print(f"{type(env).__name__}, limit {limit:g}")
+    for algorithm in options.algorithms:
+        train("constrained", make(), limit, options, algorithm)  # Anew, so that nothing is cached.
+    if options.no_rules:
+        return
     train("risk-neutral", env, None, options)
-    train("constrained", env, limit, options)
     name, rule = tune(env, limit, round(TUNING * options.effort))
     cost, cvar = play(env, rule, round(JUDGING * options.effort), seed=1)
     print(f"  {name}: cost {cost:.4f}, CVaR {cvar:.3f}", flush=True)
+
+
+def battery_on_file(options: argparse.Namespace) -> None:
+    """The held-out profit of the cross-validated policy, and of one that is left free."""
+    if options.prices is None:
+        print("The battery on a file is left out: give --prices FILE [--column NAME].")
+        return
+    for dependence in (None, "free")[: 2 - options.no_rules]:
+        env = Storage(options.prices, column=options.column, dependence=dependence)
+        label = f"limit {env.default_limit:g}, dependence {dependence or 'cross-validated'}"
+        review = train(label, env, env.default_limit, options, options.algorithms[0]).review
+        print("\n".join([f"  {review['headline']}", *review["lines"]]), flush=True)
 
 
 def one_period(options: argparse.Namespace, count: int = 2000, limit: float = 15.0) -> None:
@@ -136,19 +157,26 @@ def one_period(options: argparse.Namespace, count: int = 2000, limit: float = 15
 def main() -> None:
     """Run the comparisons that are named, or all."""
     runs: dict[str, Callable[[argparse.Namespace], None]] = {
-        "portfolio": lambda options: compare(Portfolio(), best_mix, options),
-        "storage": lambda options: compare(Storage(), best_thresholds, options),
-        "reinsurance": lambda options: compare(Reinsurance(), best_retention, options),
+        "portfolio": lambda options: compare(Portfolio, best_mix, options),
+        "storage": lambda options: compare(Storage, best_thresholds, options),
+        "reinsurance": lambda options: compare(Reinsurance, best_retention, options),
         "one_period": one_period,
+        "battery": battery_on_file,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(runs)}")
     parser.add_argument("--steps", type=int, help="each run's budget, instead of the default")
     parser.add_argument("--effort", type=float, default=1.0, help="scales the rules' episodes")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--algorithms", nargs="+", default=["auto", "pg_cvar_mb"])
+    parser.add_argument("--no-rules", action="store_true", help="leave out what is compared with")
+    parser.add_argument("--prices", help="a file of hourly prices, for battery")
+    parser.add_argument("--column", help="its column of prices")
     options = parser.parse_args()
     if unknown := set(options.names) - set(runs):
         parser.error(f"unknown name {min(unknown)}")
+    torch.set_num_threads(1)
+    torch.optim.Adam([torch.zeros(1)])  # The first optimiser imports much, on nobody's time.
     for name in options.names or runs:
         runs[name](options)
 

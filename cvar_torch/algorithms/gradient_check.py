@@ -1,6 +1,9 @@
 """Whether autograd's gradient through a simulator agrees with finite differences."""
 
+from dataclasses import replace
+
 import torch
+from gymnasium.spaces import Box, Discrete
 from torch import Tensor
 
 from cvar_torch.errors import EnvironmentFailure
@@ -55,6 +58,9 @@ class _Probe:
     def __init__(self, sampler: SimulatorSampler, device: torch.device) -> None:
         self.sampler, self.device, spec = sampler, device, sampler.spec
         self.count = max(PROBE_STEPS // sampler.horizon, FEWEST_EPISODES)
+        if isinstance(space := spec.action_space, Discrete):
+            ends = float(space.start), float(space.start + space.n - 1)
+            spec = replace(spec, action_space=Box(*ends, shape=()))
         self.box, size = BoxActions(spec).to(device), (sampler.horizon, self.count, spec.actions)
         with seeded(derive(SEED, "probe")):
             levels = 1.6 * torch.rand(size[1:]) + 0.6 * torch.rand(size) - 1.1

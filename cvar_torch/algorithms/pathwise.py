@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from gymnasium.spaces import Discrete
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
@@ -18,6 +19,7 @@ from cvar_torch.algorithms.mini_batch import MiniBatch
 from cvar_torch.algorithms.parts import Parts
 from cvar_torch.algorithms.remedies import WarmUp
 from cvar_torch.baselines import MeanBaseline
+from cvar_torch.envs.simulator import Simulator
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Risk
 from cvar_torch.limits.smoothing import smoothed
@@ -32,6 +34,12 @@ from cvar_torch.seeds import derive
 
 SHARPNESS = 0.999
 """The output acts by its mean. What is left of the spread keeps its densities finite."""
+SOFTNESS = 0.4
+"""The temperature at which a choice among graded actions is smoothed, once exploring is over."""
+LEAST_LOGARITHM = -7.0
+"""A graded action's log-probability is pulled back from below this, where it would stick."""
+EARLY_FLOOR = 6.0
+"""That floor is nearer 0 by this times the `entropy` schedule, or doing nothing wins at once."""
 FEW_PARAMETERS = 64
 OVERSHOOT = 0.25
 """A draw this far past a bound is pulled back as hard as the batch's usual gradient pushes."""
@@ -42,6 +50,9 @@ def unsuited(sampler: Sampler) -> str | None:
     if not isinstance(sampler, SimulatorSampler) or not sampler.simulator.differentiable:
         return f"{sampler.name} is not a Simulator that sets differentiable = True"
     space = sampler.spec.action_space
+    if isinstance(space, Discrete) and sampler.simulator.graded_actions:
+        masked = type(sampler.simulator).action_mask is not Simulator.action_mask
+        return f"{sampler.name} masks its graded actions" if masked else None
     if not sampler.spec.continuous or not np.issubdtype(np.dtype(space.dtype), np.floating):
         return f"{sampler.name}'s actions are {space}, not a Box of floats"
     return None
@@ -51,7 +62,7 @@ class Pathwise(MiniBatch):
     """PG-CVaR-mB with the gradient of each episode's own costs in place of the score function.
 
     There is no baseline and no entropy bonus. The `entropy` schedule scales a Normal's spread,
-    which serves only to feel a way off flat ground.
+    which serves only to feel a way off flat ground, or softens a choice among graded actions.
     """
 
     name = "pathwise"
@@ -61,8 +72,9 @@ class Pathwise(MiniBatch):
 
     @property
     def fewest_iterations(self) -> int:  # type: ignore[override]
-        """Fewer for a network with hardly anything to learn."""
-        return 100 if sum(map(torch.numel, self.trained)) <= FEW_PARAMETERS else 150
+        """Fewer for a network with hardly anything to learn, and more for noisy choices."""
+        few = sum(map(torch.numel, self.trained)) <= FEW_PARAMETERS
+        return (100 if few else 150) * (1 if self.policy.spec.continuous else 2)
 
     def resolve(self, sampler: Sampler, risk: Risk) -> Algorithm:
         """This algorithm, or PG-CVaR-mB if finite differences contradict the gradient."""
@@ -80,8 +92,8 @@ class Pathwise(MiniBatch):
 
     def decays(self, sampler: Sampler) -> dict[str, Decay]:
         """See `Algorithm.decays`."""
-        own = {"gamma": Decay(0.012, 0.6, 30), "entropy": Decay(0.5, 3.0, 30)}
-        return super().decays(sampler) | own
+        fading = Decay(0.5, 3.0, 30 if sampler.spec.continuous else 70)
+        return super().decays(sampler) | {"gamma": Decay(0.012, 0.6, 30), "entropy": fading}
 
     def pace(self, sampler: Sampler) -> Pace:
         """A step costs more than one of PG-CVaR-mB, and far fewer are needed."""
@@ -97,7 +109,7 @@ class Pathwise(MiniBatch):
     ) -> None:
         """See `Algorithm.start`."""
         remedies = parts.remedies
-        if remedies.warm_up == WarmUp():
+        if policy.spec.continuous and remedies.warm_up == WarmUp():
             # With no exploration to protect, a discounted lambda only lets the policy run outside.
             remedies = replace(remedies, warm_up=None)
         parts = replace(parts, baseline=MeanBaseline(), remedies=remedies)
@@ -143,18 +155,20 @@ class Pathwise(MiniBatch):
     def snapshot(self, restart: bool = False) -> Policy:
         """The average of the iterates, without its spread."""
         policy = super().snapshot(restart)
-        policy.sharpness.fill_(SHARPNESS)
+        policy.sharpness.fill_(SHARPNESS * policy.spec.continuous)
         return policy
 
     def sharpnesses(self) -> tuple[float, ...]:
-        """None, since a snapshot has no exploration left."""
-        return ()
+        """None for a `Box`, whose snapshots have no exploration left."""
+        return () if self.policy.spec.continuous else super().sharpnesses()
 
     def _choose(self, observation: Tensor, spent: Tensor, t: int, rows: Any) -> Tensor:
         policy, box = self.policy, self.policy.actions
-        assert isinstance(box, BoxActions)
         self._seen.append(observation.detach()[: NORMALISER_ROWS // self.sampler.horizon + 1])
         step = torch.full((len(spent),), t, device=policy.device)
+        if not isinstance(box, BoxActions):
+            inputs = policy.inputs(observation, spent, step)
+            return self._graded(policy.log_probabilities(inputs).T) + box.start
         draw = self._draw(policy(observation, spent, step).base_dist, rows)
         free = torch.addcmul(box.centre, box.radius, draw)
         overshoot = free.detach() - free.detach().clamp(box.low, box.high)
@@ -162,6 +176,17 @@ class Pathwise(MiniBatch):
             draw.register_hook(partial(_pulled_back, overshoot / box.radius.clamp(min=1e-30)))
         # Clipping would leave a draw past a bound with no gradient, and so there for good.
         return (free - overshoot).reshape(-1, *box.shape)
+
+    def _graded(self, logarithms: Tensor) -> Tensor:
+        """Amounts from `[actions, n]`, by the Gumbel-softmax: nearly the choices themselves."""
+        temperature = self.size_of("entropy")
+        if logarithms.requires_grad:
+            floor = LEAST_LOGARITHM / (1 + EARLY_FLOOR * temperature)
+            overshoot = (1 - logarithms.detach() / floor).clamp_(max=0) / 2
+            logarithms.register_hook(lambda gradient: _pulled_back(overshoot.T, gradient.T).T)
+        gumbel = torch.rand_like(logarithms).clamp_(min=1e-10).log_().neg_().log_().neg_()
+        shares = ((logarithms + gumbel) / (SOFTNESS + temperature)).softmax(0)
+        return torch.arange(len(shares)).to(shares) @ shares
 
     def _draw(self, distribution: Distribution, rows: Any) -> Tensor:
         if isinstance(distribution, Normal):

@@ -99,7 +99,7 @@ class RuleNetwork(nn.Module):
     ) -> None:
         super().__init__()
         self.form, self.data, self.horizon = Form(*form), data, spec.horizon or 1
-        self.centre, self.gain = spent[0], spec.budget_aware / spent[1]
+        self.centre, self.gain = spent[0], bool(spec.ramps) / spent[1]
         self.response = Response(self.form, spec.observation_size + 2, spec.actions)
         self.response.start_from(torch.tensor(bias), torch.tensor(coefficients))
         self.spread = nn.Parameter(torch.full((spec.actions,), -1e-6)) if spec.continuous else None

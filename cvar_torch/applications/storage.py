@@ -57,6 +57,7 @@ class Storage(Application):
     """
 
     noise_size = 1
+    differentiable = graded_actions = True
     observation_names = (
         "charge in MWh",
         "last price",

@@ -52,6 +52,11 @@ class Simulator(ABC):
     """Step t's costs count `discount ** t` times. `step` returns them undiscounted."""
     differentiable: bool = False
     """Whether autograd can follow a `Box` action through `step` and `observe` to the costs."""
+    graded_actions: bool = False
+    """Whether `Discrete` actions are amounts, and `step` takes any float between them too.
+
+    With `differentiable`, gradients then train the choice among them. There can be no mask.
+    """
     action_names: Sequence[str] | None = None
     observation_names: Sequence[str] | None = None
     """Labels for exports, and for the report's picture of the policy."""

@@ -8,8 +8,8 @@ Record = dict[str, Any]
 
 BASES = {
     "history": "from the whole history, allowing for its length and for what fitting flatters",
-    "held_out": "from the held-out part alone, since nothing kept this policy from learning the "
-    "rest by heart",
+    "held_out": "from the held-out part alone, since this policy was not cross-validated on the "
+    "rest",
     "as_it_is": "from this history as it is, which flatters a policy that was fitted to it",
 }
 PARTS = {"training": "Training part", "held_out": "Held-out part"}

@@ -13,6 +13,7 @@ from cvar_torch.algorithms.gradient_check import gradient_fault
 from cvar_torch.api import make_sampler
 from cvar_torch.applications.portfolio import Portfolio
 from cvar_torch.applications.reinsurance import Reinsurance
+from cvar_torch.applications.storage import Storage
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Risk
 from cvar_torch.training.trainer import Settings, Trainer
@@ -100,6 +101,24 @@ def test_a_bound_is_taken_surely():
     assert stakes(trained(Stake(), network=None)) == [1.0]
 
 
+def test_graded_choices_are_learned_through_their_relaxation():
+    class Ordering(Stake):
+        """The best of the amounts 1, 2 and 3 is 3 after a positive signal, and else 1."""
+
+        action_space, graded_actions = Discrete(3, start=1), True
+
+        def reset(self, noise):
+            return noise.sign()
+
+        def step(self, state, action, noise, t):
+            cost = -state[:, 0] * action
+            return Transition(state, cost, cost)
+
+    result = train_policy(Ordering(), budget=Budget(iterations=40, episodes=20_000))
+    assert result.algorithm == "pathwise"
+    assert [result.policy.act([signal]) for signal in (-1.0, 1.0)] == [1, 3]
+
+
 def test_a_distribution_without_rsample_learns_by_its_score():
     result = trained(Stake(), network=lambda spec: Constant(spec, torch.distributions.VonMises))
     assert result.algorithm == "pathwise"
@@ -124,6 +143,7 @@ def test_the_tape_gives_the_discounted_sums_of_episodes_that_end_early():
     [
         Portfolio(),
         Reinsurance(),
+        Storage(),
         ShortCall(),
         Leaving(horizon=30),
         Stake(lambda stake: (stake - 0.5).abs() + stake.clamp(max=0.2) + 1000),
