@@ -11,6 +11,8 @@ rule: null  # A rule to judge in place of a policy: my_module:rule, or a Stable-
 compare: null  # A rule to judge beside it.
 strict: false  # Exit with 3 unless the verdict is met.
 episodes: null  # How many episodes; by default as many as its verdict used, or enough to decide it.
+save_episodes: 0  # Write this many typical episodes, and as many of the worst, to episodes.csv.
+gif: false  # Also film them, if the environment renders. By itself it saves one of each.
 fresh: false  # Start again, even if its verdict is undecided and could go on.
 seed: 0  # No seed repeats the episodes that trained or picked the policy.
 device: cpu  # Where the policy and a batched simulator run.

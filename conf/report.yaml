@@ -9,6 +9,7 @@ run: null  # The folder of a run, or of a sweep.
 out: null  # The file to write; by default report.html in that folder.
 episodes: null  # Episodes for the picture of the policy; null suits the environment, 0 runs none.
 exact: null  # Solve a table exactly, to compare; null does so if it takes seconds.
+units: null  # Of all costs, as in EUR, or of each, as in {cost:EUR,risk_cost:minutes}.
 
 hydra:
   job:

@@ -18,7 +18,8 @@ def _job(config: Config) -> None:
         out = output_dir()
     from cvar_torch.reporting import write_report
 
-    page = write_report(str(config["run"]), None if out is None else str(out), episodes, exact)
+    file = None if out is None else str(out)
+    page = write_report(str(config["run"]), file, episodes, exact, config["units"])
     console.say(f"The report is {page}")
 
 

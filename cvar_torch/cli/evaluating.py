@@ -2,6 +2,7 @@
 
 import time
 from contextlib import closing
+from pathlib import Path
 from typing import Any
 
 from cvar_torch import checks
@@ -13,6 +14,7 @@ from cvar_torch.cli.progress import Bar
 from cvar_torch.cli.settings import build_device, build_importance, build_network, torch_threads
 from cvar_torch.cli.stopping import Stopping
 from cvar_torch.envs.table import Table
+from cvar_torch.episodes.saving import Examples
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Risk
 from cvar_torch.limits.base import USUAL_ALPHA
@@ -23,11 +25,12 @@ from cvar_torch.sampling.generators import seeded_globals
 from cvar_torch.sampling.making import make_sampler
 from cvar_torch.seeds import derive
 from cvar_torch.storage import data_files, run_folder
-from cvar_torch.storage.files import write_json
+from cvar_torch.storage.distributions import describe_distributions
+from cvar_torch.storage.earlier import policy_digest
+from cvar_torch.storage.files import write_bytes, write_json
 from cvar_torch.storage.policy_file import build_policy, read_policy_record
 from cvar_torch.storage.results import (
     describe_assessment,
-    describe_distribution,
     load_evidence,
     save_evidence,
 )
@@ -50,6 +53,8 @@ KEYS = (
     "rule",
     "compare",
     "strict",
+    "save_episodes",
+    "gif",
 )
 MOST_GROWTH = 10
 """Left to itself, a verdict that goes on adds at most this many times the episodes it has."""
@@ -66,6 +71,7 @@ def evaluate(typed: Config) -> None:
     config = _on_its_own(typed) if source is None else _with_overrides(run, source, typed)
     config["rule"] = None if rule is None else rule.name
     checks.flag("fresh", typed["fresh"])
+    examples = Examples.of(typed)
     # A rule's code may have changed since its last verdict.
     afresh = typed["fresh"] or typed.get("env") or rule is not None
     evidence = None if afresh or source is None else load_evidence(source)
@@ -76,6 +82,7 @@ def evaluate(typed: Config) -> None:
         assert run is not None
         policy = policy_of(run).to(device)
         risk = risk.after(policy.spec.costs)
+        manifest["policy_sha256"] = policy_digest(run.path)
     other = rival(typed["compare"], env, risk)
 
     start = time.monotonic()
@@ -128,6 +135,7 @@ def evaluate(typed: Config) -> None:
             held_out = held_out_figures(env, policy, risk, episodes, seed, poll)
             review = None if rule else sampler.review(policy, risk, found.outcomes, seed)
             compared = rules.comparison(other, env, risk, found, seed, poll)
+            kept = examples.collect(sampler, policy, risk, found.outcomes, seed, poll)
     record = describe_assessment(found) | {
         "seconds": time.monotonic() - start,
         "run": config["run"],
@@ -142,21 +150,25 @@ def evaluate(typed: Config) -> None:
     }
     with out.locked():
         out.check_unused()
-        distribution = describe_distribution(found.outcomes.column(risk.headline.column))
+        distribution = describe_distributions(found.outcomes, risk)
         write_json(out.path / run_folder.DISTRIBUTION, distribution)
+        for name, content in kept.files.items():
+            write_bytes(out.path / name, content)
         if rule is None:
             save_evidence(out, found)
         write_json(out.path / run_folder.RESULT, record)
         out.write_settings(manifest, config)
     verdict = summary.verdict_lines(record, simulated=not isinstance(env, Table))
     verdict += comparison_lines(record)
-    console.say("", *verdict, *summary.go_on_lines(record, out), summary.files_line(out))
+    console.say(
+        "", *verdict, *summary.go_on_lines(record, out), summary.files_line(out), *kept.lines
+    )
     rules.insist(typed["strict"], record)
 
 
-def policy_of(run: RunFolder) -> Policy:
-    """A run's policy. Its config supplies a network whose arguments are not plain data."""
-    record = read_policy_record(run.path)
+def policy_of(run: RunFolder, kept_in: Path | None = None) -> Policy:
+    """A run's policy, or an earlier one. Its config supplies a network that is not plain data."""
+    record = read_policy_record(run.path if kept_in is None else kept_in)
     network = build_network(run.config()["policy"]) if record["network"] is None else None
     return build_policy(record, network)
 

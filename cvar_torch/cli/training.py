@@ -28,10 +28,12 @@ from cvar_torch.sampling.making import make_sampler
 from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.storage import run_folder
 from cvar_torch.storage.checkpoints import Checkpoints
+from cvar_torch.storage.distributions import describe_distributions
+from cvar_torch.storage.earlier import set_aside
 from cvar_torch.storage.events import EventLog
 from cvar_torch.storage.files import replacing, write_json
 from cvar_torch.storage.policy_file import save_policy
-from cvar_torch.storage.results import describe_distribution, save_evidence
+from cvar_torch.storage.results import save_evidence
 from cvar_torch.storage.run_folder import RunFolder
 from cvar_torch.storage.run_record import describe_run
 from cvar_torch.training.trainer import Result, Trainer
@@ -104,6 +106,8 @@ def _train(plan: Plan, stopping: Stopping, stack: ExitStack) -> None:
         result = trainer.run(recorder)
         record = describe_run(trainer, result)
         record["held_out"] = _held_out(env, trainer, result, stopping)
+        with stopping.shielded():
+            moved = set_aside(run)
         record["exact"] = write_policy_files(run, trainer.sampler, result.policy, trainer.risk)
         record["compare"] = _comparison(rule, env, trainer, result, stopping)
     with stopping.shielded():
@@ -111,6 +115,7 @@ def _train(plan: Plan, stopping: Stopping, stack: ExitStack) -> None:
         curves.end(record)
         plan.record(finished=True)
         _say_summary(run, record)
+        console.say(*moved)
 
 
 def _prepare(
@@ -190,8 +195,8 @@ def write_policy_files(
 
 def write_outcome(run: RunFolder, result: Result, risk: Risk, record: dict[str, Any]) -> None:
     """Write the verdict's files, with the result last."""
-    headline = result.assessment.outcomes.column(risk.headline.column)
-    write_json(run.path / run_folder.DISTRIBUTION, describe_distribution(headline))
+    distributions = describe_distributions(result.assessment.outcomes, risk)
+    write_json(run.path / run_folder.DISTRIBUTION, distributions)
     save_evidence(run, result.assessment)
     write_json(run.path / run_folder.RESULT, record)
 

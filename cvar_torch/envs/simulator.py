@@ -60,6 +60,8 @@ class Simulator(ABC):
     action_names: Sequence[str] | None = None
     observation_names: Sequence[str] | None = None
     """Labels for exports, and for the report's picture of the policy."""
+    units: str | Mapping[str, str] | None = None
+    """For reports: the unit of all costs, or by name: `cost`, `risk_cost` or a risk's own."""
 
     @abstractmethod
     def reset(self, noise: Tensor) -> Tensor:

@@ -1,10 +1,12 @@
 """One self-contained HTML page about a run or a sweep."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 from cvar_torch.errors import InputError
 from cvar_torch.reporting.run_page import run_page
 from cvar_torch.reporting.sweep_page import sweep_page
+from cvar_torch.reporting.units import Units
 from cvar_torch.storage.files import write_bytes
 from cvar_torch.storage.run_folder import MANIFEST, RunFolder
 
@@ -18,19 +20,21 @@ def write_report(
     out: str | Path | None = None,
     episodes: int | None = None,
     exact: bool | None = None,
+    units: str | Mapping[str, str] | None = None,
 ) -> Path:
     """Write the page to `out`, an HTML file or a folder, or else into `run`. Returns the file.
 
     `episodes` are run to picture a single run's policy. `exact` says whether a sweep on a table is
-    drawn beside its exact frontier; with None it is if that takes seconds.
+    drawn beside its exact frontier; with None it is if that takes seconds. `units` is one word for
+    all costs, or a word for each by name.
     """
-    folder = RunFolder(run)
+    folder, named = RunFolder(run), Units.given(units)
     path = folder.path if out is None else Path(out).expanduser()
     if out is None or path.is_dir():
         path = path / REPORT
     elif path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"out must be a folder that exists, or end in .html, not {str(out)!r}.")
     is_sweep = not folder.has(MANIFEST) and folder.runs()
-    page = sweep_page(folder, exact) if is_sweep else run_page(folder, episodes)
+    page = sweep_page(folder, exact, named) if is_sweep else run_page(folder, episodes, named)
     write_bytes(path, page.html().encode())
     return path

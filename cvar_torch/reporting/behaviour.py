@@ -1,6 +1,6 @@
 """What a policy does, summarised from episodes of its own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,17 @@ import torch
 from gymnasium import spaces
 
 from cvar_torch.arrays import Floats, Indices
-from cvar_torch.policies import Policy
+from cvar_torch.envs.table import common_step, level_of
+from cvar_torch.episodes.picking import Picker, stepwise
+from cvar_torch.policies import Levels, Policy, Spec
 from cvar_torch.reporting.labels import Signals, observation_names, signals_of
+from cvar_torch.rules.policy import RulePolicy
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.sampling.steps.trace import StepTrace
-from cvar_torch.sampling.table.sampler import TableSampler
-from cvar_torch.sampling.table.trace import TableTrace
 from cvar_torch.seeds import derive
 
+SPENT, STEP = "risk cost spent", "step"
+MOST_LEVELS = 40
 MOST_STATES = 24
 MOST_EPISODES = 20_000
 MOST_STEPS = 200_000
@@ -37,6 +40,10 @@ class StateMap:
     reached: int
     """The number of states that were visited at all."""
     episodes: int
+    against: str = SPENT
+    """What the levels are of."""
+    others: tuple["StateMap", ...] = ()
+    """The same decisions against each further sum, and against the step."""
 
 
 @dataclass(frozen=True)
@@ -49,78 +56,93 @@ class Decisions:
     features: list[str]
     signals: Signals
     episodes: int
+    spent_name: str = SPENT
+    more_spent: dict[str, Floats] = field(default_factory=dict)
+    """Each further sum that the policy is given."""
 
 
-def watch(sampler: Sampler, policy: Policy, episodes: int | None) -> StateMap | Decisions:
-    """Run `episodes`, or as many as suit the environment's speed."""
-    spec = policy.spec
+def watch(
+    sampler: Sampler, policy: Policy, episodes: int | None, picker: Picker | None = None
+) -> StateMap | Decisions:
+    """Run `episodes`, or as many as suit the environment's speed, and show them to `picker`."""
+    sampler, spec = stepwise(sampler), policy.spec
+    first = sampler.outcomes(policy, 4, derive(0, "report", "length"))
+    if first.steps == 0:
+        return StateMap([], [], np.zeros((0, 1, 1)), np.zeros(1), 0, first.count)
+    numbers = spec.actions + (1 if spec.states else spec.observation_size)
+    most = min(MOST_STEPS, MOST_NUMBERS // numbers)
     if episodes is None:
-        first = sampler.outcomes(policy, 4, derive(0, "report", "length"))
-        steps = 5 * sampler.pace.batch_steps
-        if isinstance(sampler, TableSampler):
-            steps = 10 * MOST_STEPS
-        elif spec.states is None:
-            steps = min(steps, MOST_NUMBERS // spec.observation_size)
-        episodes = int(np.clip(steps * first.count / max(first.steps, 1), 4, MOST_EPISODES))
-    if isinstance(sampler, TableSampler):
-        return _watch_table(sampler, policy, episodes)
-
+        steps = most if spec.menu is not None else min(5 * sampler.pace.batch_steps, most)
+        episodes = int(np.clip(steps / first.length, 4, MOST_EPISODES))
     parts, count = [], 0
     for chunk in sampler.sample(policy, episodes, derive(0, "report"), trace=True):
         assert isinstance(chunk.trace, StepTrace)
         parts.append(_columns(chunk.trace))
         count += len(chunk.length)
-        if sum(len(part[0]) for part in parts) >= MOST_STEPS:
+        if picker is not None:
+            picker.add(chunk)
+        if sum(len(part[0]) for part in parts) >= most:
             break
-    step, spent, level, observation, action = map(np.concatenate, zip(*parts, strict=True))
-    source = getattr(sampler, "simulator", None)
+    step, spent, observation, action = map(np.concatenate, zip(*parts, strict=True))
+    names = [SPENT if cost is None else f"{cost} spent" for cost in spec.costs]
+    sums = dict(zip(names, spent.reshape(len(step), -1).T, strict=True))
+    source = getattr(sampler, "simulator", None) or sampler.spec
     signals = signals_of(source, spec.action_space, observation, action)
     space = spec.observation_space
     if isinstance(space, spaces.Discrete):
-        observation = observation + int(space.start)
         if signals.shares:
-            states, index = np.unique(observation, return_inverse=True)
-            top = _most_visited(np.bincount(index).astype(float))
-            taken = np.zeros((len(top), spec.levels.size, spec.actions))
-            for row, state in enumerate(top):
-                np.add.at(taken[row], level[index == state], action[index == state] / count)
-            names = [f"state {states[state]}" for state in top]
-            actions = [signals.names] * len(top)
-            return StateMap(names, actions, taken, spec.levels.edges, len(states), count)
+            return _state_map(spec, observation, signals, sums, step, count)
+        observation = observation + int(space.start)
     observation = observation.reshape(len(step), -1).astype(np.float64)
-    return Decisions(step, spent, observation, observation_names(source, space), signals, count)
+    features, lead = observation_names(source, space), sums.pop(names[0])
+    return Decisions(step, lead, observation, features, signals, count, names[0], sums)
 
 
 @torch.no_grad()
 def _columns(trace: StepTrace) -> tuple[Any, ...]:
     """A `Discrete` action is given as its probabilities, which are less noisy than the draw."""
-    if isinstance(trace.policy.spec.action_space, spaces.Discrete):
+    policy, space = trace.policy, trace.policy.spec.action_space
+    if not isinstance(space, spaces.Discrete):
+        action = policy.actions.decode(trace.draw).reshape(len(trace), -1)
+    elif isinstance(policy, RulePolicy):
+        action = torch.nn.functional.one_hot(trace.draw.long() - int(space.start), int(space.n))
+    else:
         blocks: list[Any] = [trace.distribution(rows) for rows in trace.blocks()]
         action = torch.cat([distribution.probs for distribution in blocks])
-    else:
-        action = trace.policy.actions.decode(trace.draw).flatten(1)
-    level = trace.inputs(slice(None)).with_spent().level
-    columns = trace.step, trace.spent, level, trace.observation, action.double()
+    columns = trace.step, trace.spent, trace.observation, action.double()
     return tuple(column.numpy(force=True) for column in columns)
 
 
-def _watch_table(sampler: TableSampler, policy: Policy, episodes: int) -> StateMap:
-    table, levels = sampler.table, policy.spec.levels
-    visits = np.zeros((max(table.size, 1), levels.size, 1))
-    for chunk in sampler.sample(policy, episodes, derive(0, "report"), trace=True):
-        assert isinstance(chunk.trace, TableTrace)
-        counts = chunk.trace.spread(np.zeros((len(chunk.length), 2))).counts
-        visits += counts[:, :, 2].sum(1).reshape(visits.shape) / episodes
-    by_state = visits.sum((1, 2))
-    top = _most_visited(by_state)
-    return StateMap(
-        [table.states[state] for state in top],
-        [table.action_names(state) for state in top],
-        visits[top] * sampler.table_policy(policy).probability[top],
-        levels.edges,
-        int(np.count_nonzero(by_state)),
-        episodes,
-    )
+def _state_map(
+    spec: Spec, state: Indices, signals: Signals, sums: dict[str, Floats], step: Indices, count: int
+) -> StateMap:
+    """A map for each sum that the policy tells apart, and for the step if it sees that."""
+    visits = np.bincount(state).astype(float)
+    top = _most_visited(visits)
+    if spec.menu is None:
+        start = int(getattr(spec.observation_space, "start", 0))
+        states, actions = [f"state {start + index}" for index in top], [signals.names] * len(top)
+    else:
+        states = np.array(list(spec.menu), object)[top].tolist()
+        actions = [spec.menu[name] for name in states]
+    kept = np.isin(state, top)
+
+    def against(name: str, amount: Any, levels: Levels) -> StateMap:
+        if levels.size == 1:
+            grid = common_step(np.unique(amount)) if amount.any() else None
+            levels = Levels.covering(float(amount.min()), float(amount.max()), grid, MOST_LEVELS)
+        taken = np.zeros((len(top), levels.size, spec.actions))
+        cell = np.searchsorted(top, state[kept]), level_of(levels.edges, amount[kept])
+        np.add.at(taken, cell, signals.values[kept] / count)
+        return StateMap(
+            states, actions, taken, levels.edges, int(np.count_nonzero(visits)), count, name
+        )
+
+    maps = [against(*pair, own) for pair, own in zip(sums.items(), spec.all_levels, strict=True)]
+    maps = [each for each, own in zip(maps, spec.all_levels, strict=True) if own.size > 1] or maps
+    if spec.horizon is not None and step.any():
+        maps.append(against(STEP, step.astype(np.float64), Levels()))
+    return replace(maps[0], others=tuple(maps[1:]))
 
 
 def _most_visited(visits: Floats) -> Indices:

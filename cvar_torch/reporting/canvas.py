@@ -58,9 +58,11 @@ class Chart:
     span: int
 
 
-def chart(title: str, draw: Callable[[Axes], None], span: int = 3, height: float = 2.9) -> Chart:
-    """Draw on fresh axes, whatever the user's own Matplotlib settings."""
-    style: Any = ["default", {**STYLE, "svg.hashsalt": plain(title)}]
+def chart(
+    title: str, draw: Callable[[Axes], None], span: int = 3, height: float = 2.9, salt: str = ""
+) -> Chart:
+    """Draw on fresh axes, whatever the user's settings. `salt` tells equal titles apart."""
+    style: Any = ["default", {**STYLE, "svg.hashsalt": plain(title + salt)}]
     with matplotlib.style.context(style), warnings.catch_warnings():
         # The browser draws the text, with fonts that Matplotlib may lack.
         warnings.filterwarnings("ignore", "Glyph .* missing from")

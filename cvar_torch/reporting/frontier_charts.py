@@ -14,6 +14,7 @@ from cvar_torch.arrays import Floats
 from cvar_torch.envs.table import Table
 from cvar_torch.reporting.canvas import INK, MUTED, PALETTE, RED, Chart, chart, legend
 from cvar_torch.reporting.records import Record
+from cvar_torch.reporting.text import plain
 
 POINTS = 33
 MARKERS = {"met": "o", "undecided": "D", "not met": "X", "no limit": "s"}
@@ -47,11 +48,13 @@ class Frontier:
         return None if limit < self.limits[0] else float(np.interp(limit, self.limits, self.costs))
 
 
-def frontier_charts(series: Series, frontier: Frontier | None, alpha: float) -> list[Chart]:
-    """Cost against risk, and risk against the limit that was asked for."""
-    label = f"CVaR at {alpha:g}"
+def frontier_charts(
+    series: Series, frontier: Frontier | None, label: str, cost: str = "expected cost"
+) -> list[Chart]:
+    """Cost against the CVaR that `label` names, and that against the limit that was asked for."""
+    label = plain(label, 44)
     limited = any(run.result["limit"] is not None for runs in series.values() for run in runs)
-    draw = partial(_draw_frontier, series, frontier, label)
+    draw = partial(_draw_frontier, series, frontier, label, plain(cost, 44))
     charts = [chart("Cost-risk frontier", draw, span=4 if limited else 6, height=3.8)]
     if limited:
         draw = partial(_draw_limits, series, label)
@@ -59,18 +62,20 @@ def frontier_charts(series: Series, frontier: Frontier | None, alpha: float) -> 
     return charts
 
 
-def _draw_frontier(series: Series, frontier: Frontier | None, label: str, axes: Axes) -> None:
+def _draw_frontier(
+    series: Series, frontier: Frontier | None, label: str, cost: str, axes: Axes
+) -> None:
     entries: list[tuple[Artist, str]] = []
     if frontier is not None:
         (line,) = axes.plot(frontier.limits, frontier.costs, color=INK)
         axes.fill_between(frontier.limits, frontier.costs, frontier.costs.min(), fc=INK, alpha=0.05)
         entries.append((line, "exact frontier"))
     for (name, runs), colour in zip(series.items(), cycle(PALETTE)):
-        by_limit: dict[float | None, list[tuple[float, float]]] = {}
+        by_limit: dict[str, list[tuple[float, float]]] = {}
         for run in runs:
             result = run.result
             x, y = result["cvar"], result["expected_cost"]
-            by_limit.setdefault(result["limit"], []).append((x, y))
+            by_limit.setdefault(run.request, []).append((x, y))
             upper = x if result["cvar_upper"] is None else max(result["cvar_upper"], x)
             error = 1.96 * result["expected_cost_error"]
             axes.errorbar(x, y, error, [[0], [upper - x]], color=colour, elinewidth=1)
@@ -81,7 +86,7 @@ def _draw_frontier(series: Series, frontier: Frontier | None, label: str, axes: 
     verdicts = {run.verdict for runs in series.values() for run in runs}
     for verdict in filter(verdicts.__contains__, MARKERS):
         entries.append((Line2D([], [], color=MUTED, marker=MARKERS[verdict], ls=""), verdict))
-    axes.set(xlabel=label, ylabel="expected cost")
+    axes.set(xlabel=label, ylabel=cost)
     axes.grid(axis="x")
     legend(axes, entries)
 

@@ -11,7 +11,7 @@ from cvar_torch.applications.portfolio import Portfolio
 from cvar_torch.applications.reinsurance import Reinsurance
 from cvar_torch.applications.storage import CHARGE, DISCHARGE, Storage
 from cvar_torch.arrays import Floats
-from cvar_torch.exporting.manifest import leaves
+from cvar_torch.episodes.naming import flat_names, numbered
 
 MOST_RETENTION = 10
 """In mean periods' claims. Buying no cover is an infinite retention, which has no mean."""
@@ -53,7 +53,7 @@ def signals_of(
     if isinstance(space, spaces.Discrete):
         names = [f"action {int(space.start) + index}" for index in range(int(space.n))]
         return Signals(given or names, action, "share of decisions", shares=True)
-    return Signals(given or _numbered("action", action.shape[1]), action, "action")
+    return Signals(given or numbered("action", action.shape[1]), action, "action")
 
 
 def observation_names(source: Any, space: spaces.Space[Any]) -> list[str]:
@@ -68,16 +68,8 @@ def observation_names(source: Any, space: spaces.Space[Any]) -> list[str]:
         cycles = ("daily", "half-daily")
         clock = [f"{cycle} clock, {wave}" for cycle in cycles for wave in ("sine", "cosine")]
         return ["energy stored, MWh", "last price", "mean price so far", *clock]
-    names = []
-    for path, part in leaves(space):
-        stem = "observation" + "".join(f"[{key}]" for key in path)
-        names += _numbered(stem, int(spaces.flatdim(part)))
-    names = ["observation"] if isinstance(space, spaces.Discrete) else names
+    names = flat_names(space)
     return _given(source, "observation_names", len(names)) or names
-
-
-def _numbered(stem: str, count: int) -> list[str]:
-    return [stem] if count == 1 else [f"{stem}[{index}]" for index in range(count)]
 
 
 def _given(source: Any, attribute: str, count: int) -> list[str] | None:

@@ -12,6 +12,7 @@ from cvar_torch.arrays import Floats
 from cvar_torch.reporting.canvas import BLUE, GREEN, INK, RED, Chart, chart, legend, log_scale
 from cvar_torch.reporting.records import Record
 from cvar_torch.storage.events import read_scalars
+from cvar_torch.wording.verdict import is_listed
 
 MOST_POINTS = 200
 SMALL = {
@@ -53,14 +54,22 @@ def learning_charts(record: Record) -> list[Chart]:
             Level("limit", result["limit"], RED, "--"),
         ),
     }
+    small = dict(SMALL)
+    if is_listed(result):
+        del panels[risk_tag], small["estimates/lambda"]
+        for place, own in enumerate(record.limits):
+            stem = f"limit_{place}_{own['kind']}_{own['cost'] or 'C'}"
+            ours = Level("returned policy", own["value"], INK, ":")
+            panels[f"{stem}/value"] = own["label"], ours, Level("limit", own["limit"], RED, "--")
+            small[f"{stem}/lambda"] = f"Multiplier of {own['label']}"
     charts = [
-        chart(title, partial(_draw, curves[tag], levels), height=2.5)
+        chart(title, partial(_draw, curves[tag], levels), height=2.5, salt=tag)
         for tag, (title, *levels) in panels.items()
         if tag in curves
     ]
     return charts + [
-        chart(title, partial(_draw, curves[tag], []), span=2, height=1.9)
-        for tag, title in SMALL.items()
+        chart(title, partial(_draw, curves[tag], []), span=2, height=1.9, salt=tag)
+        for tag, title in small.items()
         if tag in curves
     ]
 

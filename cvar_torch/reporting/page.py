@@ -1,13 +1,15 @@
 """What a page holds, and its HTML. The template escapes everything but the charts."""
 
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from importlib.resources import files
 from typing import Any, NamedTuple
 
 import jinja2
 
 from cvar_torch.reporting.canvas import Chart
-from cvar_torch.reporting.text import plain
+from cvar_torch.reporting.text import DATE, plain
+from cvar_torch.storage.run_folder import installed_version
 
 
 class Card(NamedTuple):
@@ -16,6 +18,7 @@ class Card(NamedTuple):
     label: str
     value: str
     note: str = ""
+    unit: str = ""
 
 
 class Listing(NamedTuple):
@@ -35,6 +38,8 @@ class Section:
     lines: list[str] = field(default_factory=list)
     charts: list[Chart] = field(default_factory=list)
     tables: list[Listing] = field(default_factory=list)
+    minor: bool = False
+    """Whether it is a part of the section before it."""
 
 
 @dataclass
@@ -48,6 +53,8 @@ class Page:
     lines: list[str]
     cards: list[Card]
     sections: list[Section]
+    flags: list[str] = field(default_factory=list)
+    """Short cautions, which stand beside the headline."""
 
     def html(self) -> str:
         """A document that loads nothing and runs no script."""
@@ -55,7 +62,8 @@ class Page:
             autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined, finalize=_printable
         )
         template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-        return environment.from_string(template).render(page=self)
+        made = f"{datetime.now(UTC):{DATE}} by cvar_torch {installed_version()}"
+        return environment.from_string(template).render(page=self, made=made)
 
 
 def _printable(value: Any) -> Any:

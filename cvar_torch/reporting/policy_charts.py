@@ -11,12 +11,11 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from cvar_torch.arrays import Floats, Indices
-from cvar_torch.reporting.behaviour import Decisions, StateMap
+from cvar_torch.reporting.behaviour import STEP, Decisions, StateMap
 from cvar_torch.reporting.canvas import MUTED, OTHER, PALETTE, Chart, chart, legend, percent
 from cvar_torch.reporting.labels import Signals
 from cvar_torch.reporting.text import figure, plain
 
-SPENT = "risk cost spent so far"
 BINS = 16
 RARE = 0.01
 """A level that holds less than this share of a state's visits is drawn pale."""
@@ -28,7 +27,7 @@ def state_chart(states: StateMap) -> Chart:
     """One row for each state: the mix of actions at each amount spent."""
     draw = partial(_draw_states, states)
     height = 1.0 + max(0.27 * len(states.states), 0.7)
-    return chart("Actions by state and by risk cost spent", draw, span=6, height=height)
+    return chart(f"Actions by state and by {states.against}", draw, span=6, height=height)
 
 
 def decision_charts(decisions: Decisions) -> list[Chart]:
@@ -36,15 +35,19 @@ def decision_charts(decisions: Decisions) -> list[Chart]:
     signals = _main_signals(decisions.signals)
     step, spent = decisions.step.astype(np.float64), decisions.spent
     charts = [chart("Over the episode", partial(_draw_against, signals, step, "step"))]
-    against = [("By risk cost spent", spent, SPENT)] if np.ptp(spent) > 0 else []
-    if against and np.ptp(step) > 0:
-        lead = int(signals.values.var(0).round(12).argmax())
-        title = f"By step and risk cost spent: {signals.names[lead]}"
-        charts.append(chart(title, partial(_draw_map, signals, lead, step, spent)))
+    sums = {decisions.spent_name: spent} | decisions.more_spent
+    against = [(f"By {name}", x, f"{name} so far") for name, x in sums.items() if np.ptp(x) > 0]
+    lead, room = int(signals.values.var(0).round(12).argmax()), max(3 - len(against), 1)
+    planes = [(STEP, step), *((label, x) for _, x, label in against)][0 if np.ptp(step) else 1 :]
+    if len(planes) > 1:  # With several sums, how they act together says more than the step.
+        across, up = planes[1:3] if len(planes) > 2 else planes
+        both = f"{across[0]} and {up[0]}".replace(" so far", "")
+        draw = partial(_draw_map, signals, lead, across, up)
+        charts.append(chart(f"By {both}: {signals.names[lead]}", draw))
     columns = np.argsort(-decisions.observation.std(0), kind="stable")[:MOST_FEATURES]
     varying = [column for column in columns if np.ptp(decisions.observation[:, column]) > 0]
     varying.sort(key=lambda column: -_explained(signals.values, decisions.observation[:, column]))
-    for column in varying[: 3 - len(against)]:
+    for column in varying[:room]:
         name = decisions.features[column]
         against.append((f"By {name}", decisions.observation[:, column], name))
     span = 2 if len(against) == 3 and len(charts) == 2 else 3
@@ -87,7 +90,8 @@ def _draw_states(states: StateMap, axes: Axes) -> None:
     axes.set_yticks(range(len(states.states)), [plain(name, 28) for name in states.states])
     axes.set_ylim(len(states.states) - 0.5, -0.5)
     axes.set_xlim(states.edges[levels[0]], states.edges[levels[-1]] + width)
-    axes.set_xlabel(SPENT if len(levels) > 1 else f"{SPENT}, alike at every decision")
+    label = STEP if states.against == STEP else f"{plain(states.against, 40)} so far"
+    axes.set_xlabel(label if len(levels) > 1 else f"{label}, alike at every decision")
     inside = states.edges[levels[0] : levels[-1] + 1]
     ticks = inside[:: -(-len(inside) // 14)]
     axes.set_xticks(ticks, [figure(tick, 3) for tick in ticks])
@@ -161,9 +165,12 @@ def _draw_against(signals: Signals, x: Floats, label: str, axes: Axes) -> None:
     legend(axes, [(Patch(color=colour), name) for colour, name in entries])
 
 
-def _draw_map(signals: Signals, lead: int, step: Floats, spent: Floats, axes: Axes) -> None:
-    edges = _edges(step, BINS), _edges(spent, BINS + 4)
-    cell = _bins(spent, edges[1]), _bins(step, edges[0])
+def _draw_map(
+    signals: Signals, lead: int, across: tuple[str, Floats], up: tuple[str, Floats], axes: Axes
+) -> None:
+    (x_label, x), (y_label, y) = across, up
+    edges = _edges(x, BINS), _edges(y, BINS + 4)
+    cell = _bins(y, edges[1]), _bins(x, edges[0])
     total, count = np.zeros((2, len(edges[1]) - 1, len(edges[0]) - 1))
     np.add.at(total, cell, signals.values[:, lead])
     np.add.at(count, cell, 1)
@@ -171,6 +178,6 @@ def _draw_map(signals: Signals, lead: int, step: Floats, spent: Floats, axes: Ax
     mesh = axes.pcolormesh(*edges, mean, cmap="YlGnBu", ec="face", lw=0.3)
     shown = FuncFormatter(percent) if signals.shares else None
     axes.figure.colorbar(mesh, format=shown, label=signals.unit).ax.spines[:].set_visible(False)
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.set(xlabel="step", ylabel=SPENT)
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=x_label == STEP))
+    axes.set(xlabel=plain(x_label, 44), ylabel=plain(y_label, 34))
     axes.grid(False)

@@ -1,16 +1,33 @@
 """What a report reads from a run's folder."""
 
+import json
 from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import cached_property
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from cvar_torch.cli import tables
 from cvar_torch.cli.saved import flatten
 from cvar_torch.errors import InputError
+from cvar_torch.reporting.risk_charts import Law
+from cvar_torch.reporting.text import DATE, figure
+from cvar_torch.storage.earlier import holder_of
 from cvar_torch.storage.files import DamagedError
 from cvar_torch.storage.run_folder import RESULT, RunFolder
+from cvar_torch.wording import no_update_lines
+from cvar_torch.wording.verdict import is_listed, judged_limits
 
 VERDICTS = {"met": "met", "undecided": "undecided", "not_met": "not met"}
 FIGURES = ("alpha", "expected_cost", "expected_cost_error", "var", "cvar", "verdict_episodes")
+RAN_OUT = "budget ran out"
+
+
+def law_of(stored: Any) -> Law:
+    """A distribution as it is stored."""
+    return Law(*(np.array(stored[key], np.float64) for key in Law._fields))
 
 
 @dataclass(frozen=True)
@@ -54,7 +71,101 @@ class Record:
     @property
     def verdict(self) -> str:
         """The verdict in words."""
-        return "no limit" if self.result["limit"] is None else VERDICTS[self.result["verdict"]]
+        return VERDICTS[self.result["verdict"]] if self.limits else "no limit"
+
+    @property
+    def subject(self) -> str:
+        """What was judged."""
+        return "rule" if self.result.get("rule") else "policy"
+
+    @property
+    def limits(self) -> list[dict[str, Any]]:
+        """The verdict on each limit."""
+        return judged_limits(self.result)
+
+    @property
+    def obeyed(self) -> list[dict[str, Any]]:
+        """Those that were asked for. With `risk=mean`, CVaR is judged too."""
+        return self.limits if is_listed(self.result) else self.limits[-1:]
+
+    @property
+    def request(self) -> str:
+        """The limits in a few words."""
+        result = self.result
+        if is_listed(result):
+            return "; ".join(f"{own['label']} ≤ {figure(own['limit'])}" for own in self.limits)
+        if result["limit"] is None:
+            return "least risk" if result["risk"] == "least" else "none"
+        return figure(result["limit"])
+
+    @property
+    def headline_cost(self) -> str | None:
+        """The cost that the result's own VaR and CVaR are of."""
+        first = sorted(self.limits, key=lambda own: own["kind"] != "cvar")[:1]
+        return first[0].get("cost") if first else None
+
+    @property
+    def problem(self) -> str:
+        """Equal for runs on the same environment and data."""
+        data = [file["sha256"] for file in self.manifest["data"].values()]
+        # A folder that was saved from Python holds its environment itself.
+        env = None if self.manifest.get("python") and data else self.config["env"]
+        return json.dumps([env, data], default=str)
+
+    @property
+    def ran_out(self) -> bool:
+        """Whether the budget ended training before it converged."""
+        return self.trained and self.result["selected"] and not self.result["converged"]
+
+    @property
+    def flags(self) -> list[str]:
+        """What a reader of the verdict must not miss."""
+        cautions = {
+            "no update was made": self.trained and no_update_lines(self.result),
+            f"the {RAN_OUT}": self.ran_out,
+            "being extended": not self.manifest["finished"],
+            "out of date": self.superseded,
+        }
+        return [words for words, applies in cautions.items() if applies]
+
+    @cached_property
+    def policy_folder(self) -> Path | None:
+        """Where the policy is that was judged; None for a rule, or if it is gone."""
+        if self.trained:
+            return self.folder.path
+        run = self.result["run"]
+        if run is None or self.subject == "rule":
+            return None
+        return holder_of(RunFolder(run), self.manifest.get("policy_sha256"))
+
+    @property
+    def superseded(self) -> bool:
+        """Whether this evaluates a policy that its run has since replaced."""
+        if self.trained or self.subject == "rule":
+            return False
+        run = RunFolder(self.result["run"])
+        return run.has(RESULT) and self.policy_folder != run.path
+
+    @property
+    def when(self) -> str:
+        """The time of the result. A run that did not record it has its file's."""
+        if self.manifest["finished"] and "date" in self.manifest:
+            return f"{datetime.fromisoformat(self.manifest['date']):{DATE}}"
+        return f"{datetime.fromtimestamp((self.folder.path / RESULT).stat().st_mtime, UTC):{DATE}}"
+
+    @cached_property
+    def _laws(self) -> dict[str | None, dict[str, Any]]:
+        stored = self.folder.distribution()
+        return {own["cost"]: own for own in stored.get("others", ())} | {self.headline_cost: stored}
+
+    def law(self, cost: str | None) -> dict[str, Any] | None:
+        """The stored distribution of a cost in the verdict's episodes."""
+        return self._laws.get(cost)
+
+    def worst(self, cost: str | None) -> float | None:
+        """The most of a cost in any of the verdict's episodes."""
+        stored = self.law(cost)
+        return None if stored is None else float(stored.get("worst", stored["values"][-1]))
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The page about a sweep."""
 
-import json
+import math
 from collections import Counter
 from typing import Any
 
@@ -10,15 +10,17 @@ from cvar_torch.envs.table import Table
 from cvar_torch.errors import CvarTorchError, InputError
 from cvar_torch.reporting.frontier_charts import Frontier, Series, frontier_charts
 from cvar_torch.reporting.page import Card, Listing, Page, Section
-from cvar_torch.reporting.records import VERDICTS, Record
+from cvar_torch.reporting.records import RAN_OUT, VERDICTS, Record
 from cvar_torch.reporting.text import figure
+from cvar_torch.reporting.units import COST, Units
 from cvar_torch.storage.run_folder import RunFolder
+from cvar_torch.wording.verdict import is_listed
 
-ALONG = ("risk.limit", "seed")
+ALONG = ("risk.limit", "limits", "seed")
 """Runs that differ only in these make one series."""
 
 
-def sweep_page(folder: RunFolder, solve: bool | None) -> Page:
+def sweep_page(folder: RunFolder, solve: bool | None, units: Units) -> Page:
     """A frontier for each problem in the sweep, and every run's figures."""
     records, left_out = [], []
     for run in folder.runs():
@@ -28,86 +30,131 @@ def sweep_page(folder: RunFolder, solve: bool | None) -> Page:
             left_out.append([run.path.name, str(error)])
     if not records:
         raise InputError(f"{folder} holds no finished run. {left_out[0][1]}")
-    problems: dict[str, list[Record]] = {}
+    problems: dict[Any, list[Record]] = {}
     for record in records:
-        data = [file["sha256"] for file in record.manifest["data"].values()]
-        key = json.dumps([record.config["env"], data, record.result["alpha"]], default=str)
+        key = record.problem, record.headline_cost, record.result["alpha"]
         problems.setdefault(key, []).append(record)
-    sections = [_problem(runs, records, solve) for runs in problems.values()]
+    sections = [_problem(runs, records, solve, units) for runs in problems.values()]
     if left_out:
         sections.append(Section("Runs that are left out", tables=[Listing(left_out)]))
 
-    limited = [record for record in records if record.result["limit"] is not None]
+    limited = [record for record in records if record.limits]
     count = Counter(record.result["verdict"] for record in limited)
     tally = ", ".join(f"{count[key]} {words}" for key, words in VERDICTS.items() if count[key])
     lines = [f"Verdicts: {tally}. Each has 95% confidence on its own."] if limited else []
+    flags: dict[str, list[str]] = {}
+    for record in records:
+        for flag in record.flags:
+            flags.setdefault(flag, []).append(record.folder.path.name)
+    lines += [f"{flag.capitalize()}: run {', '.join(names)}." for flag, names in flags.items()]
     if left_out:
         lines.append(f"Left out, and listed at the end: {len(left_out)} more.")
     worst = [verdict for verdict in ("not_met", "undecided", "met") if count[verdict]]
     met = f"{count['met']} of {len(limited)} runs met their limit"
     return Page(
         title=", ".join(dict.fromkeys(record.result["environment"] for record in records)),
-        subtitle=f"The runs in the folder {folder}",
+        subtitle=f"The runs in the folder {folder}, the latest of {max(r.when for r in records)}.",
         verdict=worst[0] if worst else "",
         headline=met if limited else "There is no limit to judge against",
         lines=lines,
-        cards=_cards(records) if len(problems) == 1 else [],
+        cards=_cards(records, units) if len(problems) == 1 else [],
         sections=sections,
+        flags=[f"{flag} in {len(names)} of {len(records)}" for flag, names in flags.items()],
     )
 
 
-def _cards(records: list[Record]) -> list[Card]:
+def _cards(records: list[Record], units: Units) -> list[Card]:
     def span(key: str) -> str:
         values = [record.result[key] for record in records if record.result[key] is not None]
         ends = [figure(end(values), 4) for end in (min, max)] if values else ["none"]
         return " to ".join(dict.fromkeys(ends))
 
+    unit, episodes = (
+        units.of(records[0].headline_cost),
+        (r.result.get("episodes", 0) for r in records),
+    )
     return [
-        Card("Limits", span("limit")),
-        Card(f"CVaR at {records[0].result['alpha']:g}", span("cvar")),
-        Card("Expected cost", span("expected_cost")),
-        Card("Episodes in all", f"{sum(record.result['episodes'] for record in records):,}"),
+        Card("Limits", span("limit"), unit=unit),
+        Card(_statistic(records[0]), span("cvar"), unit=unit),
+        Card("Expected cost", span("expected_cost"), unit=units.of(COST)),
+        Card("Episodes in all", f"{sum(episodes):,}"),
     ]
 
 
-def _problem(runs: list[Record], sweep: list[Record], solve: bool | None) -> Section:
-    """The runs that share an environment and an alpha."""
-    first = runs[0].result
-    runs = sorted(runs, key=lambda run: (run.result["limit"] is None, run.result["limit"] or 0))
+def _statistic(record: Record) -> str:
+    cost = record.headline_cost
+    return f"CVaR at {record.result['alpha']:g}" + (f" of {cost}" if cost else "")
+
+
+def _place(run: Record) -> float:
+    """From the least risky request to the most."""
+    limit: float | None = run.result["limit"]
+    return (-math.inf if run.result["risk"] == "least" else math.inf) if limit is None else limit
+
+
+def _problem(runs: list[Record], sweep: list[Record], solve: bool | None, units: Units) -> Section:
+    """The runs that share an environment and the CVaR that they lead with."""
+    runs = sorted(runs, key=_place)
     within = _varying(runs)
     series: Series = {}
     for run in runs:
-        series.setdefault(_name(run, within) or "trained policies", []).append(run)
+        # The two ends of a frontier lie on its curve, though they have another kind of risk.
+        keys = [key for key in within if key != "risk" or run.limits]
+        series.setdefault(_name(run, keys) or "trained policies", []).append(run)
     frontier, note = _exact_frontier(runs, solve)
-    headings = ["Run", "Limit", "Verdict", "Expected cost", "CVaR", "Upper bound"]
-    headings += ["Optimum", "Gap"] * (frontier is not None) + ["Seed", *within]
+    listed = solve is not False and any(is_listed(run.result) and run.exact for run in runs)
+    solved = frontier is not None or listed
+    free = [run.result["expected_cost"] for run in runs if run.result["risk"] == "none"]
+    cheapest = frontier.cost_at(None) if frontier else min(free, default=None)
+    headings = ["Run", "Limit", "Verdict", "Training", "Expected cost", "CVaR", "Upper bound"]
+    headings += ["What the limit costs"] * (cheapest is not None) + ["Optimum", "Gap"] * solved
     rows = []
     for run in runs:
-        result = run.result
-        row = [run.folder.path.name, figure(result["limit"]), run.verdict]
+        result, cost = run.result, run.exact.get("expected_cost", run.result["expected_cost"])
+        ending = RAN_OUT if run.ran_out else "converged" if result.get("converged") else "n/a"
+        row = [run.folder.path.name, run.request, run.verdict, ending]
         row += [figure(result[key]) for key in ("expected_cost", "cvar", "cvar_upper")]
-        if frontier is not None:
-            best = frontier.cost_at(result["limit"])
-            cost = run.exact.get("expected_cost", result["expected_cost"])
-            row.append("infeasible" if best is None else figure(best))
-            row.append(f"{(cost - best) / abs(best):.2%}" if best else "n/a")
+        row += [] if cheapest is None else [figure(cost - cheapest, 3)]
+        row += _against_optimum(run, cost, frontier) if solved else []
         rows.append([*row, str(result["seed"]), *(_typed(run).get(key, "") for key in within)])
     between = [key for key in _varying(sweep) if key not in within]
     bars = "Bars show the 95% interval of the cost and the upper bound on CVaR."
+    risk = units.label(_statistic(runs[0]), runs[0].headline_cost)
     return Section(
         _name(runs[0], between) or "Cost against risk",
         [f"{bars} {note}"],
-        frontier_charts(series, frontier, first["alpha"]),
-        [Listing(rows, tuple(headings))],
+        frontier_charts(series, frontier, risk, units.label("expected cost", COST)),
+        [Listing(rows, (*headings, "Seed", *within))],
     )
+
+
+def _against_optimum(run: Record, cost: float, frontier: Frontier | None) -> list[str]:
+    """The least cost under the run's request, and its gap."""
+    if frontier is None:
+        best, feasible = run.exact.get("optimum"), run.exact.get("feasible") is not False
+    else:
+        least = run.result["risk"] == "least"
+        best = frontier.cost_at(max(_asked(run) or 0, frontier.limits[0]) if least else _asked(run))
+        feasible = best is not None
+    gap = f"{(cost - best) / abs(best):.2%}" if best else "n/a"
+    return [figure(best) if feasible else "infeasible", gap]
+
+
+def _asked(run: Record) -> float | None:
+    """Where a run is held against the frontier: `risk=least` at the CVaR that it reached."""
+    if run.result["risk"] == "least":
+        return float(run.exact.get("cvar") or run.result["cvar"])
+    return None if run.result["limit"] is None else float(run.result["limit"])
 
 
 def _exact_frontier(runs: list[Record], solve: bool | None) -> tuple[Frontier | None, str]:
     """The frontier of a table, and a sentence about it or its absence."""
     if solve is False or not (solve or any(run.on_table for run in runs)):
         return None, ""
+    if any(is_listed(run.result) for run in runs):
+        return None, "With a list of limits, each run is held against its own optimum."
     alpha = runs[0].result["alpha"]
-    asked = [run.result["limit"] for run in runs if run.result["limit"] is not None]
+    asked = [limit for limit in map(_asked, runs) if limit is not None]
     try:
         table = environment_of(runs[0].folder)
         if not isinstance(table, Table):

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,16 @@ POLICY_TABLE = "policy.csv"
 CHECKPOINTS = "checkpoints"
 EVENTS = "events.out.tfevents.*"
 LOCK = ".lock"
+
+
+def installed_version() -> str:
+    """The version of this package."""
+    from importlib import metadata
+
+    try:
+        return metadata.version("cvar-torch")
+    except metadata.PackageNotFoundError:
+        return "unknown"
 
 
 class RunFolder:
@@ -110,7 +121,9 @@ class RunFolder:
 
         text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
         write_bytes(self.path / CONFIG, text.encode())
-        write_json(self.path / MANIFEST, manifest | {"format": FORMAT})
+        now = datetime.now(UTC).isoformat(timespec="seconds")
+        stamp = {"version": installed_version(), "date": now}
+        write_json(self.path / MANIFEST, manifest | {"format": FORMAT} | stamp)
 
     def check_unused(self) -> None:
         """Refuse a folder in which a new run would overwrite something."""

@@ -111,8 +111,10 @@ def test_a_sweep_is_drawn_beside_the_exact_frontier(sweep, tmp_path):
     page = page_of(copy)
     assert {"exact frontier", "trained policies", "not met"} <= set(page.drawn)
     rows = page.texts[page.texts.index("Seed") + 1 :]
-    assert [rows[9 * row + 1] for row in range(3)] == ["-1", "2", "6"]
-    assert [rows[9 * row + 6] for row in range(3)] == ["infeasible", "2.5", "1.5"]
+    assert [rows[11 * row + 1] for row in range(3)] == ["-1", "2", "6"]
+    assert [rows[11 * row + 8] for row in range(3)] == ["infeasible", "2.5", "1.5"]
+    extra = [float(rows[11 * row + 7]) for row in range(3)]
+    assert extra == pytest.approx([2, 1.5, 0.5], abs=0.3)
     assert "3/result.json is damaged" in page.text
     assert "<i>copy" in page.text
     assert "exact frontier" not in page_of(copy, "exact=false").drawn

@@ -1,0 +1,1 @@
+"""A policy's typical and worst episodes, step by step: picked, written and filmed."""

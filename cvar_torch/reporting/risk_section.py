@@ -1,0 +1,91 @@
+"""Each limit's verdict and distribution, and a user's rule beside the policy."""
+
+from typing import Any
+
+from cvar_torch.reporting.page import Listing, Section
+from cvar_torch.reporting.records import VERDICTS, Record, law_of
+from cvar_torch.reporting.risk_charts import LEAST_SHARE, RISK_COST, Chance, Mean, Tail, tail_charts
+from cvar_torch.reporting.text import figure
+from cvar_torch.reporting.units import Units
+from cvar_torch.wording.comparison import comparison_lines
+from cvar_torch.wording.verdict import WITHHELD, is_listed
+
+
+def risk_sections(record: Record, units: Units) -> list[Section]:
+    """One section, or for a list of limits their table and a section for each."""
+    result = record.result
+    how = "" if result["sampling"] == "plain" else f", weighted for the {result['sampling']}"
+    source = (
+        f"From {result['verdict_episodes']:,} fresh episodes that neither trained nor picked the "
+        f"{record.subject}{how}."
+    )
+    if not is_listed(result):
+        marks = result["alpha"], result["var"], result["cvar"], result["limit"]
+        label = units.label(RISK_COST, None)
+        tail = Tail(*law_of(record.law(None)), *marks, label, _rules_law(record, None))
+        return [Section("Risk", [source], tail_charts(tail))]
+    headings = ("Statistic", "Limit", "Verdict", "Estimate", "Upper bound, 95%", "Worst seen")
+    rows = [_row(record, own, units) for own in record.limits]
+    sections = [Section("Limits", [source], tables=[Listing(rows, headings)])]
+    for place, own in enumerate(record.limits):
+        if (tail_of := _tail(record, own, units)) is not None:
+            title = f"{own['label']}, at most {own['limit']:g}: {VERDICTS[own['verdict']]}"
+            name = f"{own['cost'] or 'C'} (limit {place + 1})"
+            sections.append(Section(title, charts=tail_charts(tail_of, name), minor=True))
+    return sections
+
+
+def comparison_section(record: Record) -> list[Section]:
+    """Nothing, unless `compare` was given."""
+    theirs = record.result.get("compare")
+    if not theirs:
+        return []
+    first, *_ = lines = comparison_lines(record.result)
+    section = Section("Beside your rule", [first.rstrip(":") + "." * first.endswith(":")])
+    if "error" not in theirs:
+        section.lines += lines[1 + len(theirs["differences"]) :]
+        verdicts = {own["label"]: VERDICTS[own["verdict"]] for own in theirs["limits"]}
+        rows = [_difference(own, verdicts.get(own["label"], "")) for own in theirs["differences"]]
+        ours = record.subject.capitalize()
+        headings = ("Statistic", ours, "Your rule", "Difference", "95% interval", "Which is lower")
+        section.tables.append(Listing(rows, (*headings, "Your rule's verdict")))
+    return [section]
+
+
+def _difference(own: dict[str, Any], verdict: str) -> list[str]:
+    lower = "this one" if own["high"] < 0 else "your rule" if own["low"] > 0 else "not clear"
+    figures = [figure(own["policy"]), figure(own["rule"]), figure(own["difference"], 3)]
+    ends = f"{figure(own['low'], 3)} to {figure(own['high'], 3)}"
+    return [own["label"], *figures, ends, lower, verdict]
+
+
+def _row(record: Record, own: dict[str, Any], units: Units) -> list[str]:
+    if own["upper"] is None:
+        upper = f"none, since {WITHHELD[own['withheld']]}"
+    else:
+        upper = f"{figure(own['upper'])} ({own['bound']})"
+    name = own["label"] if own["kind"] == "chance" else units.label(own["label"], own["cost"])
+    figures = figure(own["limit"]), VERDICTS[own["verdict"]], figure(own["value"])
+    return [name, *figures, upper, figure(record.worst(own["cost"]))]
+
+
+def _tail(record: Record, own: dict[str, Any], units: Units) -> Tail | None:
+    if (stored := record.law(own["cost"])) is None:
+        return None
+    law, value = law_of(stored), own["value"]
+    label = units.label(f"{own['cost'] or 'C'} of an episode", own["cost"])
+    rest = label, _rules_law(record, own["cost"])
+    if own["kind"] == "cvar":
+        inside = law.reached - law.probabilities <= 1 - own["alpha"] + 1e-12
+        return Tail(*law, own["alpha"], float(law.values[inside][0]), value, own["limit"], *rest)
+    if own["kind"] == "chance":
+        level = 1 - max(own["limit"], LEAST_SHARE)
+        return Chance(*law, level, own["above"], own["above"], None, *rest)
+    mean = value if own["kind"] == "mean" else float(law.values @ law.probabilities)
+    return Mean(*law, 0.95, mean, mean, own["limit"] if own["kind"] == "mean" else None, label)
+
+
+def _rules_law(record: Record, cost: str | None) -> Any:
+    """A comparison keeps the distribution of the headline's cost."""
+    stored = (record.result.get("compare") or {}).get("distribution")
+    return law_of(stored) if stored and cost == record.headline_cost else None
