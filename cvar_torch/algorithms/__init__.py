@@ -3,6 +3,7 @@
 from cvar_torch.algorithms.auto import Auto
 from cvar_torch.algorithms.base import Algorithm, Step
 from cvar_torch.algorithms.mini_batch import MiniBatch
+from cvar_torch.algorithms.model import ModelBased
 from cvar_torch.algorithms.parts import Parts
 from cvar_torch.algorithms.pathwise import Pathwise
 from cvar_torch.algorithms.ppo import PPO
@@ -12,7 +13,7 @@ from cvar_torch.algorithms.stochastic_approximation import StochasticApproximati
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
     algorithm.name: algorithm
-    for algorithm in (MiniBatch, StochasticApproximation, PPO, Replay, Pathwise)
+    for algorithm in (MiniBatch, StochasticApproximation, PPO, Replay, ModelBased, Pathwise)
 }
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "Algorithm",
     "Auto",
     "MiniBatch",
+    "ModelBased",
     "Parts",
     "Pathwise",
     "Remedies",

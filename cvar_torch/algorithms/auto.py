@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from cvar_torch.algorithms.base import Algorithm
 from cvar_torch.algorithms.mini_batch import MiniBatch
+from cvar_torch.algorithms.model import ModelBased
+from cvar_torch.algorithms.model.design import uncountable
 from cvar_torch.algorithms.parts import Parts
 from cvar_torch.algorithms.pathwise import Pathwise, unsuited
 from cvar_torch.algorithms.ppo import PPO
@@ -82,6 +84,12 @@ def _on_differentiable_simulator(request: Request) -> Pick | None:
     return Pick(Pathwise(), "the simulator is differentiable, so autograd gives the gradient")
 
 
+def _on_countable_simulator(request: Request) -> Pick | None:
+    if request.own_network or request.importance or uncountable(request.sampler) is not None:
+        return None
+    return Pick(ModelBased(), "observations and actions are Discrete, so a model can be counted")
+
+
 def _on_batched_simulator(request: Request) -> Pick | None:
     if not isinstance(request.sampler, SimulatorSampler):
         return None
@@ -111,6 +119,7 @@ def _on_other_simulator(request: Request) -> Pick | None:
 
 RULES: tuple[Callable[[Request], Pick | None], ...] = (
     _on_differentiable_simulator,
+    _on_countable_simulator,
     _on_batched_simulator,
     _on_few_dear_steps,
     _on_other_simulator,

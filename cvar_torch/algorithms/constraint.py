@@ -31,10 +31,7 @@ class Constraint(Stateful):
         self.limit, self.var, self.cvar, self.multiplier = limit, var, cvar, multiplier
         self.scales = RiskScales()
         self.scales.start(limit.moments(pilot)[0], limit.unit(pilot))
-        ratio = cost_spread / self.scales.first_spread
-        multiplier.start(ratio)
-        if limit.price is not None:
-            multiplier.value = limit.price * ratio
+        self.restart_multiplier(cost_spread)
         var.xi, cvar.psi = pilot.column(limit.column).var(limit.level), limit.measure(pilot)
         self.aim = limit.bound
 
@@ -47,6 +44,13 @@ class Constraint(Stateful):
     def violation(self) -> float:
         """How far the estimate is over the aim."""
         return self.cvar.psi - self.aim
+
+    def restart_multiplier(self, cost_spread: float) -> None:
+        """Give lambda its unit and its first value, for a G with `cost_spread`."""
+        ratio = cost_spread / self.scales.first_spread
+        self.multiplier.start(ratio)
+        if self.limit.price is not None:
+            self.multiplier.value = self.limit.price * ratio
 
     def follow(self, target: Target) -> None:
         """Take the loop's target."""

@@ -3,8 +3,19 @@
 from cvar_torch.policies.gaussian import Gaussian
 from cvar_torch.policies.inputs import Inputs
 from cvar_torch.policies.mlp import MLP
+from cvar_torch.policies.planned import Planned
 from cvar_torch.policies.policy import NetworkFactory, Policy
 from cvar_torch.policies.softmax import Softmax
 from cvar_torch.policies.spec import Levels, Spec
 
-__all__ = ["MLP", "Gaussian", "Inputs", "Levels", "NetworkFactory", "Policy", "Softmax", "Spec"]
+__all__ = [
+    "MLP",
+    "Gaussian",
+    "Inputs",
+    "Levels",
+    "NetworkFactory",
+    "Planned",
+    "Policy",
+    "Softmax",
+    "Spec",
+]

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -89,6 +90,19 @@ class Outcomes:
             max(part.largest_cost for part in parts),
             tuple(map(Outcomes.pool, zip(*(part.others for part in parts), strict=True))),
         )
+
+    def state_dict(self) -> dict[str, Any]:
+        """The outcomes as plain values."""
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        arrays = {name: x.tolist() for name, x in state.items() if isinstance(x, np.ndarray)}
+        return state | arrays | {"others": [other.state_dict() for other in self.others]}
+
+    @staticmethod
+    def from_state(state: dict[str, Any]) -> "Outcomes":
+        """Undo `state_dict`."""
+        own: dict[str, Any] = {"others": tuple(map(Outcomes.from_state, state["others"]))}
+        own |= {name: np.array(state[name]) for name in ("values", "weights", "squared_weights")}
+        return Outcomes(**state | own)
 
     def column(self, index: int) -> "Outcomes":
         """The outcomes of one risk cost."""

@@ -15,7 +15,7 @@ from cvar_torch.algorithms.auto import Request
 from cvar_torch.algorithms.steering import Room, Steering
 from cvar_torch.importance import Importance
 from cvar_torch.limits import Risk
-from cvar_torch.policies import NetworkFactory, Policy
+from cvar_torch.policies import NetworkFactory, Planned, Policy
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.seeds import derive
@@ -64,7 +64,9 @@ class Settings:
 
     def request(self, sampler: Sampler, risk: Risk) -> Request:
         """What `Auto` chooses by."""
-        own_network = self.network is not None or self.warm_start is not None
+        start = self.warm_start
+        inherited = start is not None and not isinstance(start.network, Planned)
+        own_network = self.network is not None or inherited or not self.budget_aware
         weighted = self.importance is not None
         given = self.budget.steps, self.parts, self.search, own_network, weighted, self.device
         return Request(sampler, risk, *given)
@@ -219,6 +221,8 @@ class Trainer:
             multipliers=multipliers,
             saturated=tuple(means.out_of_reach for means in last),
             least_risky=least_risky,
+            algorithm=self.algorithm.name,
+            reason=self.reason,
             review=self.sampler.review(policy, self.risk, assessment.outcomes, self.settings.seed),
         )
 

@@ -23,8 +23,9 @@ def picked(env, auto=None, **request):
 
 def test_the_pick_follows_the_kind_of_environment_and_the_budget():
     assert picked(ROADS).name == picked(ROADS, steps=1000).name == "pg_cvar_mb"
-    assert picked(Stepwise(ROADS), steps=10**9).name == "pg_cvar_mb"
-    assert picked(Stepwise(ROADS), steps=10**6).name == "ppo_cvar"
+    assert picked(Stepwise(ROADS)).name == picked("FrozenLake-v1").name == "model_cvar"
+    assert picked(Stepwise(ROADS), steps=10**9, own_network=True).name == "pg_cvar_mb"
+    assert picked(Stepwise(ROADS), steps=10**6, importance=True).name == "ppo_cvar"
     assert picked("CartPole-v1").name == "ppo_cvar"
 
 
@@ -57,8 +58,8 @@ def test_a_batch_goes_to_pg_cvar_mb():
 
 def test_a_result_names_the_pick():
     result = train_policy(Stepwise(ROADS), 0.9, 5, budget=Budget(steps=3000))
-    assert result.algorithm == "ppo_cvar"
-    assert "budget" in result.reason
+    assert result.algorithm == "model_cvar"
+    assert "Discrete" in result.reason
 
 
 @pytest.mark.parametrize("setting", ["algorithm.batch=9", "gamma.scale=0.01", "baseline.decay=1"])

@@ -128,7 +128,7 @@ def test_a_users_network_and_simulator(cli, plus):
         (["env=gym", "env.id=mine:MyWalk-v0", "env.kwargs.toll=2", "env.cost=other"], 7),
         (["env=gym", "env._target_=mine.Walk", "env.toll=2", "env.cost=other"], 7),
         (["env.factory=mine:Walk", "+env.kwargs.toll=2", "env.cost=other"], 7),
-        (["env._target_=mine.Walk", "env.toll=2"], 1),
+        (["env._target_=mine.Walk", "env.toll=2", "algorithm=ppo_cvar"], 1),
     ],
 )
 def test_a_users_gymnasium_environment(cli, arguments, cvar):

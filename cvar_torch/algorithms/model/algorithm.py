@@ -1,0 +1,263 @@
+"""Count a model from real steps, plan on it, and let real episodes correct it."""
+
+import math
+from dataclasses import asdict, replace
+from typing import Any, cast
+
+import numpy as np
+import torch
+
+from cvar_torch import checks, ranks
+from cvar_torch.algorithms.base import Step
+from cvar_torch.algorithms.model import design
+from cvar_torch.algorithms.model.batches import count_batch
+from cvar_torch.algorithms.model.cells import Cells
+from cvar_torch.algorithms.model.counts import Counts
+from cvar_torch.algorithms.model.coverage import Coverage
+from cvar_torch.algorithms.model.influence import influences
+from cvar_torch.algorithms.model.model import Chances, Model
+from cvar_torch.algorithms.model.placement import Placement
+from cvar_torch.algorithms.model.stages import GROWTH, HANDED_OVER, REFINE, Stages
+from cvar_torch.algorithms.ppo import PPO
+from cvar_torch.algorithms.steering import Room, Verdict
+from cvar_torch.errors import InputError
+from cvar_torch.limits import Risk
+from cvar_torch.policies import Levels, NetworkFactory, Planned, Policy, Spec
+from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.risk.state import Scalar
+from cvar_torch.sampling.base import Episodes, Sampler
+from cvar_torch.sampling.steps.rollout import StepSampler
+from cvar_torch.seeds import derive
+from cvar_torch.verdict import known_cap
+
+PLAN_SHARE, DOUBTED_PLAN_SHARE = 0.3, 0.9
+"""The plan's own episodes have this share of an iteration's steps; more if the model is wrong."""
+LATE = 0.4
+"""Past this share of the budget any plan may be the last, and has margins."""
+TOLERANCE = 0.002
+"""Training ends once more steps could save no more than this share of E[G]."""
+REFUTED, MISJUDGED = 4.0, 0.03
+"""A model is given up if, beyond this many standard errors, it is off by this share of E[G]."""
+FEWEST_EPISODES = 30
+"""Fewer episodes refute no model, unless they never end."""
+FRESH_SHARE = 0.3
+"""The model-free learner starts from the plan, with this share of random actions."""
+UNLIKELY = 1e-12
+"""The least probability of an action, which matters only if a mask rules out the others."""
+
+
+class ModelBased(PPO):
+    """For `Discrete` observations and actions. It places its policy without selection.
+
+    If real episodes refute the model, `ppo_cvar` goes on from the plan.
+    """
+
+    name = "model_cvar"
+
+    step_spread = Scalar()
+    """The standard deviation of one step's share of the Lagrangian."""
+    dead_end = Scalar()
+    """The largest |G| so far."""
+
+    def __init__(self, caution: float = 1.0, hand_over: bool = True) -> None:
+        """A pair that was tried n times is planned to cost `caution * step_spread / n` more."""
+        super().__init__()
+        self.caution = checks.number("algorithm.caution", caution, least=0)
+        self.hand_over = checks.flag("algorithm.hand_over", hand_over)
+        self._unstated: int | None = None
+        self.register_state_dict_post_hook(ModelBased._save)
+        self.register_load_state_dict_pre_hook(ModelBased._load)
+
+    def resolve(self, sampler: Sampler, risk: Risk) -> "ModelBased":
+        """Refuse a problem that cannot be counted."""
+        if (reason := design.uncountable(sampler)) is not None:
+            raise InputError(f"algorithm={self.name} cannot be used: {reason}.")
+        return self
+
+    def design(
+        self,
+        spec: Spec,
+        network: NetworkFactory | None,
+        sampler: Sampler,
+        risk: Risk,
+        pilot: Episodes,
+    ) -> tuple[Spec, NetworkFactory | None]:
+        """A table of logits, with the levels and phases that a plan needs."""
+        if sampler.spec.horizon is None:
+            self._unstated = design.unstated_limit(pilot)
+            spec = replace(spec, horizon=self._unstated or spec.horizon)
+        return design.designed(spec, sampler, risk, pilot), network or Planned
+
+    def start(self, sampler: Sampler, policy: Policy, *arguments: Any, **options: Any) -> None:
+        """See `Algorithm.start`."""
+        super().start(sampler, policy, *arguments, **options)
+        spec, risk = policy.spec, self.risk
+        if not isinstance(policy.network, Planned) or not spec.budget_aware or self.shift:
+            raise InputError(
+                f"algorithm={self.name} writes its own table and samples plainly, so it takes no "
+                "policy, policy.budget_aware=false or sampling=importance, and no warm start but "
+                "from a run of its own. Use algorithm=ppo_cvar."
+            )
+        own = (sampler.spec.horizon or self._unstated) if spec.horizon else None
+        time_limit = spec.horizon if spec.discount == 1 else own
+        self.counts = Counts(spec.observation_size, spec.actions, len(spec.costs), time_limit)
+        caps = [known_cap(sampler, policy, risk.judged, limit.column) for limit in risk.limits]
+        self.placement = Placement(
+            risk.limits, caps, Cells(spec, time_limit), 2 * sampler.pace.verdict_steps
+        )
+        self.stages, self.influences = Stages(), np.ones(self.counts.allowed.size + 1)
+
+    @property
+    def steers_itself(self) -> bool:
+        """Until it hands over."""
+        return self.stages.now != HANDED_OVER
+
+    def finished(self, room: Room) -> bool:
+        """Whether the next batch's steps are worth more to the verdict, or little to either."""
+        placement, growth = self.placement, GROWTH[REFINE]
+        if not self.stages.ripe:
+            return False
+        steps = growth * self.counts.steps
+        now = placement.verdict_episodes(room)
+        then = placement.verdict_episodes(room.less(steps, steps / placement.length))
+        loss = placement.loss(now)
+        if loss - placement.loss(now, math.inf) <= TOLERANCE * placement.cost_size:
+            return True
+        return placement.loss(then, 1 + growth) >= loss
+
+    def verdict(self, room: Room) -> Verdict:
+        """See `Algorithm.verdict`."""
+        return Verdict(self.placement.verdict_episodes(room), self.placement.real)
+
+    def snapshot(self, restart: bool = False) -> Policy:
+        """The plan, or else the model-free learner's output."""
+        return self.policy.copy() if self.steers_itself else super().snapshot(restart)
+
+    def step(self, most_episodes: float = math.inf) -> Step:
+        """Run the plan and check the model against it; explore; count both; and plan anew."""
+        if not self.steers_itself:
+            return super().step(most_episodes)
+        stages, before = self.stages, self.steering.room
+        steps, episodes = stages.size(self.counts, before)
+        episodes, own = min(episodes, most_episodes), None
+        if stages.now == REFINE:
+            share = DOUBTED_PLAN_SHARE if self.placement.audit.doubted else PLAN_SHARE
+            own = self._run(self.policy, None, share * steps, 0.8 * episodes)
+            self._learn_from(own)
+            steps, episodes = (1 - share) * steps, episodes - own.count
+        watcher = Coverage(self.counts, self.influences, self.policy.spec, steps / ranks.size())
+        explored = self._run(watcher.policy.to(self.policy.device), watcher, steps, episodes)
+        both = Outcomes.pool([own, explored]) if own else explored
+        room = before.less(both.steps, both.count)
+        stages.advance(self.counts, before, room)
+        self.dead_end = max(self.dead_end, both.largest_cost)
+        if stages.now == REFINE or stages.iterations == 1:
+            self._plan(self._model(own), room)
+        step = self._estimate(own or explored)
+        if self.hand_over and self._refuted():
+            self._hand_over()
+        if own and ranks.rank() == 0:
+            self.aside.append(explored)
+        return step
+
+    def _save(self, state: dict[str, Any], prefix: str, *_: Any) -> None:
+        state[prefix + "model"] = {
+            "counts": self.counts.state_dict(),
+            "placement": self.placement.state_dict(),
+            "stages": asdict(self.stages),
+            "influences": torch.tensor(self.influences),
+            "levels": [list(levels) for levels in self.policy.spec.all_levels],
+        }
+
+    def _load(self, saved: dict[str, Any], prefix: str, *_: Any) -> None:
+        state = saved.pop(prefix + "model")
+        self.counts.load_state_dict(state["counts"])
+        self.placement.load_state_dict(state["placement"])
+        self.stages, self.influences = Stages(**state["stages"]), state["influences"].cpu().numpy()
+        first, *more = map(Levels._make, state["levels"])
+        self.policy.spec = replace(self.policy.spec, levels=first, more_levels=tuple(more))
+
+    def _run(
+        self, policy: Policy, watcher: Coverage | None, steps: float, episodes: float
+    ) -> Outcomes:
+        seed = derive(self.seed, "explore" if watcher else "batch", self.stages.iterations)
+        sampler = cast(StepSampler, self.sampler)
+        return count_batch(sampler, policy, watcher, self.counts, steps, episodes, seed)
+
+    def _learn_from(self, batch: Outcomes) -> None:
+        """Check the model against the plan's episodes, and take from them what it does not tell."""
+        placement, model, variance = self.placement, self._model(batch), batch.cost_variance
+        placement.check(model, model.feasible(_read(self.policy)), batch)
+        each = zip(self.risk.limits, placement.prices, placement.out_of_reach, strict=True)
+        for limit, price, out_of_reach in each:
+            if not out_of_reach:
+                variance += (price * limit.deviation(batch)) ** 2
+            uncovered = limit.bound > model.cells.thresholds(limit)[-1]
+            if limit.has_threshold and (out_of_reach or uncovered):
+                grid = self.sampler.grid(limit.column)
+                self.policy.spec = design.refocused(self.policy.spec, limit, batch, grid)
+        self.step_spread = math.sqrt(variance / batch.length)
+
+    def _model(self, batch: Outcomes | None) -> Model:
+        """The model as it stands. A `batch` of the plan tells the size of a typical G."""
+        size = abs(self.placement.figures[0]) or self.scales.cost_spread
+        if batch is not None:
+            size = max(abs(batch.mean_cost), 0.3 * math.sqrt(batch.cost_variance)) or size
+        cells = Cells(self.policy.spec, self.counts.time_limit)
+        model = Model(self.counts, cells, float(size), self.dead_end)
+        model.penalty = self.caution * self.step_spread / self.counts.tried.ravel().clip(1)
+        return model
+
+    def _plan(self, model: Model, room: Room) -> None:
+        units = [model.cells.unit(c.limit) or c.scales.first_spread for c in self.constraints]
+        turn, placement = self.stages.iterations, self.placement
+        left, seed = (
+            room if self.stages.ripe or room.used > LATE else None,
+            derive(self.seed, "models", turn),
+        )
+        plan, rivals = placement.plan(model, units, left, turn, seed)
+        chances = model.mixed(plan.parts)
+        placement.adopt(model, chances)
+        _write(self.policy, chances)
+        if self.stages.now == REFINE:
+            solution = model.best(self.risk.limits, plan.xis, plan.model_prices)
+            policies = [*plan.parts, *((1 / len(rivals), choice) for choice in rivals)]
+            self.influences = influences(model, solution, policies)
+
+    def _estimate(self, batch: Outcomes) -> Step:
+        """Keep the estimates that are logged, and that a model-free learner would start from."""
+        each = zip(self.constraints, self.placement.xis, self.placement.prices, strict=True)
+        self.step_var(batch)
+        for constraint, xi, price in each:
+            constraint.multiplier.value = price
+            if constraint.limit.has_threshold:
+                constraint.var.xi = xi
+        v, variance = self.step_cvar(batch)
+        self.scales.update(batch, self.memory)
+        for constraint in self.tracked:
+            constraint.step_scales(batch, self.memory)
+        return Step(batch, v, variance, 0.0, 0.0)
+
+    def _refuted(self) -> bool:
+        """Whether real episodes differ from the model by more than a correction can mend."""
+        placement = self.placement
+        real, misjudged = placement.real, placement.audit.beyond(REFUTED)[0]
+        telling = real is not None and (real.count >= FEWEST_EPISODES or real.capped > 0)
+        return telling and bool(misjudged > MISJUDGED * placement.cost_size)
+
+    def _hand_over(self) -> None:
+        chances = _read(self.policy)
+        _write(self.policy, (1 - FRESH_SHARE) * chances + FRESH_SHARE / chances.shape[-1])
+        for constraint in self.constraints:
+            constraint.restart_multiplier(self.scales.cost_spread)
+        self.stages.now = HANDED_OVER
+
+
+def _read(policy: Policy) -> Chances:
+    """`[points, actions]`."""
+    return cast(Planned, policy.network).plan.softmax(1).float().cpu().numpy()
+
+
+def _write(policy: Policy, chances: Chances) -> None:
+    plan = cast(Planned, policy.network).plan
+    plan.copy_(torch.from_numpy(np.log(chances.clip(UNLIKELY))).view(plan.shape))
