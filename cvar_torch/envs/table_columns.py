@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence, Set, Sized
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from cvar_torch.errors import InputError
 from cvar_torch.frames import cell_text, columns_of, is_frame
 
@@ -28,7 +30,9 @@ def table_columns(rows: Any, risk_names: Sequence[str], name: str) -> dict[str, 
             f"{name} must be rows of {', '.join(header)}, or a frame, not {type(rows).__name__}. "
             "For a file, use read_table."
         )
-    if isinstance(rows, list | tuple) or not is_frame(rows):
+    # The rows of a plain array are named as tuples are, so that saved policies find their states.
+    plain = isinstance(rows, np.ndarray) and rows.shape[1:] == (len(header),)
+    if plain or isinstance(rows, list | tuple) or not is_frame(rows):
         rows = list(rows)
         if not any(isinstance(row, Mapping) for row in rows[:1]):
             return _from_tuples(rows, header, name)

@@ -171,6 +171,8 @@ def _levels(sampler: Sampler, risk: Risk, pilot: Outcomes, episodes: Episodes) -
     decisive: dict[int, float] = {}
     for limit in limits:
         if (amount := limit.last_decisive(pilot)) is not None:
+            if limit.payoff(amount).jump:  # A sum just over the knot is unlike one on it.
+                amount += sampler.grid(limit.column) or 0.0
             decisive[limit.column] = max(amount, decisive.get(limit.column, amount))
     ranges = []
     for column, low in enumerate(lowest.tolist()):

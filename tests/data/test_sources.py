@@ -223,7 +223,6 @@ TABLE = pd.DataFrame(
         TABLE.assign(cost=-TABLE["cost"]).set_axis(
             ["idstatefrom", "idaction", "idstateto", "probability", "reward", "risk_cost"], axis=1
         ),
-        TABLE.to_numpy(),
         TABLE.to_records(index=False),
         TABLE.to_dict("records"),
         TABLE.to_dict("list"),
@@ -235,6 +234,12 @@ def test_a_table_comes_from_any_frame(make, source):
     table = make(source, start=1.0)
     assert (table.states, table.start) == (("0", "1", "2"), 1)
     assert (table.cost.tolist(), table.risk_cost.tolist()) == ([1.234, 2, 3], [4, 0, 5])
+
+
+def test_a_table_comes_from_an_array_with_its_states_named_as_a_tuples_are():
+    rows = TABLE.to_numpy()
+    assert build_table(rows).states == build_table(rows.tolist()).states == ("0.0", "1.0", "2.0")
+    assert read_table(rows).cost.tolist() == build_table(rows).cost.tolist() == [1.234, 2, 3]
 
 
 @pytest.mark.parametrize("make", [build_table, read_table])
