@@ -55,7 +55,7 @@ def distribution_at(policy: Policy, observation: Tensor, spent: float, step: int
 
 def central_action(policy: Policy, observation: Tensor, position: Position) -> Tensor:
     """A `Box` action, `[1, size]`, without what is left of training's exploration."""
-    mean = distribution_at(policy, observation, position.loss, position.step).mean
+    mean = distribution_at(policy, observation, position.loss, position.step).mean.detach()
     return policy.copy().cpu().actions.decode(mean).double()
 
 

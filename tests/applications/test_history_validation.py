@@ -45,7 +45,7 @@ def test_the_policy_sees_last_returns_that_foretell(tmp_path, memory):
     assert best_supported(env.study(Risk(0.95, 6)).evidence).form.links
 
 
-def test_a_history_with_no_memory_keeps_returns_unseen_and_flatters_richer_forms(tmp_path):
+def test_a_history_with_no_memory_keeps_returns_unseen(tmp_path):
     # Every return follows every other exactly once, so not even chance puts memory in.
     pairs = [
         x for low in range(9) for high in range(low, 9) for x in (low, high)[: 1 + (low < high)]
@@ -54,7 +54,12 @@ def test_a_history_with_no_memory_keeps_returns_unseen_and_flatters_richer_forms
     env = Portfolio(written(tmp_path / "r.csv", values), holdout=0, unit="fraction", horizon=2)
     evidence = env.study(Risk(0.95, 6)).evidence
     assert not best_supported(evidence).form.links
-    assert evidence[-1].optimism.sum() > evidence[0].optimism.sum()
+
+
+def test_fitting_flatters_a_choice_among_assets_that_are_alike(tmp_path):
+    env = Portfolio(written(tmp_path / "r.csv", returns(months=60, assets=6)), **QUICK)
+    rule, *_, everything = env.study(Risk(0.95, 6)).evidence
+    assert 0 < rule.optimism[0] < everything.optimism[0]
 
 
 @pytest.mark.parametrize(("count", "span"), [(18, 3), (144, 3), (1000, 63), (7, 1)])
@@ -123,6 +128,7 @@ def test_a_margin_tightens_training_but_not_the_verdict(tmp_path):
     assert (result.assessment.limit, result.assessment.verdict) == (6, "met")
     save_policy(result.policy, tmp_path)
     seen = [1.0, 0.0, 0.3]
+    assert env.decide(result.policy).weights["u"] == pytest.approx(result.policy.act(seen)[0], abs=0.01)
     assert load_policy(tmp_path).act(seen) == pytest.approx(result.policy.act([2, 1, 0]), abs=0.01)
 
 
