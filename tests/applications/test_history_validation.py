@@ -128,7 +128,9 @@ def test_a_margin_tightens_training_but_not_the_verdict(tmp_path):
     assert (result.assessment.limit, result.assessment.verdict) == (6, "met")
     save_policy(result.policy, tmp_path)
     seen = [1.0, 0.0, 0.3]
-    assert env.decide(result.policy).weights["u"] == pytest.approx(result.policy.act(seen)[0], abs=0.01)
+    assert env.decide(result.policy).weights["u"] == pytest.approx(
+        result.policy.act(seen)[0], abs=0.01
+    )
     assert load_policy(tmp_path).act(seen) == pytest.approx(result.policy.act([2, 1, 0]), abs=0.01)
 
 
