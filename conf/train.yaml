@@ -39,6 +39,7 @@ training:
   select: null  # Stop on convergence and choose among snapshots; false returns the last output.
   search: null  # Try several windows of xi.
   tolerance: null  # Converged once a block improves the Lagrangian by less than this share.
+  patience: null  # The share of the algorithm's fewest iterations before it may have converged.
   floor: null  # The weight of the barrier on action probabilities, relative to the entropy bonus.
   normalise: null  # Divide the loss by the spread of G.
 

@@ -21,7 +21,13 @@ from cvar_torch.sampling.making import Environment, make_sampler, sampler_for, s
 from cvar_torch.seeds import derive
 from cvar_torch.storage.results import describe_assessment
 from cvar_torch.storage.run_record import describe_run
-from cvar_torch.training.frontier import USUAL_POINTS, Point, checked_points, trace_frontier
+from cvar_torch.training.frontier import (
+    USUAL_POINTS,
+    WARM_PATIENCE,
+    Point,
+    checked_points,
+    trace_frontier,
+)
 from cvar_torch.training.setup import check_fit
 from cvar_torch.training.trainer import Monitor, Result, Settings, Trainer
 from cvar_torch.verdict import Assessment, assess
@@ -96,13 +102,14 @@ def train_frontier(
     chosen = settings_of(algorithm, sampling, settings)
     if chosen.warm_start is not None:
         raise InputError("A frontier takes no warm_start. Its points start from each other.")
+    patience = settings.get("patience", WARM_PATIENCE)
     with sampler_for(env, make_risk("least", alpha, None, cap)) as sampler:
 
         def train(point: Point, start: Run | None) -> Run:
             warm = (
                 chosen
                 if start is None
-                else replace(chosen, warm_start=start.policy, search=bool(chosen.search))
+                else replace(chosen, warm_start=start.policy, patience=patience)
             )
             request = make_risk(point.kind, alpha, point.limit, cap)
             label = f"{point_name(point.kind, point.limit)}: "

@@ -10,7 +10,7 @@ from cvar_torch.cli.training import carry_out
 from cvar_torch.errors import InputError
 from cvar_torch.storage import data_files
 from cvar_torch.storage.run_folder import RunFolder
-from cvar_torch.training.frontier import Point, checked_points, trace_frontier
+from cvar_torch.training.frontier import WARM_PATIENCE, Point, checked_points, trace_frontier
 from cvar_torch.wording.frontier import frontier_lines, point_name
 
 CHOSEN = {
@@ -42,8 +42,8 @@ def frontier(typed: Config) -> RunFolder:
         run, own = RunFolder(folder.path / str(point.place)), copy.deepcopy(config)
         own["risk"] |= {"kind": point.kind, "limit": point.limit}
         own["warm_start"] = None if start is None else str(start.path)
-        if start is not None and own["training"]["search"] is None:
-            own["training"]["search"] = False
+        if start is not None and own["training"]["patience"] is None:
+            own["training"]["patience"] = WARM_PATIENCE
         data = data_files.note(own["env"]) if isinstance(own["env"], dict) else {}
         manifest = saved.describe_job("train", data)
         manifest["frontier"] = True

@@ -38,7 +38,7 @@ USUAL_PARTS = (
     {"_target_": "cvar_torch.baselines.Critic"},
     {"_target_": "cvar_torch.schedules.PowerSchedule", "_partial_": True},
 )
-TRAINING = ("select", "search", "tolerance")
+TRAINING = ("select", "search", "tolerance", "patience")
 OF_PARTS = ("floor", "normalise")
 KEYS = (
     *("env", "risk", "algorithm", "policy", "sampling", "optimizer", *MODULES, *SCHEDULES),

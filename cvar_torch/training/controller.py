@@ -32,9 +32,16 @@ class Controller:
     """Decides, block by block, which targets the algorithm is given."""
 
     def __init__(
-        self, algorithm: Algorithm, pilot: Outcomes, select: bool, search: bool, tolerance: float
+        self,
+        algorithm: Algorithm,
+        pilot: Outcomes,
+        select: bool,
+        search: bool,
+        tolerance: float,
+        patience: float = 1.0,
     ) -> None:
         self.algorithm, self.select, self.tolerance = algorithm, select, tolerance
+        self.patience = patience
         self.constraints, self.scales = algorithm.constraints, algorithm.scales
         self.search = select and search and any(c.limit.has_threshold for c in self.constraints)
         self.phase = "search" if self.search else "converge"
@@ -195,7 +202,8 @@ class Controller:
 
     def _converged(self, block: Block, previous: Block) -> bool:
         algorithm, size = self.algorithm, block.cost_size(self.scales)
-        if self._release_thresholds(block) or algorithm.iterations < algorithm.fewest_iterations:
+        fewest = self.patience * algorithm.fewest_iterations
+        if self._release_thresholds(block) or algorithm.iterations < fewest:
             return False
         if self._swinging(block, reachable_only=True):
             # lambda is on its way, or swings for good. Then snapshots on both sides must do.

@@ -11,6 +11,8 @@ from cvar_torch.errors import InputError
 
 Run = TypeVar("Run")
 USUAL_POINTS, MOST_POINTS = 4, 100
+WARM_PATIENCE = 0.4
+"""`Settings.patience` for a point that starts from its neighbour, and so has less to learn."""
 NARROWEST = 1e-3
 """Ends whose CVaRs differ by less than this share leave nothing to choose."""
 
@@ -49,9 +51,10 @@ def trace_frontier(
     """The runs by their places. `train` is given a point, and the run to start it from."""
     count = points if isinstance(points, int) else len(points)
     neutral = train(Point(count + 1, "none"), None)
-    runs = [train(Point(0, "least"), None)]
+    least = train(Point(0, "least"), None)
     if isinstance(points, int):
-        points = limits_between(cvar(runs[0]), cvar(neutral), count)
-    for place, limit in enumerate(points, 1):
+        points = limits_between(cvar(least), cvar(neutral), count)
+    runs = [neutral]
+    for place, limit in reversed(list(enumerate(points, 1))):
         runs.append(train(Point(place, "cvar", limit), runs[-1]))
-    return [*runs, neutral]
+    return [least, *reversed(runs)]

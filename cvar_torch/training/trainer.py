@@ -54,12 +54,15 @@ class Settings:
     warm_start: Policy | None = None
     seed: int = 0
     device: str = "cpu"
+    patience: float = 1.0
+    """Convergence is looked for after this share of the algorithm's fewest iterations."""
 
     def __post_init__(self) -> None:
         checks.flag("policy.budget_aware", self.budget_aware)
         checks.flag("training.select", self.select)
         checks.flag("training.search", self.search is not None and self.search)
         checks.number("training.tolerance", self.tolerance, least=0)
+        checks.number("training.patience", self.patience, above=0)
         object.__setattr__(self, "seed", checks.integer("seed", self.seed, least=0))
 
     def request(self, sampler: Sampler, risk: Risk) -> Request:
@@ -156,7 +159,9 @@ class Trainer:
         shift = settings.importance.build(sampler, policy, risk) if settings.importance else None
         algorithm.start(sampler, policy, risk, settings.parts, pilot, settings.seed, shift)
         search = self.pace.trials if settings.search is None else settings.search
-        self.controller = Controller(algorithm, pilot, settings.select, search, settings.tolerance)
+        self.controller = Controller(
+            algorithm, pilot, settings.select, search, settings.tolerance, settings.patience
+        )
         self.training_budget = training_part(self.budget, self.pace, pilot.length, risk.needs_costs)
         if start is not None and not resumed:
             given = {"sharpness": start.sharpness.to(policy.sharpness)}
