@@ -6,53 +6,85 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from cvar_torch.envs.table import EDGE_TOLERANCE
+from cvar_torch.policies.actions import BoxActions
+from cvar_torch.policies.gaussian import LEAST_GROWTH, REACH, SPREAD_RATE, Gaussian
 from cvar_torch.policies.inputs import Inputs
+from cvar_torch.policies.mlp import Perceptron
 from cvar_torch.policies.normaliser import CLIP, Normaliser
 from cvar_torch.policies.spec import Spec
 
+Row = NDArray[Any]
+ACTIVATIONS = {
+    "relu": lambda x: np.maximum(x, 0),
+    "tanh": np.tanh,
+    "silu": lambda x: x * (0.5 + 0.5 * np.tanh(x / 2)),
+}
 
-def one_point(
+
+def encode(
     spec: Spec, normaliser: Normaliser | None, observation: Any, sums: list[float], step: int
-) -> Inputs:
-    """`Policy.inputs` on the CPU in single precision, with the dense encoding made in NumPy."""
-    spent = torch.from_numpy(np.array([sums] if len(sums) > 1 else sums))
-    steps, context = torch.from_numpy(np.array([step])), _context(spec, sums, step)
+) -> Row:
+    """One row of `Inputs.features`, or of `Inputs.context` if observations are indices."""
+    context = _context(spec, sums, step)
     if normaliser is None:
-        inputs = Inputs(spec, torch.from_numpy(np.array([observation])), spent, steps)
-        vars(inputs)["context"] = torch.from_numpy(np.array([context], np.float32))
-        return inputs
+        return np.array(context, np.float32)
     scaled = (observation - normaliser.mean.numpy()) * normaliser.gain.numpy()
-    features = np.empty((1, spec.features), np.float32)
-    features[0, : len(scaled)] = np.minimum(np.maximum(scaled, -CLIP), CLIP)
-    features[0, len(scaled) :] = context
-    inputs = Inputs(spec, torch.from_numpy(features[:, : len(scaled)]), spent, steps)
-    vars(inputs)["features"] = torch.from_numpy(features)
+    return np.concatenate([np.minimum(np.maximum(scaled, -CLIP), CLIP), context], dtype=np.float32)
+
+
+def as_inputs(spec: Spec, dense: Row, observation: Any, sums: list[float], step: int) -> Inputs:
+    """`Policy.inputs` for one point that is encoded already."""
+    amounts = sums if len(sums) > 1 else sums[0]
+    spent, steps = (torch.from_numpy(np.array([x])) for x in (amounts, step))
+    encoded, numbers = torch.from_numpy(dense[None]), spec.states is None
+    seen = encoded[:, : spec.observation_size] if numbers else torch.tensor([observation])
+    inputs = Inputs(spec, seen, spent, steps)
+    vars(inputs)["features" if numbers else "context"] = encoded
     return inputs
 
 
-def choose(logits: Tensor, allowed: NDArray[np.bool_] | None, sharpness: float) -> int:
+def perceptron_row(network: Perceptron, dense: Row, observation: Any) -> Row:
+    """`Perceptron.forward`."""
+    first, embedding, activation = network.first, network.embedding, ACTIVATIONS[network.activation]
+    x: Any = 0.0 if first is None else _affine(first, dense)
+    if embedding is not None:
+        x = x + embedding.weight.numpy(force=True)[observation]
+    for layer in network.layers:
+        x = _affine(layer, activation(x))
+    return _affine(network.head, activation(x))
+
+
+def gaussian_row(network: Gaussian, dense: Row, observation: Any) -> tuple[Row, Row]:
+    """The mean and standard deviation of `Gaussian.forward`."""
+    raw = perceptron_row(network.mean, dense, observation)
+    bounded, spread = network.bounded.numpy(), network.spread.numpy(force=True)
+    growth = np.maximum(SPREAD_RATE * np.where(bounded, -np.abs(spread), spread), LEAST_GROWTH)
+    return np.where(bounded, REACH * np.tanh(raw / REACH), raw), network.std * np.exp(growth)
+
+
+def choose(logits: Row, allowed: NDArray[np.bool_] | None, sharpness: float) -> int:
     """A draw from one row of logits, as `DiscreteActions` would take it."""
-    row = logits.detach().numpy()[0]
-    row = row if allowed is None else np.where(allowed, row, -np.inf)
-    weights = np.exp(row - row.max())
+    logits = logits if allowed is None else np.where(allowed, logits, -np.inf)
+    weights = np.exp(logits - logits.max())
     if sharpness:
         weights[weights < sharpness] = 0
     total = weights.cumsum()
     return int(total[:-1].searchsorted(torch.rand(1).item() * total[-1], "right"))
 
 
-def scaled_draw(
-    mean: Tensor, deviation: Tensor, sharpness: float, bounds: tuple[Tensor, ...]
-) -> NDArray[np.float64]:
+def scaled_draw(mean: Row, deviation: Row, sharpness: float, actions: BoxActions) -> Row:
     """A draw from one row of a Normal, scaled and clipped as `BoxActions` would."""
-    noise = torch.randn(mean.shape).numpy()
-    draw = (mean.detach().numpy() + deviation.detach().numpy() * (1 - sharpness) * noise)[0]
-    low, high, centre, radius = (bound.numpy() for bound in bounds)
-    action: NDArray[np.float64] = np.minimum(np.maximum(centre + radius * draw, low), high)
-    return action
+    draw = mean + deviation * (1 - sharpness) * torch.randn(len(mean)).numpy()
+    low, high, centre, radius = (bound.numpy() for bound in actions.exact)
+    action: Row = np.minimum(np.maximum(centre + radius * draw, low), high)
+    return (action.round() if actions.whole else action).reshape(actions.shape)
+
+
+def _affine(layer: Any, x: Row) -> Row:
+    result: Row = layer.weight.numpy(force=True) @ x + layer.bias.numpy(force=True)
+    return result
 
 
 def _context(spec: Spec, sums: list[float], step: int) -> list[float]:

@@ -19,6 +19,8 @@ REACH = 1.3
 
 SPREAD_RATE = 5.0
 """The log standard deviation is one parameter, not a layer, so it takes larger steps."""
+LEAST_GROWTH = -7.0
+"""The log standard deviation falls at most this far from its first value."""
 
 
 class Gaussian(nn.Module):
@@ -53,7 +55,9 @@ class Gaussian(nn.Module):
         # Clipping makes spread nearly free, so between bounds it may not grow. It is reflected
         # from its first value, since past a clamp it would have no gradient to return by.
         growth = SPREAD_RATE * torch.where(self.bounded, -self.spread.abs(), self.spread)
-        normal = HeldNormal(mean, self.std * growth.clamp(min=-7.0).exp(), validate_args=False)
+        normal = HeldNormal(
+            mean, self.std * growth.clamp(min=LEAST_GROWTH).exp(), validate_args=False
+        )
         if torch.is_grad_enabled():
             normal.barrier = -((raw.abs() - REACH).relu() * self.bounded).sum(1)
         return normal

@@ -5,18 +5,18 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from gymnasium import spaces
 from torch import Tensor, nn
-from torch.distributions import Distribution, Normal
+from torch.distributions import Distribution
 
 from cvar_torch import checks
 from cvar_torch.errors import InputError
 from cvar_torch.policies import acting
-from cvar_torch.policies.actions import BoxActions, DiscreteActions, HeldNormal
+from cvar_torch.policies.actions import BoxActions, DiscreteActions
 from cvar_torch.policies.gaussian import Gaussian
 from cvar_torch.policies.inputs import Inputs
 from cvar_torch.policies.mlp import MLP
@@ -130,23 +130,27 @@ class Policy(nn.Module):
             shrink(factor)
 
     def _draw(self, observation: Any, sums: list[float], step: int, allowed: Any) -> Any:
-        """One action. The usual kinds of output are drawn from in NumPy, which is far quicker."""
+        """One action. The built-in networks run in NumPy, which is far quicker on one point."""
         spec, actions, sharpness = self.spec, self.actions, self.sharpness
         if not sharpness.is_cpu or sharpness.dtype != torch.float32 or type(self) is not Policy:
             spent = np.array(sums if len(sums) > 1 else sums[0])
             point = observation, spent, step, allowed
             rows = (x if x is None else torch.tensor(x, device=self.device)[None] for x in point)
             return actions.typed(self(*rows).sample())[0].numpy()
-        output = self.network(acting.one_point(spec, self.normaliser, observation, sums, step))
-        space: Any = spec.action_space
-        one_row = (1, spec.actions)
-        if isinstance(actions, BoxActions):
-            if type(output) in (Normal, HeldNormal) and output.batch_shape == one_row:
-                draw = acting.scaled_draw(output.loc, output.scale, sharpness.item(), actions.exact)
-                draw = draw.round() if actions.whole else draw
-                return draw.astype(space.dtype).reshape(space.shape)
-        elif actions.single and isinstance(output, Tensor) and output.shape == one_row:
-            return acting.choose(output, allowed, sharpness.item()) + space.start
+        network, space = self.network, cast(Any, spec.action_space)
+        dense = acting.encode(spec, self.normaliser, observation, sums, step)
+        if type(network) is Gaussian and isinstance(actions, BoxActions):
+            normal = acting.gaussian_row(network, dense, observation)
+            return acting.scaled_draw(*normal, sharpness.item(), actions).astype(space.dtype)
+        single = isinstance(space, spaces.Discrete)
+        if type(network) is MLP and single:
+            logits = acting.perceptron_row(network, dense, observation)
+            return acting.choose(logits, allowed, sharpness.item()) + space.start
+        output = network(acting.as_inputs(spec, dense, observation, sums, step))
+        if single and isinstance(output, Tensor) and output.shape == (1, spec.actions):
+            return (
+                acting.choose(output.numpy(force=True)[0], allowed, sharpness.item()) + space.start
+            )
         mask = None if allowed is None else torch.from_numpy(allowed)[None]
         distribution = actions.distribution(output, mask, self._sharpness())
         return actions.typed(distribution.sample())[0].numpy()

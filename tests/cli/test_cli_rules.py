@@ -28,7 +28,8 @@ def test_compare_leaves_the_run_the_same_and_a_broken_rule_stops_it_early(cli):
     assert "Beside the rule" in cli.train("a", "env=two_roads", "compare=user_toys:lanes")
     plain, compared = cli.result("plain"), cli.result("a")
     assert compared["expected_cost"] == plain["expected_cost"]
-    assert compared["compare"]["differences"][0]["difference"] == plain["expected_cost"] - 3
+    difference = compared["compare"]["differences"][0]["difference"]
+    assert difference == pytest.approx(plain["expected_cost"] - 3)
     assert "offers" in cli.refused("train", "compare=user_toys:lanes", "hydra.run.dir=b")
     assert not Path("b/run.json").exists()
 

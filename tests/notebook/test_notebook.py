@@ -37,7 +37,7 @@ def test_a_result_shows_its_verdict_and_survives_pickling(run):
 def test_a_saved_result_is_a_run_even_when_moved(cli, run):
     shutil.move(run.save("first"), "moved")
     result = cli.result("moved")
-    assert result["compare"]["differences"][0]["rule"] == 3
+    assert result["compare"]["differences"][0]["rule"] == pytest.approx(3)
     assert result["exact"]["optimum"] == pytest.approx(1)
     assert cvar_torch.load_policy("moved").act("home") in ("lanes", "motorway")
     assert "Verdict" in cli.ok("evaluate", "run=moved", "episodes=500")

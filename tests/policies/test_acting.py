@@ -1,10 +1,12 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
 
 from cvar_torch import Episode, InputError
-from cvar_torch.policies import MLP, Levels, Policy, Spec
+from cvar_torch.policies import MLP, Gaussian, Levels, Policy, Spec
 
 BOX = spaces.Box(-9, 9, (3,))
 TWO = {"costs": ("delay", "wear"), "levels": Levels(-1, 0.5, 20), "more_levels": (Levels(0, 2, 3),)}
@@ -28,6 +30,9 @@ def shaken(spec, network=None):
     [
         (Spec(BOX, spaces.Discrete(4, start=-1), horizon=7, **TWO), None),
         (Spec(BOX, spaces.Box(-2, 5, (2, 1)), horizon=7, **TWO), None),
+        (Spec(BOX, spaces.Discrete(4)), partial(MLP, hidden=[8], activation="silu")),
+        (Spec(spaces.Discrete(2), BOX), partial(Gaussian, activation="tanh")),
+        (Spec(BOX, spaces.Box(0, np.inf, (2,)), **TWO), None),
         (Spec(BOX, spaces.MultiDiscrete([2, 3]), **TWO), None),
         (Spec(spaces.Discrete(2), spaces.Discrete(3), horizon=7, menu=MENU, **TWO), MLP),
         (Spec(spaces.Discrete(2), spaces.Discrete(3), horizon=7, **TWO), None),
@@ -38,12 +43,14 @@ def test_act_draws_what_the_policys_distribution_would(spec, network, sharpness)
     policy.sharpness.fill_(sharpness)
     for seed in range(40):
         seen = rng.normal(size=3) * 3 if spec.states is None else seed % 2
-        sums, step = rng.uniform(-3, 12, 2), int(rng.integers(10))
+        sums, step = rng.uniform(-3, 12, len(spec.costs)), int(rng.integers(10))
         name = list(MENU)[seen] if spec.menu else None
         mask = torch.arange(3)[None] < len(MENU[name]) if name else None
         torch.manual_seed(seed)
         with torch.no_grad():
-            draw = policy(*(torch.tensor(x)[None] for x in (seen, sums, step)), mask).sample()
+            draw = policy(
+                *(torch.tensor(x)[None] for x in (seen, sums.squeeze(), step)), mask
+            ).sample()
         true = policy.actions.typed(draw)[0].numpy()
         torch.manual_seed(seed)
         action = policy.act(name or seen, dict(zip(spec.costs, sums, strict=True)), step)

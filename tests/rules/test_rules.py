@@ -23,10 +23,14 @@ TWO_COSTS = Path(__file__).parents[2] / "benchmarks" / "tables" / "two_costs.csv
 def test_a_rule_on_a_table_gets_a_finite_sample_verdict():
     table = build_table(ROADS)
     found = evaluate_policy(motorway, table, 0.95, 10, episodes=20_000, compare=lanes)
-    assert (found.verdict, found.bound, found.expected_cost) == ("met", "finite-sample", 1)
+    assert (found.verdict, found.bound, found.expected_cost) == (
+        "met",
+        "finite-sample",
+        pytest.approx(1),
+    )
     assert found.cvar_lower < 8 < found.cvar_upper
     cost, risk = found.comparison.differences
-    assert (cost.low, cost.high) == (-2, -2)
+    assert (cost.low, cost.high) == pytest.approx((-2, -2))
     assert 0 < risk.low < 8 < risk.high
     assert "expected cost is lower" in str(found)
     assert evaluate_policy(motorway, table, 0.95, 5, episodes=20_000).verdict == "not_met"
