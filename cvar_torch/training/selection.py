@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvar_torch import ranks
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.training.crossing import Crossing, Reading
 from cvar_torch.training.points import CERTAIN, MEAN_RARITY, Candidate, Gauge, Point, State
@@ -87,8 +88,9 @@ class Selector:
         if candidates[taken:] and not self._pairs(points, SURE):
             more = self._screen(candidates[taken:], self.left / 4, "screen")
             points = self._again(self._finalists(points + more), self.left / 4, "last")
-        if not self._pairs(points, SURE):
-            points += self._further_in(points)
+        crossed = any(a is not b for a, b in self._pairs(points, SURE))
+        if not crossed and not min(points, key=_cost).inside(self.limit, 0):
+            points += self._further_in(points, screened)
         nearest = min(points, key=lambda point: point.risk + point.width)
         if not self._pairs(points, SURE) and not within(nearest.risk + nearest.width, self.limit):
             # No verdict on this many episodes will say `met`, so its margin would buy nothing.
@@ -121,8 +123,14 @@ class Selector:
         return choices[0] if choices else _taken(min(rivals, key=_doubtful_risk), False, True)
 
     def _sample(self, state: State, count: float, label: str) -> Outcomes:
+        """A policy that never ends would spend many budgets, so one episode goes ahead."""
         self.left -= count
-        return self.gauge.sample(state, count, label)
+        if count < 2 * ranks.size() or self.gauge.policy.spec.horizon is not None:
+            return self.gauge.sample(state, count, label)
+        ahead = self.gauge.sample(state, 1, f"{label} ahead")
+        if ahead.capped:
+            return ahead
+        return Outcomes.pool([ahead, self.gauge.sample(state, count - ahead.count, label)])
 
     def _screen(self, candidates: Sequence[Candidate], episodes: float, label: str) -> list[Point]:
         """One seed serves all, so that their differences are not noise."""
@@ -149,9 +157,10 @@ class Selector:
         safest = min(safe, key=_cost) if safe else min(points, key=lambda p: p.risk)
         return _distinct([*promising, *(lines[0] if lines else points[:1]), safest])
 
-    def _further_in(self, points: list[Point]) -> list[Point]:
+    def _further_in(self, points: list[Point], screened: list[Point]) -> list[Point]:
         """Points ever further on from a riskier one through a safer, while the risk falls."""
-        joined = [(a, b) for a, b in permutations(points, 2) if self._joins(a, b)]
+        others = [p for p in screened if all(p.candidate is not q.candidate for q in points)]
+        joined = [(a, b) for a, b in permutations(points + others, 2) if self._joins(a, b)]
         if not joined:
             return []
         last, start = min(joined, key=lambda pair: (pair[0].risk, -pair[1].risk))
@@ -162,7 +171,7 @@ class Selector:
             if point.risk >= last.risk or point.outcomes.capped:
                 break
             found.append(last := point)
-        return found
+        return found + [p for p in others if p is start]
 
     def _joins(self, a: Point, b: Point) -> bool:
         """Whether a line leads from `a` to the riskier `b`. Dropping actions makes risk jump."""

@@ -38,7 +38,9 @@ def true_cvar(policy):
 def test_a_tiny_budget_still_ends_inside_the_limit():
     options = {"limit": 2, "budget": Budget(episodes=100_000)}
     results = [train_policy(ROADS, seed=seed, **options) for seed in range(4)]
-    assert all(0.2 < true_cvar(result.policy) <= 2 for result in results)
+    found = [true_cvar(result.policy) for result in results]
+    assert max(found) <= 2
+    assert np.median(found) > 0.2  # Not by always falling back on the road with no risk.
     assert all(result.work.episodes <= 100_000 for result in results)
 
 

@@ -92,3 +92,21 @@ def test_a_lucky_small_error_does_not_erase_samples_of_like_size():
     line.add(Reading(1, 1.6, 0.8, 1200))
     line.add(Reading(0.1, -0.8, 0.28, 2000))
     assert line.answer() < 0.9
+
+
+def test_a_candidate_that_never_ends_costs_only_a_few_episodes():
+    rows = [("a", "stay", "a", 1, 1, 0), ("a", "leave", "end", 1, 1, 1)]
+    sampler, capped = TableSampler(build_table(rows, max_steps=500)), []
+    policy, candidates = Policy(sampler.spec), []
+    for logits in ([0.0, -99.0], [0.0, 0.0]):
+        with torch.no_grad():
+            policy.network.terms[0] = torch.tensor(logits)
+        candidates.append(Candidate(policy.copy().state_dict()))
+
+    def count(outcomes):
+        capped.append(outcomes.capped)
+        return outcomes
+
+    gauge = Gauge(sampler, policy, Risk(0.95, 4), Sizes(9000, 9000), 0, None, count)
+    assert Selector(gauge).choose(candidates).outcomes.capped == 0
+    assert 1 <= sum(capped) <= 2

@@ -1,5 +1,7 @@
 """The verdict on a given policy: its coverage, its kinds of bound, and going on with it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -167,7 +169,7 @@ def test_stored_evidence_goes_on_as_it_would_have(tmp_path):
     first = judge(sampler, limits=limits, episodes=900)
     packed = archive.pack("verdict", {"state": first.evidence.state_dict()})
     loaded = Evidence.from_state(archive.unpack("verdict", packed, tmp_path)["state"])
-    stand_in = type("Stored", (), {"evidence": loaded})
+    stand_in = replace(first, evidence=loaded)
     direct, stored = (
         judge(sampler, limits=limits, episodes=900, go_on=x) for x in (first, stand_in)
     )
