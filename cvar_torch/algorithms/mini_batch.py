@@ -68,14 +68,18 @@ class MiniBatch(Algorithm):
         constant = ["batches do not grow: algorithm.growth must be above 0"] * (self.growth == 0)
         return super().unmet_conditions() + constant
 
+    def tail_factor(self) -> float:
+        """How many times larger than usual a default batch is, for the rarest tail."""
+        rarest = max((self.rarity(each.limit) for each in self.constraints), default=1.0)
+        return math.sqrt(max(rarest / USUAL_RARITY, 1.0))
+
     def batch_size(self, most_episodes: float) -> int:
         """m_n."""
         assert self.growth is not None
         batch = self.batch
         if batch is None:
             batch = self.pace(self.sampler).batch_steps / max(self.scales.length, SHORTEST)
-            rarest = max((self.rarity(each.limit) for each in self.constraints), default=1.0)
-            batch *= math.sqrt(max(rarest / USUAL_RARITY, 1.0))
+            batch *= self.tail_factor()
             # A small budget is better spent on many small batches than on a few large ones.
             room = min(self.steering.episodes, self.steering.steps / self.scales.length)
             fitting = room * (1 + self.growth) / self.fewest_iterations ** (1 + self.growth)

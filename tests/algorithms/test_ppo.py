@@ -13,9 +13,9 @@ from gymnasium.spaces import Box, Discrete
 
 from cvar_torch import Budget, Simulator, Transition, ranks
 from cvar_torch.algorithms import PPO
-from cvar_torch.algorithms.ppo.algorithm import MOST_LAG, TICKS
 from cvar_torch.algorithms.ppo.cutting import Cutter
 from cvar_torch.algorithms.ppo.novelty import Novelty
+from cvar_torch.algorithms.ppo.pacing import MOST_LAG, TICKS
 from cvar_torch.errors import InputError
 from cvar_torch.limits import NoRisk, Risk
 from cvar_torch.policies import Policy

@@ -11,10 +11,17 @@ from torch import nn
 
 from cvar_torch import checks, ranks
 from cvar_torch.algorithms.base import Step
-from cvar_torch.algorithms.mini_batch import FEWEST_EPISODES, SHORTEST, USUAL_RARITY, MiniBatch
+from cvar_torch.algorithms.mini_batch import FEWEST_EPISODES, SHORTEST, MiniBatch
 from cvar_torch.algorithms.parts import Parts
 from cvar_torch.algorithms.ppo.cutting import Cutter
 from cvar_torch.algorithms.ppo.novelty import Novelty
+from cvar_torch.algorithms.ppo.pacing import (
+    MOST_MINIBATCHES,
+    TICKS,
+    minibatches_in,
+    tick_due,
+    update_steps,
+)
 from cvar_torch.algorithms.ppo.stall import Stall
 from cvar_torch.algorithms.remedies import ThinnerTail
 from cvar_torch.arrays import Floats
@@ -35,11 +42,7 @@ SHRINKAGE = 2.0
 
 Adam takes full steps on the noise of a few visits, and PPO takes many of them from each batch.
 """
-TICKS, MOST_LAG = 300, 10
-"""By the end of a budget the schedules have gone this far, however few the iterations."""
-FEWEST_STEPS = 2048
-"""By default an update learns from at least this many steps."""
-MINIBATCH_STEPS, MOST_MINIBATCHES, TABLE_MINIBATCHES = 256, 8, 4
+TABLE_MINIBATCHES = 4
 LAST_RESTART = 0.7
 """With more than this share of the budget used, too little is left for a new start."""
 
@@ -126,12 +129,9 @@ class PPO(MiniBatch):
     def update_steps(self) -> float:
         """The steps that an update should learn from: fewer on a small budget, and more later."""
         assert self.growth is not None
-        rarest = max((self.rarity(each.limit) for each in self.constraints), default=1.0)
-        usual = self.pace(self.sampler).batch_steps * math.sqrt(max(rarest / USUAL_RARITY, 1.0))
-        length = max(self.scales.length, SHORTEST)
-        room = min(self.steering.episodes, self.steering.steps / self.scales.length) * length
+        usual = self.pace(self.sampler).batch_steps * self.tail_factor()
         grown = usual * (self.iterations + 1) ** self.growth
-        return float(min(grown, max(room / TICKS, FEWEST_STEPS)))
+        return update_steps(grown, self.steering, self.scales.length)
 
     def batch_size(self, most_episodes: float) -> int:
         """The episodes that hold one update's steps, but no fewer than can run side by side."""
@@ -147,7 +147,7 @@ class PPO(MiniBatch):
 
     def ticks(self) -> int:
         """More than one if the schedules lag behind the budget, unless the user set the pace."""
-        due = int((self.steering.used - self.began) / (1 - self.began) * TICKS) - MOST_LAG
+        due = tick_due(self.steering.used, self.began)
         return max(due - self.clock, 1) if self._paced else 1
 
     # One iteration.
@@ -214,8 +214,7 @@ class PPO(MiniBatch):
         minibatches = self.minibatches or TABLE_MINIBATCHES
         if self.minibatches is None and self._stepwise:
             rows = sum(len(each.trace) for each in credits if isinstance(each, StepCredit))
-            fitting = round(ranks.largest(rows) * ranks.size() / MINIBATCH_STEPS)
-            minibatches = min(max(fitting, 1), MOST_MINIBATCHES)
+            minibatches = minibatches_in(ranks.largest(rows) * ranks.size())
         passes = [c.clipped(objective, self.clip, self.epochs, minibatches, seed) for c in credits]
         for _ in range(self.epochs * minibatches):
             self.clear_gradients()
