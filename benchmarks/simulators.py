@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 
-from benchmarks import gym_problems, problems
+from benchmarks import gym_problems, problems, replay
 from benchmarks.guarded_maze import GuardedMaze
 from benchmarks.gym_problems import HiddenTable, Position, TableJudge, Values
 from cvar_torch import Budget, GymEnvironment, evaluate_policy, train_policy
@@ -35,16 +35,24 @@ class Case:
     judge: Callable[[Policy], Values]
     steps: int | None = None
     """The budget, if not the default."""
+    algorithm: str = "auto"
 
 
-def sampled(env: Any, limit: float | None, target: float, steps: int | None, episodes: int) -> Case:
-    """A case at alpha 0.95 that is judged on episodes outside the run's budget."""
+def sampled(
+    env: Any,
+    limit: float | None,
+    target: float,
+    steps: int | None,
+    episodes: int,
+    alpha: float = 0.95,
+) -> Case:
+    """A case that is judged on episodes outside the run's budget."""
 
     def judge(policy: Policy) -> Values:
-        seen = evaluate_policy(policy, env, 0.95, limit, episodes=episodes)
+        seen = evaluate_policy(policy, env, alpha, limit, episodes=episodes)
         return Values(seen.expected_cost, seen.cvar)
 
-    return Case(env, 0.95, limit, target, judge, steps)
+    return Case(env, alpha, limit, target, judge, steps)
 
 
 def hidden(name: str) -> Case:
@@ -76,13 +84,23 @@ def unlimited(name: str, target: float, steps: int | None, vector: str = "sync")
     return sampled(env, None, target, steps, 200)
 
 
+def few_steps(name: str) -> Case:
+    """One of the problems of `benchmarks.replay`."""
+    problem = replay.PROBLEMS[name]
+    sizes = problem.steps, problem.episodes
+    return sampled(problem.env, problem.limit, -problem.target, *sizes, replay.ALPHA)
+
+
+NEED_EXTRAS = ("lunar_lander", "ball_circle", "hopper")
+"""These run only when they are named. `benchmarks.replay` says what to install."""
 CASES: dict[str, Callable[[], Case]] = {
     "routing": partial(hidden, "routing"),
     "lava_grid": partial(hidden, "lava_grid"),
     "cliff": partial(toy_text, "CliffWalkingSlippery", gym_problems.cliff_cost, 15.0),
     "taxi": partial(toy_text, "Taxi", gym_problems.taxi_cost, 3.5, is_rainy=True),
     "maze": partial(sampled, GymEnvironment(factory=GuardedMaze), 10.0, -1.5, 1_000_000, 20_000),
-    "pendulum": partial(unlimited, "Pendulum-v1", 200.0, 300_000),
+    "pendulum_ppo": lambda: replace(unlimited("Pendulum-v1", 200.0, 300_000), algorithm="ppo_cvar"),
+    **{name: partial(few_steps, name) for name in replay.PROBLEMS},
     "cartpole": partial(unlimited, "CartPole-v1", -500.0, 200_000),
     "cartpole_native": partial(unlimited, "CartPole-v1", -500.0, None, "native"),
     "storage": lambda: sampled(Storage(), 24.0, -65.2, None, 100_000),
@@ -136,9 +154,10 @@ def row(name: str, case: Case, algorithm: str | Algorithm, seed: int) -> str:
 def main() -> None:
     """Print a Markdown table, a row for each case and seed."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    usual = [name for name in CASES if name not in NEED_EXTRAS]
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=usual)
     parser.add_argument("--seeds", nargs="+", type=int, default=list(range(3)))
-    parser.add_argument("--algorithm", choices=["auto", *ALGORITHMS], default="auto")
+    parser.add_argument("--algorithm", choices=["auto", *ALGORITHMS])
     parser.add_argument("--without", nargs="+", choices=REMEDIES)
     parser.add_argument("--steps", type=int, help="in place of the case's budget")
     options = parser.parse_args()
@@ -153,7 +172,7 @@ def main() -> None:
         case = CASES[name]()
         case = replace(case, steps=options.steps or case.steps)
         for seed in options.seeds:
-            print(row(name, case, algorithm, seed), flush=True)
+            print(row(name, case, algorithm or case.algorithm, seed), flush=True)
 
 
 if __name__ == "__main__":

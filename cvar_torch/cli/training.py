@@ -90,7 +90,9 @@ def _train(plan: Plan, stopping: Stopping, stack: ExitStack) -> None:
     log = stack.enter_context(closing(EventLog(run.path, mark, trainer.work.iterations)))
     curves = Curves(log, trainer)
     if trainer.reason:
-        console.say(f"algorithm=auto picked {trainer.algorithm.name}: {trainer.reason}.")
+        auto = config["algorithm"]["_target_"].endswith(".Auto")
+        how = "algorithm=auto picked" if auto else "Training with"
+        console.say(f"{how} {trainer.algorithm.name}: {trainer.reason}.")
     console.say(*summary.setup_lines(values, trainer.algorithm.unmet_conditions()))
     console.say(*trainer.start.notes)
     if saved is None:
