@@ -72,6 +72,11 @@ def fastest(updates: dict[str, Update], seconds: float) -> tuple[str, Update]:
     return name, updates[name]
 
 
+def like_peers(kind: type[MiniBatch], batch: int) -> MiniBatch:
+    """A constant batch, and for PPO as many updates from it as the peers take."""
+    return PPO(batch, 0.0, minibatches=4) if kind is PPO else kind(batch, 0.0)
+
+
 def fastest_peer(
     lanes: Callable[[int], Lanes], hidden: Sequence[int], ppo: bool, seconds: float
 ) -> tuple[str, Update]:
@@ -130,7 +135,11 @@ def simulator(seconds: float) -> None:
     env = Storage()
     risk, lanes = Risk(0.95, env.default_limit), partial(SimulatorLanes, env)
     for kind in (MiniBatch, PPO):
-        own = {f"Batched simulator, `{kind.name}`": ours(env, risk, algorithm=kind(4096, 0.0))[1]}
+        own = {
+            f"Batched simulator, `{kind.name}`": ours(env, risk, algorithm=like_peers(kind, 4096))[
+                1
+            ]
+        }
         compare(own, [fastest_peer(lanes, (64, 64), kind is PPO, seconds)], seconds)
 
 
@@ -151,7 +160,7 @@ def gym(seconds: float) -> None:
 
     cartpole = GymEnvironment("CartPole-v1", cost="negated_reward")
     for kind in (MiniBatch, PPO):
-        own = ours(cartpole, NoRisk(), 30, algorithm=kind(128, 0.0))[1]
+        own = ours(cartpole, NoRisk(), 30, algorithm=like_peers(kind, 128))[1]
         peers = {
             f"SB3, {n} x 16": sb3(DummyVecEnv([make] * n), (64, 64), kind is PPO, 16, 1e-3).update
             for n in (256, 1024)

@@ -229,8 +229,6 @@ class Trainer:
             algorithm=self.algorithm.name,
             reason=self.reason,
             review=self.sampler.review(policy, self.risk, assessment.outcomes, self.settings.seed),
-            algorithm=self.algorithm.name,
-            reason=self.reason,
         )
 
     def iterate(self) -> Step:

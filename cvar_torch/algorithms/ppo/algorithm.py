@@ -119,7 +119,8 @@ class PPO(MiniBatch):
             # It holds xi at K, where any excess is a full violation, and lambda runs away.
             self.remedies = replace(self.remedies, thinner_tail=None)
         if isinstance(self.baseline, Critic):
-            self.baseline.minibatches = MOST_MINIBATCHES
+            wanted = self.minibatches or MOST_MINIBATCHES
+            self.baseline.minibatches = max(wanted, Critic.minibatches)
         with seeded(derive(self.seed, "critic")):
             _spread_kinks(self.baseline)
         self._at_start = copy.deepcopy((self.get_extra_state(), parts.multiplier))
