@@ -8,4 +8,4 @@ multiplier:
 optimizer:
   momentum: 0.0
 entropy: {scale: 0.0, power: 0.0, delay: 1}
-training: {select: false, search: false, tolerance: 0.0, floor: 0.0, normalise: false}
+training: {select: false, search: false, tolerance: 0.0, patience: 1.0, floor: 0.0, normalise: false}
