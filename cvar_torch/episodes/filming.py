@@ -15,6 +15,7 @@ from cvar_torch.envs.gym import GymEnvironment
 from cvar_torch.errors import CvarTorchError
 from cvar_torch.policies import Inputs
 from cvar_torch.sampling.gym.copies import Copies
+from cvar_torch.sampling.gym.making import peel
 from cvar_torch.sampling.gym.sampler import GymSampler
 from cvar_torch.sampling.steps.hooks import Steps, Watcher
 
@@ -83,8 +84,9 @@ class Camera(Watcher):
         return buffer.getvalue()
 
     def _shoot(self) -> None:
+        env = peel(self.pool.envs[self.place])[0]  # Its outer wrappers have seen no reset.
         try:
-            frame = Image.fromarray(np.asarray(self.pool.envs[self.place].render(), np.uint8))
+            frame = Image.fromarray(np.asarray(env.render(), np.uint8))
         except Exception as error:
             cause = f"{type(error).__name__}: {error}"
             raise NoPictures(f"{self.name}.render() gave no picture. {cause}") from error

@@ -12,21 +12,21 @@ from cvar_torch.reporting.text import figure
 from cvar_torch.storage.run_folder import RunFolder
 
 
-def price_cards(record: Record, env: Any) -> list[Card]:
+def price_cards(record: Record, env: Any, unit: str) -> list[Card]:
     """Against a table's exact optimum, or a run with `risk=none` in the same sweep."""
     result = record.result
     if not record.trained or result["risk"] == "none":
         return []
-    free, source = _solved(env), "exactly"
+    free, source = _solved(env), "exact"
     if free is None and (other := _unlimited(record)) is not None:
-        free, source = other.result["expected_cost"], f"in run {other.folder.path.name}"
+        free, source = other.result["expected_cost"], f"run {other.folder.path.name}"
     if free is None:
         return []
     extra = record.exact.get("expected_cost", result["expected_cost"]) - free
     share = f"{extra / abs(free):+.1%} on " if free else "over "
     what = "the least risk" if result["risk"] == "least" else "the limit"
     label = "What the limits cost" if len(record.obeyed) > 1 else f"What {what} costs"
-    return [Card(label, figure(extra, 3), f"{share}{figure(free)}, with no limit ({source})")]
+    return [Card(label, figure(extra, 3), f"{share}{figure(free)}, with no limit ({source})", unit)]
 
 
 def _solved(env: Any) -> float | None:

@@ -13,6 +13,7 @@ from cvar_torch.arrays import Floats
 from cvar_torch.envs.table import common_step
 from cvar_torch.reporting.canvas import (
     BLUE,
+    GREEN,
     INK,
     MUTED,
     ORANGE,
@@ -198,7 +199,7 @@ def _draw_survival(tail: Tail, axes: Axes) -> None:
         return axes.step(np.append(x[:1], x), y, where="post", color=colour)[0]
 
     ours = curve(Law(tail.values, tail.probabilities), BLUE)
-    entries = [] if tail.rule is None else [(ours, "policy"), (curve(tail.rule, MUTED), "rule")]
+    entries = [] if tail.rule is None else [(ours, "policy"), (curve(tail.rule, GREEN), "rule")]
     entries.append((axes.axhline(share, color=ORANGE, linewidth=1.2), tail.keys()[1]))
     log_scale(axes, percent)
     axes.set(ylim=(floor, 1.3), xlabel=plain(tail.label, 48), ylabel="chance, log scale")

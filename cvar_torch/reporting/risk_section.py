@@ -40,23 +40,23 @@ def comparison_section(record: Record) -> list[Section]:
     theirs = record.result.get("compare")
     if not theirs:
         return []
-    first, *_ = lines = comparison_lines(record.result)
-    section = Section("Beside your rule", [first.rstrip(":") + "." * first.endswith(":")])
+    lines = comparison_lines(record.result)
+    section = Section("Beside your rule", [lines[0].rstrip(":.") + "."])
     if "error" not in theirs:
         section.lines += lines[1 + len(theirs["differences"]) :]
         verdicts = {own["label"]: VERDICTS[own["verdict"]] for own in theirs["limits"]}
-        rows = [_difference(own, verdicts.get(own["label"], "")) for own in theirs["differences"]]
-        ours = record.subject.capitalize()
+        ours, each = record.subject.capitalize(), theirs["differences"]
+        rows = [_difference(own, f"this {record.subject}", verdicts) for own in each]
         headings = ("Statistic", ours, "Your rule", "Difference", "95% interval", "Which is lower")
         section.tables.append(Listing(rows, (*headings, "Your rule's verdict")))
     return [section]
 
 
-def _difference(own: dict[str, Any], verdict: str) -> list[str]:
-    lower = "this one" if own["high"] < 0 else "your rule" if own["low"] > 0 else "not clear"
+def _difference(own: dict[str, Any], ours: str, verdicts: dict[str, str]) -> list[str]:
+    lower = ours if own["high"] < 0 else "your rule" if own["low"] > 0 else "not clear"
     figures = [figure(own["policy"]), figure(own["rule"]), figure(own["difference"], 3)]
     ends = f"{figure(own['low'], 3)} to {figure(own['high'], 3)}"
-    return [own["label"], *figures, ends, lower, verdict]
+    return [own["label"], *figures, ends, lower, verdicts.get(own["label"], "")]
 
 
 def _row(record: Record, own: dict[str, Any], units: Units) -> list[str]:

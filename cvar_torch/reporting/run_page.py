@@ -29,7 +29,7 @@ def run_page(folder: RunFolder, episodes: int | None, units: Units) -> Page:
     risk = risk_sections(record, units)
     sections = [*risk, *comparison_section(record), _policy(record, again)]
     sections += episode_section(again, units)
-    cards = [*_cards(record, units), *price_cards(record, again.env)]
+    cards = [*_cards(record, units), *price_cards(record, again.env, units.of(COST))]
     tone, later = result["verdict"] if record.limits else "", result["held_out"]
     if later and result["limit"] is not None and later["cvar"] > result["limit"]:
         tone = TONES["over"]
@@ -37,6 +37,7 @@ def run_page(folder: RunFolder, episodes: int | None, units: Units) -> Page:
         sections.insert(0 if review["honest"] else len(risk), review_section(review))
         if review["honest"]:
             tone, cards = TONES[review["outlook"]], review_cards(review)
+            cards.append(_worst_card(record, units.of(record.headline_cost), "simulated "))
             lines += [f"Costs are in {units.of(COST)}."] * bool(units.of(COST))
     if record.trained:
         *about_limit, ending = wording.training_lines(result)
@@ -117,9 +118,14 @@ def _one_limits_cards(record: Record, unit: str) -> list[Card]:
         room = result["limit"] - result["cvar"]
         side = f"CVaR is {figure(abs(room), 2)} {'above' if room < 0 else 'below'} it"
         cards.append(Card("Limit", figure(result["limit"]), side, unit))
+    return [*cards, _worst_card(record, unit)]
+
+
+def _worst_card(record: Record, unit: str, kind: str = "") -> Card:
+    result = record.result
     sought = "" if result["sampling"] == "plain" else ", which sought the tail"
-    among = f"in {result['verdict_episodes']:,} episodes{sought}"
-    return [*cards, Card("Worst loss seen", figure(record.worst(None)), among, unit)]
+    among = f"in {result['verdict_episodes']:,} {kind}episodes{sought}"
+    return Card("Worst loss seen", figure(record.worst(record.headline_cost)), among, unit)
 
 
 def _policy(record: Record, again: Replay) -> Section:

@@ -35,7 +35,7 @@ class Units:
         stated = getattr(env, "units", None)
         if isinstance(env, Portfolio):
             whole = env.wealth == 100
-            stated = "% of first wealth" if whole else f"of a first wealth of {env.wealth:g}"
+            stated = "% of first wealth" if whole else "the units of wealth"
         elif isinstance(env, Storage | Reinsurance):
             stated = "the prices' currency" if isinstance(env, Storage) else "the claims' units"
         if "" in self.known or not isinstance(stated, str | Mapping):

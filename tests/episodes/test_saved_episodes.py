@@ -2,10 +2,12 @@
 
 import csv
 from itertools import groupby
+from typing import ClassVar
 
 import gymnasium
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from PIL import Image, ImageSequence
 
 from cvar_torch.envs.table_builder import build_table
@@ -23,6 +25,7 @@ LEGS = [
 class Lamp(gymnasium.Env):
     """Each step adds 0 to 9 at random. The picture's red is the step, and its green the sum."""
 
+    metadata: ClassVar = {"render_modes": ["rgb_array"], "render_fps": 4}
     observation_space, action_space = gymnasium.spaces.Discrete(5), gymnasium.spaces.Discrete(2)
 
     def __init__(self, render_mode=None):
@@ -89,8 +92,9 @@ def test_a_tables_episodes_follow_its_rows(cli, tmp_path):
 
 
 @pytest.mark.parametrize("subject", ["run=run", f"rule={__name__}:push"])
-def test_a_gif_shows_the_episode_that_the_csv_lists(cli, tmp_path, subject):
-    env = ["env=gym", f"env.factory={__name__}:Lamp"]
+def test_a_gif_shows_the_episode_that_the_csv_lists(cli, tmp_path, monkeypatch, subject):
+    monkeypatch.setitem(gymnasium.registry, "Lamp-v0", EnvSpec("Lamp-v0", Lamp))
+    env = ["env.id=Lamp-v0"]
     if subject == "run=run":
         cli.train("run", *env, "risk.limit=30", "budget.episodes=300", "algorithm=pg_cvar_mb")
         env = []

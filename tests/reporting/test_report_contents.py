@@ -24,7 +24,7 @@ LEGS = "state,action,next_state,probability,cost,delay,damage\n" + "".join(
 )
 LIMITS = (
     "limits=[{cost:delay,alpha:0.9,limit:7},{cost:damage,kind:chance,above:1,limit:0.1},"
-    "{cost:damage,kind:mean,limit:0.01}]"
+    "{cost:damage,kind:mean,limit:0.6}]"
 )
 
 
@@ -50,6 +50,7 @@ def test_each_limit_has_its_verdict_and_its_distribution(cli, legs):
         verdict = own["verdict"].replace("_", " ")
         assert f"{own['label']}, at most {own['limit']:g}: {verdict}" in page.texts
     cvar, chance, mean = (own["value"] for own in result["limits"])
+    assert min(cvar, mean) > 0
     marks = {f"CVaR {cvar:.4g}", f"{100 * chance:.3g}% above", f"mean {mean:.4g}", "rule"}
     assert marks | {"delay of an episode (min)"} <= set(page.drawn)
     maps = {f"Actions by state and by {x}" for x in ("delay spent", "damage spent", "step")}
