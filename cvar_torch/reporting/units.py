@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from cvar_torch.applications.portfolio import Portfolio
-from cvar_torch.applications.reinsurance import Reinsurance
-from cvar_torch.applications.storage import Storage
 from cvar_torch.errors import InputError
 
 COST, RISK_COST = "cost", "risk_cost"
@@ -33,11 +31,8 @@ class Units:
     def beside(self, env: Any) -> "Units":
         """These, and for other costs those of an environment."""
         stated = getattr(env, "units", None)
-        if isinstance(env, Portfolio):
-            whole = env.wealth == 100
-            stated = "% of first wealth" if whole else "the units of wealth"
-        elif isinstance(env, Storage | Reinsurance):
-            stated = "the prices' currency" if isinstance(env, Storage) else "the claims' units"
+        if isinstance(env, Portfolio) and env.wealth == 100:
+            stated = "% of wealth"
         if "" in self.known or not isinstance(stated, str | Mapping):
             return self
         own = {"": stated} if isinstance(stated, str) else stated
