@@ -28,7 +28,8 @@ def test_the_tutorial_runs_from_an_environment_to_a_deployed_policy(cli):
             command = module.removeprefix("cvar_torch.")
             said.append(cli.ok(command, *arguments, *SMALL.get(command, ())))
     assert "Verdict: met" in said[0]
-    assert len(list(Path("outputs/limits").glob("*/policy.pt"))) == 4
+    least, *between, cheapest = (cli.result(f"outputs/limits/{place}") for place in range(4))
+    assert least["expected_cost"] > between[-1]["expected_cost"] > cheapest["expected_cost"]
     assert cli.result("outputs/courier")["compare"]["cvar"] == pytest.approx(4)
     assert names["episode"].step == 5
     made = "limits/report.html courier/report.html stress/episodes.csv courier/export/policy.pt2"
