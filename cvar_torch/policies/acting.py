@@ -1,6 +1,7 @@
 """One decision at a time. At that size, each tensor operation costs more than its arithmetic."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from cvar_torch.policies.normaliser import CLIP, Normaliser
 from cvar_torch.policies.spec import Spec
 
 Row = NDArray[Any]
-ACTIVATIONS = {
+ACTIVATIONS: dict[str, Callable[[Row], Row]] = {
     "relu": lambda x: np.maximum(x, 0),
     "tanh": np.tanh,
     "silu": lambda x: x * (0.5 + 0.5 * np.tanh(x / 2)),
