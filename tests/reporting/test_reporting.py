@@ -114,7 +114,9 @@ def test_a_sweep_is_drawn_beside_the_exact_frontier(sweep, tmp_path):
     assert [rows[11 * row + 1] for row in range(3)] == ["-1", "2", "6"]
     assert [rows[11 * row + 8] for row in range(3)] == ["infeasible", "2.5", "1.5"]
     extra = [float(rows[11 * row + 7]) for row in range(3)]
-    assert extra == pytest.approx([2, 1.5, 0.5], abs=0.3)
+    results = (json.loads((sweep / run / "result.json").read_text()) for run in "201")
+    # With no limit, the bold action costs 1.
+    assert extra == pytest.approx([x["exact"]["expected_cost"] - 1 for x in results], rel=0.005)
     assert "3/result.json is damaged" in page.text
     assert "<i>copy" in page.text
     assert "exact frontier" not in page_of(copy, "exact=false").drawn
