@@ -157,6 +157,8 @@ class PPO(MiniBatch):
         """See `MiniBatch.step`. A policy that is stuck outside a limit is then drawn anew."""
         if self._stepwise and isinstance(self.baseline, Critic):
             self.baseline.lateness = min(self.clock / TICKS, 1.0)
+        # Where iterations are few, a block of them would average over most of the learning.
+        self.average.total *= math.exp((1 - self.ticks()) / self.block)
         step = super().step(most_episodes)
         self.visits.note(any(each.violation > 0 for each in self.constraints))
         self.stall.add(self.constraints, self.scales.cost_spread)
