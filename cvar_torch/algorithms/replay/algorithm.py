@@ -37,9 +37,11 @@ FEWEST_EPISODES = 2
 USUAL_STEPS = 500_000
 UPDATES, MOST_UPDATES = 40.0, 0.5
 """A run of n steps takes `UPDATES * sqrt(n)` updates, and at most `MOST_UPDATES` for each step."""
-SIGHT, LONG_EPISODE = 100.0, 200.0
-"""The critic looks `SIGHT` steps ahead in long episodes, and further in shorter ones."""
-LOOKAHEAD, LOOKAHEAD_SHARE = 3, 0.04
+FEWEST_UPDATES = 0.04
+"""For each step and each dimension of a `Box` action, up to `MOST_UPDATES`."""
+EPISODE_STEPS, FADING = (0, 200, 1000), (0.0, 0.01, 0.005)
+"""One less the discount, by the length of an episode. A short one is seen whole."""
+LOOKAHEAD, LOOKAHEAD_SHARE = 5, 0.015
 """A target sums this many stored steps, or this share of an episode if that is fewer."""
 CRITIC_STEP = 2e-3
 WANDERING_STEPS, WANDERING_UNTIL = 20.0, 0.5
@@ -62,7 +64,6 @@ class Replay(Algorithm):
     owed = Scalar()
     """The updates that the steps so far have earned, and that are yet to be taken."""
     ticks = Scalar()
-    last_count = Scalar(FEWEST_EPISODES)
     entropy = Scalar()
     gradient_norm = Scalar()
 
@@ -153,11 +154,7 @@ class Replay(Algorithm):
     def step(self, most_episodes: float = math.inf) -> Step:
         """Learn throughout a batch of episodes, then move xi, psi and lambda by what they cost."""
         self._keep_time()
-        count = self._run_steps / BATCHES / self.scales.length
-        # Episodes may grow far longer as the policy learns, so batches start small.
-        count = min(max(round(count), FEWEST_EPISODES), 2 * self.last_count, most_episodes)
-        self.last_count = count = max(int(count), 1)
-        outcomes = self._gather(count)
+        outcomes = self._gather(max(int(min(self._batch_size(), most_episodes)), 1))
         recent = self.recent.pooled_with(outcomes)
         self.step_var(recent)
         v, variance = self.step_cvar(recent)
@@ -174,6 +171,14 @@ class Replay(Algorithm):
         """About how many steps training will take in all."""
         steps = min(self.steering.steps, self.steering.episodes * self.scales.length)
         return steps if math.isfinite(steps) else USUAL_STEPS
+
+    def _batch_size(self) -> int:
+        """Episodes may grow far longer as the policy learns, so batches start small."""
+        if not self.recent.batches:
+            return FEWEST_EPISODES
+        last = self.recent.batches[-1]
+        count = round(self._run_steps / BATCHES / max(self.scales.length, last.length))
+        return min(max(count, FEWEST_EPISODES), 2 * last.count)
 
     def _keep_time(self) -> None:
         """Move the schedules on to the share of the budget that is spent."""
@@ -203,7 +208,7 @@ class Replay(Algorithm):
     def _lesson(self) -> Lesson:
         length, constraints = self.scales.length, self.constraints
         longest = self.policy.spec.horizon or length
-        discount = self.discount or 1 - min(longest / LONG_EPISODE, 1.0) / SIGHT
+        discount = self.discount or 1 - float(np.interp(longest, EPISODE_STEPS, FADING))
         outlooks = [
             Outlook(c.payoff, self._spread(c.limit.column), c.limit.level) for c in constraints
         ]
@@ -224,7 +229,9 @@ class Replay(Algorithm):
 
     def _learn(self, lesson: Lesson, steps: int) -> None:
         """Take the updates that some more steps have earned."""
-        usual = min(UPDATES / math.sqrt(self._run_steps), MOST_UPDATES)
+        spec = self.policy.spec
+        fewest = FEWEST_UPDATES * spec.actions if spec.continuous else 0.0
+        usual = min(max(UPDATES / math.sqrt(self._run_steps), fewest), MOST_UPDATES)
         self.owed += steps * (self.updates or usual)
         if self.owed < ROUND or self.steps.added < self.minibatch:
             return
