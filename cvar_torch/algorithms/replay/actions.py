@@ -107,7 +107,7 @@ class Continuous(Actions):
 
 
 class Discrete(Actions):
-    """The policy is fitted to a softmax of the values of all allowed actions.
+    """The policy minimises its expected value over all allowed actions, less an entropy bonus.
 
     The temperature is relative to `stake`, the usual gap between the best action and the others.
     A `MultiDiscrete` action is valued as a whole, since its parts may interact.
@@ -150,9 +150,14 @@ class Discrete(Actions):
             gaps = values - values.amin(1, keepdim=True)
             usual = gaps.masked_fill(forbidden, 0).sum(1) / (~forbidden).sum(1)
             self.stake += STAKE_RATE * (usual.mean().item() - self.stake)
-            wanted = (gaps / -max(temperature * self.stake, TINY)).softmax(1)
-            entropy = -(log_p.exp() * log_p).sum() / len(log_p)
-        return -(wanted * log_p).sum() / len(log_p), entropy
+            gaps /= max(self.stake, TINY)
+            wanted = (gaps / -max(temperature, TINY)).softmax(1)
+        p = log_p.exp()
+        entropy = -(p * log_p).sum() / len(p)
+        # The cross-entropy has the same minimum, and keeps a gradient where the policy saturates.
+        # By itself it would weigh near ties as much as real gaps, and leave the policy random.
+        loss = (p * gaps.masked_fill(forbidden, 0) - temperature * wanted * log_p).sum() / len(p)
+        return loss - temperature * entropy, entropy.detach()
 
     def _log_probabilities(self, policy: Policy, seen: Seen) -> Tensor:
         log_p = policy.log_probabilities(seen.inputs, seen.mask)

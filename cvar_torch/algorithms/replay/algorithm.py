@@ -113,7 +113,7 @@ class Replay(Algorithm):
 
     def decays(self, sampler: Sampler) -> dict[str, Decay]:
         """See `Algorithm.decays`. Each schedule reaches term `BATCHES` as the budget ends."""
-        spread, softness = Decay(0.6, 1.0, BATCHES / 5), Decay(0.4, 2.0, BATCHES / 5)
+        spread, softness = Decay(0.6, 1.0, BATCHES / 5), Decay(0.4, 2.0, BATCHES / 12)
         return {
             "zeta1": Decay(1.0, 0.55, BATCHES),
             "zeta2": Decay(0.7, 0.6, BATCHES),
