@@ -19,7 +19,7 @@ MOST_CHOICES = 1024
 UNIT_NORMAL_ENTROPY = 0.5 * math.log(2 * math.pi * math.e)
 BARRIER = 0.1
 """The weight of a network's own term against sinking into a bound, beside a unit gradient."""
-STAKE_RATE = 0.02
+STAKE_RATE, STAKE_SHARE = 0.02, 0.8
 TINY = 1e-30
 
 
@@ -149,7 +149,9 @@ class Discrete(Actions):
             values = (critic(seen.features).mean(0) @ prices).masked_fill(forbidden, math.inf)
             gaps = values - values.amin(1, keepdim=True)
             usual = gaps.masked_fill(forbidden, 0).sum(1) / (~forbidden).sum(1)
-            self.stake += STAKE_RATE * (usual.mean().item() - self.stake)
+            # The stake rises at once, or a young critic's noise would pass for large gaps.
+            now = usual.mean().item()
+            self.stake = max(self.stake + STAKE_RATE * (now - self.stake), STAKE_SHARE * now)
             gaps /= max(self.stake, TINY)
             wanted = (gaps / -max(temperature, TINY)).softmax(1)
         p = log_p.exp()
