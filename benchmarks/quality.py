@@ -1,6 +1,6 @@
 """How close training ends to the exact optimum, and whether it ends inside the limit.
 
-    python -m benchmarks.quality [SETTING ...] [--seeds N] [--generated FIRST LAST] [--jobs N]
+    python -m benchmarks.quality [SETTING ...] [--seeds N] [--generated FIRST LAST | --routes]
 
 Each run is the `train` command with only `env.path`, `risk.alpha`, `risk.limit` and the setting's
 own overrides. The `policy.csv` that it writes is evaluated exactly.
@@ -19,7 +19,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.problems import KINDS, Problem, generate, listed
+from benchmarks.problems import KINDS, TABLES, Problem, generate, listed
 from cvar_torch import exact, train
 from cvar_torch.data.policy_csv import read_policy
 from cvar_torch.data.tables import read_table
@@ -101,10 +101,14 @@ def main() -> None:
     parser.add_argument("settings", nargs="*", help=f"any of {', '.join(SETTINGS)}")
     parser.add_argument("--seeds", type=int, help="instead of each setting's usual number")
     parser.add_argument("--generated", type=int, nargs=2, help="use new tables, by their seeds")
+    parser.add_argument("--routes", action="store_true", help="use three_routes at two limits")
     parser.add_argument("--jobs", type=int, default=1, help="runs at a time")
     options = parser.parse_args()
     problems = listed()
-    if options.generated:
+    if options.routes:
+        table = read_table(TABLES / "three_routes.csv")
+        problems = [Problem("three_routes", table, 0.95, limit) for limit in (4.5, 5.5)]
+    elif options.generated:
         first, last = options.generated
         problems = [generate(kind, seed) for seed in range(first, last + 1) for kind in KINDS]
     print("| Setting | Inside | Most over | `met` | Median gap | Worst gap | CPU s: median, most |")

@@ -1,0 +1,44 @@
+"""What each of the learner's remedies is worth: the same runs with one switched off at a time.
+
+    python -m benchmarks.remedies [--seeds N]
+
+The tables run on a small budget and without the search over xi, as a simulator would.
+"""
+
+import argparse
+import statistics
+
+from benchmarks.problems import listed
+from cvar_torch import Budget, exact, train_policy
+from cvar_torch.algorithms import Parts, Remedies
+from cvar_torch.sampling.table.sampler import TableSampler
+
+TABLES, STEPS = ("lava_grid", "maintenance", "routing"), 3_000_000
+
+
+def main() -> None:
+    """Print a row for the defaults, and one for each remedy."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=3, help="runs of each table")
+    seeds = range(parser.parse_args().seeds)
+    problems = [problem for problem in listed() if problem.name in TABLES]
+    optima = [exact.solve(p.table, p.alpha, p.limit).expected_cost for p in problems]
+    print(f"| Off | Inside | {' | '.join(p.name for p in problems)} |")
+    for name in (None, *vars(Remedies())):
+        parts = Parts(remedies=Remedies.of({name: False} if name else {}))
+        settings = {"parts": parts, "search": False, "budget": Budget(steps=STEPS)}
+        inside, medians = [], []
+        for problem, optimum in zip(problems, optima, strict=True):
+            sampler, gaps = TableSampler(problem.table), []
+            for seed in seeds:
+                result = train_policy(sampler, problem.alpha, problem.limit, seed=seed, **settings)
+                policy = sampler.table_policy(result.policy)
+                found = exact.evaluate(problem.table, policy, problem.alpha)
+                inside.append(found.cvar <= problem.limit)
+                gaps.append(found.expected_cost / optimum - 1)
+            medians.append(f"{statistics.median(gaps):.1%}")
+        print(f"| {name} | {sum(inside)} of {len(inside)} | {' | '.join(medians)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
