@@ -57,7 +57,8 @@ def _distinct(points: Iterable[Point]) -> list[Point]:
 
 
 def _doubtful_risk(point: Point) -> tuple[float, float]:
-    return point.risk + point.error, point.cost
+    """Risks that differ only by rounding are a tie, which the cheaper wins."""
+    return float(f"{point.risk + point.error:.9g}"), point.cost
 
 
 def _taken(point: Point, inside: bool, least_risky: bool = False) -> Choice:

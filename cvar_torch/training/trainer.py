@@ -245,7 +245,7 @@ class Trainer:
         self._check_caps(step.outcomes)
         work.add(step.outcomes)
         for aside in chain.from_iterable(ranks.gather(self.algorithm.aside)):
-            work.add(replace(aside, capped=0))
+            work.add(aside)
         work.iterations += 1
         work.tick(agree=self.budget.seconds is not None)
         self.shift_credit += SHIFT_SHARE * step.outcomes.count

@@ -143,6 +143,8 @@ class TableSampler(Sampler):
             return None
         if self._starts is None or self._starts.cells is not cells:
             self._starts = Starts(cells, self.rows)
+        if len(self._starts.reached) == 0:
+            return None
         drawn_cells = self._starts.draw(count, seed, as_payoffs(payoffs))
         uniform = np.random.default_rng([seed, 1]).random(count)
         starts = cells.starts(drawn_cells[mine.start : mine.stop], uniform[mine.start : mine.stop])

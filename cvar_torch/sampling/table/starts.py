@@ -25,11 +25,12 @@ PAST_KNOT = 0.02
 
 
 class Starts:
-    """The cells that random walks have reached, to be drawn so that every state is as likely."""
+    """The cells past the start that random walks reach, drawn so that each state is as likely."""
 
     def __init__(self, cells: Cells, rows: Floats) -> None:
         self.cells, self.rows = cells, rows
-        self.reached = self._survey()
+        reached = self._survey()
+        self.reached = reached[reached // cells.per_state != cells.table.start]
         self._drawn_for: tuple[list[int], Floats] | None = None
 
     def draw(self, count: int, seed: int, payoffs: Sequence[Payoff]) -> Indices:

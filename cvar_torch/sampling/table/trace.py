@@ -29,16 +29,15 @@ class TableCredit(Credit):
     counts: Floats
     forced: Floats | None = None
     """The same for the first steps of exploring starts, whose actions were not the policy's."""
+    elsewhere: "TableCredit | None" = None
+    """The credit of the exploring starts that `counts` has absorbed."""
 
     def backward(self, objective: Objective) -> float:
         """Gather the weights on the log-probabilities; the batch's last chunk runs autograd."""
         batch = self.trace.batch
         weights, entropy = self._weights(objective.weights, objective, batch)
-        if self.forced is not None:
-            # Unlike the score's, this signal does not fade with the action's probability, so it
-            # revives a good action at once. It must not bury a bad one, which may yet turn good.
-            advantage = self.forced[:, :, : len(objective.weights)] @ objective.weights
-            weights += advantage * ((advantage < 0) | (batch.probabilities > BURIED))
+        if self.elsewhere is not None:
+            weights += self._from_forced_steps(objective.weights, self.elsewhere)
         batch.pending = weights if batch.pending is None else batch.pending + weights
         if self.trace.last:
             descend(batch.log_probabilities, batch.pending)
@@ -48,7 +47,24 @@ class TableCredit(Credit):
         """See `Credit.absorb`."""
         assert isinstance(other, TableCredit)
         self.counts += other.counts
-        self.forced = other.forced
+        self.elsewhere = other
+
+    def _from_forced_steps(self, prices: Floats, elsewhere: "TableCredit") -> Floats:
+        """Weights from the first steps of exploring starts, in cells that the policy avoids.
+
+        Unlike the score's, this signal does not fade with an action's probability, so it revives
+        a good action at once. It must not bury a bad one, which may yet turn good.
+        """
+        assert elsewhere.forced is not None
+        m = len(prices)
+        every, later, first = (
+            x[:, :, m].sum(1) for x in (self.counts, elsewhere.counts, elsewhere.forced)
+        )
+        avoided = every - later < later + first
+        advantage = elsewhere.forced[:, :, :m] @ prices
+        movable = (advantage < 0) | (self.trace.batch.probabilities > BURIED)
+        weights: Floats = advantage * (movable & avoided[:, None])
+        return weights
 
     def clipped(
         self, objective: Objective, clip: float, epochs: int, minibatches: int, seed: int
