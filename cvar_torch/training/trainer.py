@@ -2,104 +2,37 @@
 
 import copy
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any
 
 import torch
 
-from cvar_torch import checks, ranks
-from cvar_torch.algorithms import Algorithm, Auto, MiniBatch, Parts, Step
-from cvar_torch.algorithms.auto import Request
+from cvar_torch import ranks
+from cvar_torch.algorithms import Auto, Step
 from cvar_torch.algorithms.steering import Room, Steering
-from cvar_torch.importance import Importance
 from cvar_torch.limits import Risk
-from cvar_torch.policies import NetworkFactory, Planned, Policy
+from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.seeds import derive
 from cvar_torch.training import migration
-from cvar_torch.training.budget import Budget, Sizes, Work, share_out, share_used, training_part
+from cvar_torch.training.budget import Sizes, Work, share_out, share_used, training_part
 from cvar_torch.training.controller import Controller
 from cvar_torch.training.judging import Judge, OpenVerdict
 from cvar_torch.training.points import Gauge
+from cvar_torch.training.result import Result
 from cvar_torch.training.selection import Choice, Selector
+from cvar_torch.training.settings import Settings
 from cvar_torch.training.setup import first_policy
-from cvar_torch.verdict import Assessment, ample, check_outcomes
+from cvar_torch.verdict import ample, check_outcomes
 
 SHIFT_SHARE = 0.1
 """The shift learns from about this many episodes for each one that trains the policy."""
 SHIFT_EPISODES = 400
 FEWEST_MEASURED = 100
 """With no limit, a verdict wants at least this many episodes."""
-
-
-@dataclass(frozen=True)
-class Settings:
-    """Everything about a run but its environment and its limit."""
-
-    algorithm: Algorithm = field(default_factory=MiniBatch)
-    network: NetworkFactory | None = None
-    budget_aware: bool = True
-    parts: Parts = field(default_factory=Parts)
-    importance: Importance | None = None
-    budget: Budget = field(default_factory=Budget)
-    select: bool = True
-    """Stop on convergence and choose among snapshots; else return the algorithm's own output."""
-    search: bool | None = None
-    """Try several windows of xi. Left as None, `pg_cvar_mb` does on tables."""
-    tolerance: float = 1e-3
-    """Training has converged once a block improves the Lagrangian by less than this share."""
-    warm_start: Policy | None = None
-    seed: int = 0
-    device: str = "cpu"
-    patience: float = 1.0
-    """Convergence is looked for after this share of the algorithm's fewest iterations."""
-
-    def __post_init__(self) -> None:
-        checks.flag("policy.budget_aware", self.budget_aware)
-        checks.flag("training.select", self.select)
-        checks.flag("training.search", self.search is not None and self.search)
-        checks.number("training.tolerance", self.tolerance, least=0)
-        checks.number("training.patience", self.patience, above=0)
-        object.__setattr__(self, "seed", checks.integer("seed", self.seed, least=0))
-
-    def request(self, sampler: Sampler, risk: Risk) -> Request:
-        """What `Auto` chooses by."""
-        start = self.warm_start
-        inherited = start is not None and not isinstance(start.network, Planned)
-        own_network = self.network is not None or inherited or not self.budget_aware
-        weighted = self.importance is not None
-        given = self.budget.steps, self.parts, self.search, own_network, weighted, self.device
-        return Request(sampler, risk, *given)
-
-
-@dataclass(frozen=True)
-class Result:
-    """A trained policy, and what fresh episodes say about it."""
-
-    policy: Policy
-    assessment: Assessment
-    binding: bool
-    """False if the limit played no part in the end, so that the policy is risk-neutral."""
-    converged: bool
-    """False if the budget ended training."""
-    multiplier: float
-    """The first limit's last lambda."""
-    work: Work
-    multipliers: tuple[float, ...] = ()
-    """The last lambda of each limit that training obeyed."""
-    saturated: tuple[bool, ...] = ()
-    """For each of those, whether lambda ended at its maximum."""
-    least_risky: bool = False
-    """Whether selection found no policy inside the limits, and took the nearest."""
-    algorithm: str = ""
-    """The name of the algorithm that ran."""
-    reason: str = ""
-    """Why `auto` picked it; empty if it was asked for."""
-    review: dict[str, Any] | None = None
-    """The environment's own account. On a history, it has the figures that can be expected."""
 
 
 class Monitor:

@@ -113,8 +113,9 @@ def test_a_thinned_distribution_keeps_its_mean_and_its_tail():
     assert cvar == pytest.approx(worst.mean(), rel=1e-4)
 
 
-def test_a_run_of_format_1_still_opens(cli):
-    shutil.copytree(FORMAT_1, "run")
+@pytest.mark.parametrize("number", range(1, FORMAT + 1))
+def test_a_run_of_every_format_still_opens(cli, number):
+    shutil.copytree(FORMAT_1.with_name(f"format_{number}"), "run")
     run = RunFolder("run")
     saved = run.result()
     assert load_policy(run.path).act("home") in ("short", "long")
