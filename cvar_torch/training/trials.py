@@ -83,7 +83,8 @@ class Trials:
         if unsteady:
             moving = not all(means.out_of_reach for means in unsteady) and not hurry
             patient = algorithm.iterations < self.length + EXTRA_BLOCKS * algorithm.block
-            if moving and patient and search.trials and min(score, mixed) < search.best:
+            hope = min(score, mixed, self._priced(block, margins))
+            if moving and patient and search.trials and hope < search.best:
                 return None
             if score[0] == 0:
                 penalty = UNSETTLED_PENALTY if search.trials else SWINGING_PENALTY
@@ -139,11 +140,16 @@ class Trials:
 
     def _score(self, block: Block, margins: Sequence[float]) -> Score:
         """A trial's cost as it would be at the limits, or its risk if it is outside one."""
-        constraints, spread = self.algorithm.constraints, self.algorithm.scales.cost_spread
+        constraints = self.algorithm.constraints
         if any(means.outside(constraint) for means, constraint in block.each(constraints)):
             first = constraints[0]
             excess = block.excess(constraints, [0.0] * len(margins))
             return 1.0, first.limit.bound + excess * first.scales.first_spread
+        return self._priced(block, margins)
+
+    def _priced(self, block: Block, margins: Sequence[float]) -> Score:
+        """A block's cost, with its distance from each limit priced at its lambda."""
+        constraints, spread = self.algorithm.constraints, self.algorithm.scales.cost_spread
         cost = block.cost
         for (means, constraint), margin in zip(block.each(constraints), margins, strict=True):
             if constraint.limit.price is None:

@@ -50,7 +50,7 @@ class TableCredit(Credit):
         self.elsewhere = other
 
     def _from_forced_steps(self, prices: Floats, elsewhere: "TableCredit") -> Floats:
-        """Weights from the first steps of exploring starts, in cells that the policy avoids.
+        """Weights from the first steps of exploring starts, for choices that the policy avoids.
 
         Unlike the score's, this signal does not fade with an action's probability, so it revives
         a good action at once. It must not bury a bad one, which may yet turn good.
@@ -58,12 +58,12 @@ class TableCredit(Credit):
         assert elsewhere.forced is not None
         m = len(prices)
         every, later, first = (
-            x[:, :, m].sum(1) for x in (self.counts, elsewhere.counts, elsewhere.forced)
+            x[:, :, m] for x in (self.counts, elsewhere.counts, elsewhere.forced)
         )
         avoided = every - later < later + first
         advantage = elsewhere.forced[:, :, :m] @ prices
         movable = (advantage < 0) | (self.trace.batch.probabilities > BURIED)
-        weights: Floats = advantage * (movable & avoided[:, None])
+        weights: Floats = advantage * (movable & avoided)
         return weights
 
     def clipped(
