@@ -86,9 +86,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(runs)}")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--rates", type=float, nargs="+", default=[0.001, 0.003, 0.01])
-    parser.add_argument("--epochs", type=int, default=200)
-    parser.add_argument("--paths", type=int, default=10_000)
+    parser.add_argument("--rates", type=float, nargs="+", default=[0.003, 0.01, 0.03])
+    parser.add_argument("--epochs", type=int, default=1600)
+    parser.add_argument("--paths", type=int, default=1000)
     options = parser.parse_args()
     if unknown := set(options.names) - set(runs):
         parser.error(f"unknown name {min(unknown)}")

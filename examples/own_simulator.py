@@ -29,6 +29,6 @@ class Hedging(cvar_torch.Simulator):
 
 
 if __name__ == "__main__":
-    budget = cvar_torch.Budget(steps=2_000_000)
+    budget = cvar_torch.Budget(steps=600_000)
     found = cvar_torch.train_policy(Hedging(), alpha=0.95, limit=2.0, budget=budget).assessment
     print(f"E[G] {found.expected_cost:.2f}, CVaR {found.cvar:.2f}, limit 2: {found.verdict}")

@@ -92,16 +92,18 @@ class Outcomes:
         )
 
     def state_dict(self) -> dict[str, Any]:
-        """The outcomes as plain values."""
+        """The outcomes as tensors and plain values."""
+        import torch  # The exact solver uses this module, and starts without PyTorch.
+
         state = {field.name: getattr(self, field.name) for field in fields(self)}
-        arrays = {name: x.tolist() for name, x in state.items() if isinstance(x, np.ndarray)}
+        arrays = {name: torch.tensor(x) for name, x in state.items() if isinstance(x, np.ndarray)}
         return state | arrays | {"others": [other.state_dict() for other in self.others]}
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> "Outcomes":
         """Undo `state_dict`."""
         own: dict[str, Any] = {"others": tuple(map(Outcomes.from_state, state["others"]))}
-        own |= {name: np.array(state[name]) for name in ("values", "weights", "squared_weights")}
+        own |= {name: np.asarray(state[name]) for name in ("values", "weights", "squared_weights")}
         return Outcomes(**state | own)
 
     def column(self, index: int) -> "Outcomes":

@@ -2,8 +2,11 @@
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
+
+import numpy as np
 
 from cvar_torch import checks, ranks
 from cvar_torch.risk.outcomes import Outcomes
@@ -59,6 +62,14 @@ class Work:
         self.steps += outcomes.steps
         self.capped += outcomes.capped
         return outcomes
+
+    def add_own(self, samples: Sequence[Outcomes]) -> None:
+        """Count the episodes that each process has run by itself."""
+        own = np.array([(0, 0, 0), *((x.count, x.steps, x.capped) for x in samples)], np.float64)
+        episodes, steps, capped = map(int, ranks.total(own.sum(0)))
+        self.episodes += episodes
+        self.steps += steps
+        self.capped += capped
 
     def tick(self, agree: bool = False) -> None:
         """Bring `seconds` up to date. With `agree`, every process takes the first one's."""

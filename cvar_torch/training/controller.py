@@ -50,7 +50,7 @@ class Controller:
         """How far inside each limit lambda steers."""
         self.steered = 0
         self.windows = [self._first_window(constraint) for constraint in self.constraints]
-        self.trials = Trials(algorithm, pilot, self.windows) if self.search else None
+        self.trials = Trials(algorithm, pilot) if self.search else None
         self.block, self.previous = Block.empty(algorithm), Block.empty(algorithm)
         self.snapshots = Snapshots(algorithm)
         self.pool = BlockPool(self.constraints if select else ())
@@ -102,8 +102,8 @@ class Controller:
         self.snapshots.take(block, margins)
         if self.trials is not None:
             self.trials.note(step.outcomes)
-            best = self.trials.advance(block, previous, margins, progress >= SEARCH_UNTIL)
-            self.windows = list(self.trials.windows)
+            hurry = progress >= SEARCH_UNTIL
+            best = self.trials.advance(block, previous, margins, self.windows, hurry)
             if best is not None:
                 self.previous, self.trials, self.phase = best, None, "converge"
         elif self.phase == "steer":

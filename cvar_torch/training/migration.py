@@ -35,7 +35,6 @@ def migrated(state: State, limited: bool) -> State:
     if trials is not None:
         fork, best = trials["fork"], trials["best"]
         trials = trials | {
-            "windows": windows,
             "place": 0,
             "passed": [],
             "seen": [trials["seen"]],

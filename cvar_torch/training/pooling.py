@@ -6,7 +6,6 @@ from typing import Any
 from cvar_torch.algorithms.constraint import Constraint
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.training.blocks import OWN_TAIL, Block
-from cvar_torch.verdict.evidence import restored, stored
 
 MOST_PARTS = 32
 """Batches are merged once this many are waiting."""
@@ -41,8 +40,8 @@ class BlockPool:
 
     def state_dict(self) -> list[Any]:
         """The waiting batches, as tensors and plain values."""
-        return [stored(part) for part in self.parts]
+        return [part.state_dict() for part in self.parts]
 
     def load_state_dict(self, state: list[Any]) -> None:
         """Undo `state_dict`."""
-        self.parts = [restored(part) for part in state]
+        self.parts = [Outcomes.from_state(part) for part in state]

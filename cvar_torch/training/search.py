@@ -23,6 +23,7 @@ CLEARLY_WORSE = 0.005
 Window = tuple[float, float]
 Score = tuple[float, float]
 """(0, cost) for a run inside the limit and (1, risk) for one outside: the smaller the better."""
+NO_SCORE: Score = (2.0, 0.0)
 
 
 def windows(values: Floats, pivot: float) -> list[Window]:
@@ -39,7 +40,7 @@ def windows(values: Floats, pivot: float) -> list[Window]:
 class Search:
     """Walks outwards from the first run's xi, in each direction while that may still pay."""
 
-    best: Score = (2.0, 0.0)
+    best: Score = NO_SCORE
     trials: int = 0
     ahead: list[list[Window]] = field(default_factory=list)
     """The windows still to try in each direction, nearest first."""

@@ -4,12 +4,10 @@ import copy
 import math
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import torch
 
-from cvar_torch import ranks
 from cvar_torch.algorithms import Auto, Step
 from cvar_torch.algorithms.steering import Room, Steering
 from cvar_torch.limits import Risk
@@ -23,7 +21,7 @@ from cvar_torch.training.controller import Controller
 from cvar_torch.training.judging import Judge, OpenVerdict
 from cvar_torch.training.points import Gauge
 from cvar_torch.training.result import Result
-from cvar_torch.training.selection import Choice, Selector
+from cvar_torch.training.selection import FEWEST_CANDIDATES, Choice, Selector
 from cvar_torch.training.settings import Settings
 from cvar_torch.training.setup import first_policy
 from cvar_torch.verdict import ample, check_outcomes
@@ -177,8 +175,7 @@ class Trainer:
         step = self.algorithm.iterate(steering, work.episodes_left(budget, self._length, False) + 1)
         self._check_caps(step.outcomes)
         work.add(step.outcomes)
-        for aside in chain.from_iterable(ranks.gather(self.algorithm.aside)):
-            work.add(aside)
+        work.add_own(self.algorithm.aside)
         work.iterations += 1
         work.tick(agree=self.budget.seconds is not None)
         self.shift_credit += SHIFT_SHARE * step.outcomes.count
@@ -239,7 +236,8 @@ class Trainer:
                 monitor.step(self, self.iterate())
             monitor.pause(self)
             self.stage, policy, sizes = "selecting", self.algorithm.snapshot(), self._sizes()
-            if self.algorithm.steers_itself or not self.settings.select:
+            able = self.settings.select and sizes.selection >= FEWEST_CANDIDATES
+            if self.algorithm.steers_itself or not able:
                 return policy, None
             choice = self._select(policy, sizes, monitor)
             policy.load_state_dict(choice.state)
@@ -274,8 +272,10 @@ class Trainer:
 
     @property
     def _latest_length(self) -> float:
-        block = self.controller.latest
-        return block.length if block.episodes else self._length
+        """The cheapest snapshot counts too, since selection turns to it after a poor last block."""
+        block, kept = self.controller.latest, self.controller.snapshots.kept
+        cheapest = min((each for each, _ in kept), key=lambda each: each.cost, default=block)
+        return max(block.length, cheapest.length) if block.episodes else self._length
 
     def _wanted(self) -> float:
         """The size of a verdict whose margin costs next to nothing, as far as the pace allows."""

@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 from cvar_torch.algorithms import Algorithm
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.training.blocks import Block
-from cvar_torch.training.search import Score, Search, Window
+from cvar_torch.training.search import NO_SCORE, Score, Search, Window
 
 TRIAL_BLOCKS = 4
 STILL_LEARNING = 0.02
@@ -32,14 +32,12 @@ class Trials:
     The limits are searched in turn, with the others' windows as in the best trial so far.
     """
 
-    def __init__(self, algorithm: Algorithm, pilot: Outcomes, windows: Sequence[Window]) -> None:
+    def __init__(self, algorithm: Algorithm, pilot: Outcomes) -> None:
         self.algorithm, self.search = algorithm, Search()
-        self.windows = list(windows)
-        """Those of the running trial, and in the end those of the best."""
         self.length = 0
         self.place = 0
         """The limit whose xi is being searched."""
-        self.seen: list[list[float]] = [[] for _ in windows]
+        self.seen: list[list[float]] = [[] for _ in algorithm.constraints]
         """Values that each limit's cost is known to take."""
         self.passed: list[list[float]] = []
         """E[G] and each statistic in the blocks of the running trial."""
@@ -57,9 +55,14 @@ class Trials:
             self.seen[place] = merged[:: len(merged) // 2000 + 1].tolist()
 
     def advance(
-        self, block: Block, previous: Block, margins: Sequence[float], hurry: bool
+        self,
+        block: Block,
+        previous: Block,
+        margins: Sequence[float],
+        windows: list[Window],
+        hurry: bool,
     ) -> Block | None:
-        """End the running trial if it is due, and start the next.
+        """End the running trial if it is due, and start the next by changing its `windows`.
 
         After the last one, the algorithm is back at the best trial's end, whose block is returned.
         """
@@ -79,7 +82,7 @@ class Trials:
         unsteady = [
             m for m, c in block.each(algorithm.constraints) if m.binding and not m.steady(c)
         ]
-        mixed = self._mixed(margins) if search.trials else (2.0, 0.0)
+        mixed = self._mixed(margins) if search.trials else NO_SCORE
         if unsteady:
             moving = not all(means.out_of_reach for means in unsteady) and not hurry
             patient = algorithm.iterations < self.length + EXTRA_BLOCKS * algorithm.block
@@ -91,16 +94,16 @@ class Trials:
                 score = (0.0, score[1] + penalty * size)
         self.passed = []
         if search.record(min(score, mixed), size):
-            self.best = [copy.deepcopy(algorithm.state_dict()), block.state_dict(), self.windows]
+            self.best = [copy.deepcopy(algorithm.state_dict()), block.state_dict(), [*windows]]
         best = Block.from_state(self.best[1])
-        windows = None if hurry else self._next_windows(best)
-        algorithm.load_state_dict(self.best[0] if windows is None else self.fork)
-        self.windows = list(self.best[2] if windows is None else windows)
-        return best if windows is None else None
+        following = None if hurry else self._next_windows(best)
+        algorithm.load_state_dict(self.best[0] if following is None else self.fork)
+        windows[:] = self.best[2] if following is None else following
+        return best if following is None else None
 
     def state_dict(self) -> dict[str, Any]:
         """The trials' state, as tensors and plain values."""
-        names = ("windows", "length", "place", "seen", "passed", "fork", "best")
+        names = ("length", "place", "seen", "passed", "fork", "best")
         return {name: getattr(self, name) for name in names} | {"search": asdict(self.search)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -119,7 +122,9 @@ class Trials:
                 if not search.planned:
                     pivot = limit.bound if inside and limit.price is None else means.risk
                     seen = np.array(self.seen[self.place])
-                    search.plan(seen, pivot, means.xi, means.steady(constraint))
+                    # A trial that came to its xi late has learned its route at other ones.
+                    tried = means.steady(constraint) and search.trials - search.earlier == 1
+                    search.plan(seen, pivot, means.xi, tried)
                 if (window := search.next_window()) is not None:
                     return [window if i == self.place else w for i, w in enumerate(self.best[2])]
             self.place += 1
@@ -136,7 +141,7 @@ class Trials:
         bounds = np.array([c.limit.bound for c in self.algorithm.constraints]) - margins
         limited = np.isfinite(bounds)
         best = linprog(cost, np.array(values)[limited], bounds[limited], [np.ones(len(cost))], [1])
-        return (0.0, float(best.fun)) if best.success else (2.0, 0.0)
+        return (0.0, float(best.fun)) if best.success else NO_SCORE
 
     def _score(self, block: Block, margins: Sequence[float]) -> Score:
         """A trial's cost as it would be at the limits, or its risk if it is outside one."""

@@ -19,6 +19,8 @@ WATCHED_GROWTH, UNWATCHED_GROWTH = 1.4, 4.0
 """The sample grows by these factors in a round, if it may stop early and if it may not."""
 HOPELESS = 10
 """Past its plan, a verdict gives up if it needs this many times the episodes that it has left."""
+LENGTH_ERRORS = 3.0
+"""A round leaves room for this many errors of its steps, were lengths as varied as their mean."""
 COST_ERROR = 0.01
 """A decided verdict goes on until the standard error of E[G] is this share of G's size."""
 
@@ -90,24 +92,36 @@ def assess(
         last = max(last, ranks.size(), test.cycle)
         if planned is not None:
             test.plan(min(max(test.whole(planned - taught), ranks.size(), test.cycle), last))
+    growth = WATCHED_GROWTH if until_decided else UNWATCHED_GROWTH
     while (count := test.evidence.count) < last:
-        if until_decided and count and _may_stop(test, last - count):
+        left = safe = last - count
+        if steps is not None and (length := _length(test)) is not None:
+            # Episodes may be longer than was thought. Their lengths alone move the plan.
+            spare = max(steps - test.evidence.steps + before.steps, 0) / length
+            safe = max(_surely_within(spare, test.cycle), ranks.size())
+            left = min(left, test.whole(int(spare))) if count > before.count else left
+        if until_decided and count and _may_stop(test, left):
             break
         plan = test.evidence.planned
         ahead = plan if plan is not None and count < plan else None
-        if steps is not None and count > before.count:
-            # Episodes may be longer than was thought. Their lengths alone move the plan.
-            spare = (steps - test.evidence.steps + before.steps) / (
-                test.evidence.steps / test.evidence.episodes
-            )
-            last = min(last, count + test.whole(max(int(spare), 0)))
-            if ahead is not None and last < ahead:
-                test.plan(ahead := last)
-        size = test.next_size(last - count, WATCHED_GROWTH if until_decided else UNWATCHED_GROWTH)
-        if size == 0:
+        if ahead is not None and count + left < ahead:
+            test.plan(ahead := count + left)
+        if (size := min(test.next_size(left, growth), safe)) == 0:
             break
-        test.draw(size, ahead or last)
+        test.draw(size, ahead or count + left)
     return _summed_up(test, risk, before)
+
+
+def _length(test: Sequential) -> float | None:
+    """The mean length of the policy's episodes, or else of a like policy's."""
+    seen = test.evidence.outcomes or test.guide
+    return None if seen is None else seen.length
+
+
+def _surely_within(spare: float, cycle: int) -> int:
+    """Whole cycles of episodes that fit into the steps of `spare` usual ones, even if long."""
+    count = int(max(spare - LENGTH_ERRORS * math.sqrt(spare), spare / 2))
+    return max(count - count % cycle, cycle)
 
 
 def _may_stop(test: Sequential, left: int) -> bool:

@@ -1,10 +1,9 @@
 """All that a verdict has seen, in a form from which it can go on."""
 
 import hashlib
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 
 from cvar_torch.arrays import Floats
@@ -88,7 +87,7 @@ class Evidence:
     def state_dict(self) -> dict[str, Any]:
         """The evidence as tensors and plain values."""
         rounds = [[[*e[:2], list(e.expected), list(e.seen)] for e in each] for each in self.rounds]
-        outcomes = None if self.outcomes is None else stored(self.outcomes)
+        outcomes = None if self.outcomes is None else self.outcomes.state_dict()
         return vars(self) | {"rounds": rounds, "outcomes": outcomes}
 
     @staticmethod
@@ -98,7 +97,7 @@ class Evidence:
             tuple(Entry(xi, cap, Sums(*expected), Sums(*seen)) for xi, cap, expected, seen in each)
             for each in state["rounds"]
         )
-        outcomes = None if state["outcomes"] is None else restored(state["outcomes"])
+        outcomes = None if state["outcomes"] is None else Outcomes.from_state(state["outcomes"])
         return replace(Evidence(**state), rounds=rounds, outcomes=outcomes)
 
 
@@ -110,18 +109,3 @@ def subject_of(name: str, policy: Policy, limits: tuple[Limit, ...]) -> str:
         if isinstance(value, torch.Tensor):
             digest.update(value.detach().cpu().double().numpy().tobytes())
     return digest.hexdigest()
-
-
-def stored(outcomes: Outcomes) -> dict[str, Any]:
-    """Outcomes as tensors and plain values."""
-    state = {field.name: getattr(outcomes, field.name) for field in fields(outcomes)}
-    arrays = {name: torch.tensor(x) for name, x in state.items() if isinstance(x, np.ndarray)}
-    return state | arrays | {"others": [stored(other) for other in outcomes.others]}
-
-
-def restored(state: dict[str, Any]) -> Outcomes:
-    """Undo `stored`."""
-    own: dict[str, Any] = {
-        name: x.numpy() if torch.is_tensor(x) else x for name, x in state.items()
-    }
-    return replace(Outcomes(**own), others=tuple(map(restored, state["others"])))

@@ -87,3 +87,11 @@ def test_an_open_verdict_goes_on_when_the_run_is_resumed_with_more():
     added = more.work.episodes - before.work.episodes
     assert added == more.assessment.episodes - before.assessment.episodes
     assert np.isclose(more.assessment.cvar, true_cvar(more.policy), atol=0.6)
+
+
+@pytest.mark.parametrize("steps", [1000, 2400])
+@pytest.mark.parametrize("algorithm", ["pg_cvar_mb", "ppo_cvar"])
+def test_a_budget_of_a_few_episodes_is_kept(steps, algorithm):
+    result = train_policy(Quiet(), limit=1, budget=Budget(steps=steps), algorithm=algorithm)
+    assert result.work.iterations > 0
+    assert result.work.steps <= steps

@@ -213,3 +213,16 @@ def test_longer_episodes_than_were_planned_for_do_not_overspend_the_steps():
     )
     assert found.steps == 30_000
     assert found.evidence.planned == found.episodes
+
+
+def test_episodes_of_uneven_length_do_not_overspend_the_steps():
+    sampler = make_sampler(
+        build_table([("s", "a", "s", 0.99, 1, 1), ("s", "a", "end", 0.01, 1, 0)])
+    )
+    policy, spent = Policy(sampler.spec), []
+    for seed in range(20):
+        like = sampler.outcomes(policy, 10, seed + 100)
+        options = {"earlier": like, "planned": 100, "steps": 10_000}
+        spent.append(assess(sampler, policy, Risk(0.95, 400), 400, seed, **options).steps)
+    # Only the last episode can pass the end, and its length is geometric with mean 100.
+    assert 9000 < min(spent) <= max(spent) < 10_500

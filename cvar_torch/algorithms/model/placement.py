@@ -138,7 +138,7 @@ class Placement:
         return self.doubts.regret / growth + float(self._margins(episodes, growth) @ self.prices)
 
     def state_dict(self) -> dict[str, Any]:
-        """The placement as plain values."""
+        """The placement as tensors and plain values."""
         plain = ("xis", "prices", "out_of_reach", "steps", "cost_size", "length")
         return {name: getattr(self, name) for name in plain} | {
             "arrays": [x.tolist() for x in (self.figures, self.variances, *self.doubts[:2])],

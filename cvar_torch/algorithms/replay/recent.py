@@ -1,10 +1,7 @@
 """The outcomes of the latest batches, since one batch has too few episodes to show a tail."""
 
-from dataclasses import fields
 from typing import Any
 
-import numpy as np
-import torch
 from torch import nn
 
 from cvar_torch.risk.outcomes import Outcomes
@@ -30,20 +27,8 @@ class Recent(nn.Module):
 
     def get_extra_state(self) -> list[dict[str, Any]]:
         """The batches, as tensors and plain values."""
-        return [_plain(batch) for batch in self.batches]
+        return [batch.state_dict() for batch in self.batches]
 
     def set_extra_state(self, state: list[dict[str, Any]]) -> None:
         """Restore them."""
-        self.batches = [_outcomes(batch) for batch in state]
-
-
-def _plain(outcomes: Outcomes) -> dict[str, Any]:
-    values = {field.name: getattr(outcomes, field.name) for field in fields(outcomes)}
-    arrays = {name: torch.tensor(x) for name, x in values.items() if isinstance(x, np.ndarray)}
-    return values | arrays | {"others": [_plain(other) for other in outcomes.others]}
-
-
-def _outcomes(plain: dict[str, Any]) -> Outcomes:
-    arrays = {name: x.numpy() for name, x in plain.items() if isinstance(x, torch.Tensor)}
-    values: dict[str, Any] = plain | arrays | {"others": tuple(map(_outcomes, plain["others"]))}
-    return Outcomes(**values)
+        self.batches = [Outcomes.from_state(batch) for batch in state]

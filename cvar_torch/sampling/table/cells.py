@@ -97,6 +97,11 @@ class TableBatch:
     pending: Floats | None = None
     """The weights on `log_probabilities` from the chunks so far."""
 
+    @cached_property
+    def choices(self) -> Floats:
+        """Each cell's cumulative probabilities."""
+        return kernels.cumulate(self.probabilities.ravel(), self.cells.choice_start)
+
     @staticmethod
     def of(policy: Policy, cells: Cells, with_graph: bool) -> "TableBatch":
         """The policy at every cell."""

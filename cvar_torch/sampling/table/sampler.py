@@ -107,8 +107,6 @@ class TableSampler(Sampler):
         chained = shift is None and count >= cells.least_for_chain
         if chained:
             cells.chain.follow(batch.probabilities)
-        else:
-            choices = kernels.cumulate(batch.probabilities.ravel(), cells.choice_start)
         proposal = NO_PROPOSAL if shift is None else shift.proposal(self, batch)
         mine, results = ranks.share(count), (self._sums, self._length, self._capped)
         first, group, lowest = mine.start, None, np.zeros(len(self.costs))
@@ -117,7 +115,7 @@ class TableSampler(Sampler):
             if chained:
                 done, group = cells.chain.run(*chunk, *results, entries_in(self._path), trace)
             else:
-                law, path = kernels.Law(choices, self.rows), self._path if trace else _NO_PATH
+                law, path = kernels.Law(batch.choices, self.rows), self._path if trace else _NO_PATH
                 done = kernels.run_episodes(
                     cells.dynamics, law, proposal, *chunk, *results, path, lowest, FROM_THE_START
                 )
@@ -148,9 +146,7 @@ class TableSampler(Sampler):
         drawn_cells = self._starts.draw(count, seed, as_payoffs(payoffs))
         uniform = np.random.default_rng([seed, 1]).random(count)
         starts = cells.starts(drawn_cells[mine.start : mine.stop], uniform[mine.start : mine.stop])
-        law = kernels.Law(
-            kernels.cumulate(batch.probabilities.ravel(), cells.choice_start), self.rows
-        )
+        law = kernels.Law(batch.choices, self.rows)
         room = int(DETOUR * len(mine) * beside.outcomes.length) + self.table.max_steps
         path = np.empty((min(room, len(self._path)), 2), np.int32)
         drawn = kernels.run_from(cells.dynamics, law, seed, mine.start, len(mine), starts, path)

@@ -1,9 +1,11 @@
 """The judges of the Gymnasium benchmarks, against sampling, the solver and a closed form."""
 
+import inspect
 from dataclasses import replace
 
 import pytest
 import torch
+from gymnasium.envs.toy_text import TaxiEnv
 from torch.distributions import Normal
 
 from benchmarks.gym_problems import Position
@@ -23,6 +25,8 @@ def some_policy(case, **changes):
 
 @pytest.mark.parametrize(("name", "episodes"), [("routing", 8000), ("taxi", 300)])
 def test_exact_values_match_the_environments_own_episodes(name, episodes):
+    if name == "taxi" and "is_rainy" not in inspect.signature(TaxiEnv).parameters:
+        pytest.skip("This Gymnasium's Taxi has no rain.")
     case = CASES[name]()
     env = replace(case.env, copies=16)
     policy = some_policy(case)
