@@ -98,6 +98,9 @@ class Trials:
         best = Block.from_state(self.best[1])
         following = None if hurry else self._next_windows(best)
         algorithm.load_state_dict(self.best[0] if following is None else self.fork)
+        if following is None:
+            # lambda's early swings give huge gradients, whose memory would keep later steps tiny.
+            algorithm.optimizer.state.clear()
         windows[:] = self.best[2] if following is None else following
         return best if following is None else None
 
@@ -122,9 +125,7 @@ class Trials:
                 if not search.planned:
                     pivot = limit.bound if inside and limit.price is None else means.risk
                     seen = np.array(self.seen[self.place])
-                    # A trial that came to its xi late has learned its route at other ones.
-                    tried = means.steady(constraint) and search.trials - search.earlier == 1
-                    search.plan(seen, pivot, means.xi, tried)
+                    search.plan(seen, pivot, means.xi, means.steady(constraint))
                 if (window := search.next_window()) is not None:
                     return [window if i == self.place else w for i, w in enumerate(self.best[2])]
             self.place += 1

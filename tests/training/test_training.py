@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.problems import TABLES
 from cvar_torch import Budget, exact, train_policy
 from cvar_torch.algorithms import PPO, MiniBatch
 from cvar_torch.data.tables import read_table
@@ -205,6 +206,14 @@ def test_the_search_crosses_one_worse_window_but_not_two():
     while (window := search.next_window()) is not None:
         search.record((0.0, costs[window[0]]), 1.0)
     assert (search.best, search.trials) == ((0.0, 4.0), 5)
+
+
+def test_a_route_is_still_found_after_the_search_has_swung_wildly():
+    """With this seed lambda swings a hundredfold, and the search ends without the middle route."""
+    table = read_table(TABLES / "three_routes.csv")
+    _, values = train(table, 0.95, 5.5, Budget(), seed=6)
+    assert values.cvar <= 5.5
+    assert values.expected_cost <= 1.015 * exact.solve(table, 0.95, 5.5).expected_cost
 
 
 def test_a_risk_neutral_policy_has_no_levels_until_it_starts_a_limited_run():
