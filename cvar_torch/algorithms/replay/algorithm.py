@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -63,6 +64,8 @@ class Replay(Algorithm):
 
     owed = Scalar()
     """The updates that the steps so far have earned, and that are yet to be taken."""
+    began = Scalar()
+    """The share of the budget that the pilot took."""
     ticks = Scalar()
     entropy = Scalar()
     gradient_norm = Scalar()
@@ -94,6 +97,7 @@ class Replay(Algorithm):
         if lookahead is not None:
             lookahead = checks.integer("algorithm.lookahead", lookahead, most=1000)
         self.updates, self.discount, self.lookahead = updates, discount, lookahead
+        self.register_load_state_dict_pre_hook(_fill_in)
 
     @staticmethod
     def obstacle(sampler: Sampler) -> str | None:
@@ -153,6 +157,8 @@ class Replay(Algorithm):
 
     def step(self, most_episodes: float = math.inf) -> Step:
         """Learn throughout a batch of episodes, then move xi, psi and lambda by what they cost."""
+        if not self.iterations:
+            self.began = self.steering.progress
         self._keep_time()
         outcomes = self._gather(max(int(min(self._batch_size(), most_episodes)), 1))
         recent = self.recent.pooled_with(outcomes)
@@ -172,6 +178,11 @@ class Replay(Algorithm):
         steps = min(self.steering.steps, self.steering.episodes * self.scales.length)
         return steps if math.isfinite(steps) else USUAL_STEPS
 
+    @property
+    def _lateness(self) -> float:
+        """From 0 at the first batch to 1 at the last, so a long pilot costs no exploration."""
+        return max(self.steering.progress - self.began, 0.0) / (1 - self.began)
+
     def _batch_size(self) -> int:
         """Episodes may grow far longer as the policy learns, so batches start small."""
         if not self.recent.batches:
@@ -182,7 +193,7 @@ class Replay(Algorithm):
 
     def _keep_time(self) -> None:
         """Move the schedules on to the share of the budget that is spent."""
-        while self.ticks + 1 <= self.steering.progress * BATCHES:
+        while self.ticks + 1 <= self._lateness * BATCHES:
             self.ticks += 1
             for timescale in self.timescales.values():
                 timescale.scheduler.step()
@@ -194,7 +205,7 @@ class Replay(Algorithm):
         # The last step of an episode is marked when its chunk ends, so it must still be there.
         copies = max(int(steps.capacity / (4 * self.scales.length)), 1)
         watcher = Storing(steps, partial(self._learn, self._lesson()), copies)
-        wandering = 1 - self.steering.progress / WANDERING_UNTIL
+        wandering = 1 - self._lateness / WANDERING_UNTIL
         if policy.spec.continuous and wandering > 0 and self.remedies.exploration:
             watcher = Wandering(watcher, policy.spec.actions, wandering, WANDERING_STEPS)
         seen = []
@@ -218,7 +229,7 @@ class Replay(Algorithm):
             Charges(outlooks, discount, length, self.penalty()[: len(prices)]),
             prices,
             self.size_of("entropy"),
-            CRITIC_STEP / (1 + 3 * self.steering.progress**2),
+            CRITIC_STEP / (1 + 3 * self._lateness**2),
             np.random.default_rng(self.batch_seed("replay")),
         )
 
@@ -253,3 +264,8 @@ class Replay(Algorithm):
 def _refuse(reason: str | None) -> None:
     if reason is not None:
         raise InputError(f"replay_cvar {reason}. Use algorithm=ppo_cvar or pg_cvar_mb.")
+
+
+def _fill_in(replay: Replay, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """A state without `began` counted its time from the start of the budget."""
+    state.setdefault(prefix + "began_", torch.zeros((), dtype=torch.float64))

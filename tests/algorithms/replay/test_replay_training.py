@@ -3,7 +3,7 @@ import torch
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
 from runs import after_iteration, assert_same_run, write_user_files
 
-from cvar_torch import Budget, Simulator, Transition, evaluate_policy, train_policy
+from cvar_torch import Budget, Monitor, Simulator, Transition, evaluate_policy, train_policy
 from cvar_torch.algorithms import Replay
 from cvar_torch.errors import InputError
 
@@ -156,3 +156,18 @@ def test_what_it_cannot_honour_is_refused_by_name(env, settings, message):
 )
 def test_the_command_refuses_bad_settings(cli, setting, message):
     assert message in cli.refused("train", "algorithm=replay_cvar", setting)
+
+
+def test_a_pilot_that_takes_much_of_the_budget_costs_no_exploration():
+    spreads = []
+
+    class Watch(Monitor):
+        def step(self, trainer, step):
+            spreads.append((trainer.progress, trainer.algorithm.size_of("entropy")))
+
+    options = {"algorithm": Replay(**SMALL), "budget": Budget(steps=300), "monitor": Watch()}
+    train_policy(Throttle(), limits=[{"cost": "wear", "kind": "mean", "limit": 1}], **options)
+    (used, first), (_, last) = spreads[0], spreads[-1]
+    assert used > 0.25
+    assert first == pytest.approx(0.6)
+    assert last < 0.15
