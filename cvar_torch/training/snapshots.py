@@ -29,6 +29,7 @@ class Snapshots:
 
         The best two are those whose mixture is cheapest at the limit. They matter where the
         optimum mixes two routes, between which training swings without coming to rest.
+        The cheapest with its excess charged stays too, in case training later strays.
         """
         self.kept.append((block, self.algorithm.snapshot(restart=True).state_dict()))
 
@@ -42,6 +43,7 @@ class Snapshots:
         blocks = [entry[0] for entry in self.kept]
         inside = [b for b in blocks if excess(b, 1) <= 0]
         spared = blocks[-RECENT:] + sorted(inside, key=lambda b: b.cost)[:1]
+        spared.append(min(blocks, key=self._charged))
         if math.isfinite(excess(block)):
             spared.append(min(blocks, key=excess))
         pairs = product(inside, (b for b in blocks if excess(b) > 0))
@@ -61,7 +63,9 @@ class Snapshots:
             kept.insert(0, Candidate(algorithm.snapshot().state_dict()))
         latest, *older = kept
         if older:
-            # A thin screening takes only the first few, and needs a safe one among them.
+            # A thin screening takes only the first few, and needs a good and a safe one.
+            best = min((block for block, _ in self.kept), key=self._charged)
+            older.sort(key=lambda candidate: candidate.block is not best)
             older.insert(1, older.pop(min(range(len(older)), key=lambda i: self._risk(older[i]))))
         listed = [latest, *older]
         if amounts := algorithm.sharpnesses():
@@ -73,6 +77,13 @@ class Snapshots:
         if self.warm_start is not None:
             listed.insert(1, Candidate(self.warm_start))
         return listed
+
+    def _charged(self, block: Block) -> float:
+        """A block's cost, with what is over the limits at the present multipliers."""
+        each = block.each(self.algorithm.constraints)
+        return block.cost + sum(
+            c.multiplier.value * max(means.risk - c.limit.bound, 0.0) for means, c in each
+        )
 
     def _risk(self, candidate: Candidate) -> float:
         assert candidate.block is not None

@@ -6,14 +6,18 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cvar_torch import Budget
 from cvar_torch.envs.table_builder import build_table
 from cvar_torch.limits import Risk
 from cvar_torch.policies import Policy
 from cvar_torch.sampling.table.sampler import TableSampler
+from cvar_torch.training.blocks import Block, LimitMeans
 from cvar_torch.training.budget import Sizes
 from cvar_torch.training.crossing import Crossing, Reading
 from cvar_torch.training.points import Candidate, Gauge
-from cvar_torch.training.selection import Selector
+from cvar_torch.training.selection import FEWEST_CANDIDATES, Selector
+from cvar_torch.training.snapshots import Snapshots
+from cvar_torch.training.trainer import Settings, Trainer
 
 ROADS = [
     ("home", "motorway", "work", 0.98, 1, 0),
@@ -110,3 +114,17 @@ def test_a_candidate_that_never_ends_costs_only_a_few_episodes():
     gauge = Gauge(sampler, policy, Risk(0.95, 4), Sizes(9000, 9000), 0, None, count)
     assert Selector(gauge).choose(candidates).outcomes.capped == 0
     assert 1 <= sum(capped) <= 2
+
+
+def test_the_best_snapshot_before_training_strayed_is_among_the_first_screened():
+    settings = Settings(budget=Budget(iterations=1))
+    algorithm = Trainer(TableSampler(build_table(ROADS)), Risk(0.95, 4), settings).algorithm
+    algorithm.multiplier.value, snapshots = 5.0, Snapshots(algorithm)
+    algorithm.snapshot = lambda restart=False: algorithm.policy.copy()  # Not its average.
+    useless, good, strayed = (0, 0), (-100, 4.5), (-105, 30)
+    for place, (cost, risk) in enumerate([useless, (-50, 4.2), good, (-900, 300), *[strayed] * 5]):
+        with torch.no_grad():
+            algorithm.policy.network.terms.fill_(place)
+        snapshots.take(Block([LimitMeans(10, risk=risk)], 1, 10, 10, cost), [0.0])
+    first = snapshots.candidates(Block())[:FEWEST_CANDIDATES]
+    assert {each.state["network.terms"].max().item() for each in first} == {0, 2, 8}
