@@ -12,18 +12,22 @@ from torch import Tensor
 
 from cvar_torch import checks, ranks
 from cvar_torch.algorithms.base import NORMALISER_ROWS, Algorithm, Step
+from cvar_torch.algorithms.constraint import Constraint
 from cvar_torch.algorithms.parts import Parts
+from cvar_torch.algorithms.remedies import WarmUp
 from cvar_torch.algorithms.replay.actions import MOST_CHOICES
 from cvar_torch.algorithms.replay.charges import Charges, Outlook
 from cvar_torch.algorithms.replay.learner import ROUND, Learner, Lesson
 from cvar_torch.algorithms.replay.memory import Memory
 from cvar_torch.algorithms.replay.recent import Recent
+from cvar_torch.algorithms.replay.warm_up import overpricing
 from cvar_torch.algorithms.replay.watchers import Storing, Wandering
 from cvar_torch.errors import InputError
 from cvar_torch.importance import Shift
 from cvar_torch.limits import Risk
 from cvar_torch.policies import Policy
 from cvar_torch.risk.estimators import BatchVaR
+from cvar_torch.risk.multipliers import DampedMultiplier
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.risk.state import Scalar
 from cvar_torch.sampling.base import Pace, Sampler
@@ -35,6 +39,8 @@ from cvar_torch.seeds import derive, seeded
 BATCHES = 120
 """A run is cut into about this many batches, and its schedules into this many terms."""
 FEWEST_EPISODES = 2
+OVERRUN, FEWEST_COPIES = 4, 32
+"""A batch stops at this many times its planned steps, as near as so many copies allow."""
 USUAL_STEPS = 500_000
 UPDATES, MOST_UPDATES = 40.0, 0.5
 """A run of n steps takes `UPDATES * sqrt(n)` updates, and at most `MOST_UPDATES` for each step."""
@@ -42,11 +48,15 @@ FEWEST_UPDATES = 0.04
 """For each step and each dimension of a `Box` action, up to `MOST_UPDATES`."""
 EPISODE_STEPS, FADING = (0, 200, 1000), (0.0, 0.01, 0.005)
 """One less the discount, by the length of an episode. A short one is seen whole."""
+SHORT_SIGHT_UNTIL, FULL_SIGHT_FROM = 0.25, 0.65
+"""Shares of a run. Far sight comes late, or mere survival would outweigh all else at first."""
 LOOKAHEAD, LOOKAHEAD_SHARE = 5, 0.015
 """A target sums this many stored steps, or this share of an episode if that is fewer."""
 CRITIC_STEP = 2e-3
 WANDERING_STEPS, WANDERING_UNTIL = 20.0, 0.5
 POOLED_TAIL = 15
+PROPORTIONAL = 0.3
+"""The multiplier's gain. A batch shows little of a tail, and the policy follows a price at once."""
 
 
 class Replay(Algorithm):
@@ -77,7 +87,7 @@ class Replay(Algorithm):
         hidden: Sequence[int] = (128, 128),
         discount: float | None = None,
         lookahead: int | None = None,
-        megabytes: float = 32.0,
+        megabytes: float = 64.0,
     ) -> None:
         """See `conf/algorithm/replay_cvar.yaml`. What is None suits the problem and the budget."""
         super().__init__()
@@ -122,7 +132,7 @@ class Replay(Algorithm):
             "zeta1": Decay(1.0, 0.55, BATCHES),
             "zeta2": Decay(0.7, 0.6, BATCHES),
             "gamma": Decay(0.002, 0.7, BATCHES / 6),
-            "beta": Decay(0.1, 0.8, BATCHES),
+            "beta": Decay(0.05, 0.8, BATCHES / 2),
             "entropy": spread if sampler.spec.continuous else softness,
         }
 
@@ -145,9 +155,11 @@ class Replay(Algorithm):
             _refuse("does not weigh its stored steps, as sampling=importance needs")
         if policy.device.type != "cpu" or policy.sharpness.dtype != torch.float32:
             _refuse("trains a float32 policy on the CPU")
-        # These two are timed by the on-policy entropy bonus, and smoothing is left to `Recent`.
-        remedies = replace(parts.remedies, warm_up=None, thinner_tail=None, smoothing=None)
-        super().start(sampler, policy, risk, replace(parts, remedies=remedies), pilot, seed)
+        # The first is timed by the on-policy entropy bonus, and smoothing is left to `Recent`.
+        remedies = replace(parts.remedies, thinner_tail=None, smoothing=None)
+        multiplier = parts.multiplier or DampedMultiplier(PROPORTIONAL)
+        parts = replace(parts, remedies=remedies, multiplier=multiplier)
+        super().start(sampler, policy, risk, parts, pilot, seed)
         self.steps = Memory(policy.spec, len(sampler.costs), self.megabytes)
         self.recent = Recent(POOLED_TAIL * max(each.limit.rarity for each in self.tracked))
         payoffs = [constraint.payoff for constraint in self.constraints]
@@ -199,11 +211,13 @@ class Replay(Algorithm):
                 timescale.scheduler.step()
 
     def _gather(self, count: int) -> Outcomes:
-        """Run `count` episodes, storing their steps and learning meanwhile."""
+        """Run `count` episodes, or fewer if they prove long. Store their steps, and learn."""
         sampler, policy, steps = self.sampler, self.policy, self.steps
         assert isinstance(sampler, StepSampler)
+        most_steps = OVERRUN * self._run_steps / BATCHES
+        copies = max(int(most_steps / (sampler.longest or math.inf)), FEWEST_COPIES)
         # The last step of an episode is marked when its chunk ends, so it must still be there.
-        copies = max(int(steps.capacity / (4 * self.scales.length)), 1)
+        copies = min(copies, max(int(steps.capacity / (4 * self.scales.length)), 1))
         watcher = Storing(steps, partial(self._learn, self._lesson()), copies)
         wandering = 1 - self._lateness / WANDERING_UNTIL
         if policy.spec.continuous and wandering > 0 and self.remedies.exploration:
@@ -212,18 +226,20 @@ class Replay(Algorithm):
         for episodes in sampler.sample(policy, count, self.batch_seed(), watcher=watcher):
             steps.end(episodes.capped)
             seen.append(episodes.outcomes)
+            if sum(each.steps for each in seen) >= most_steps:
+                break
         outcomes = Outcomes.pool(seen)
         self.normalise_by(steps.latest_observations(outcomes.steps, NORMALISER_ROWS))
         return outcomes
 
     def _lesson(self) -> Lesson:
         length, constraints = self.scales.length, self.constraints
-        longest = self.policy.spec.horizon or length
-        discount = self.discount or 1 - float(np.interp(longest, EPISODE_STEPS, FADING))
+        discount = self.discount or 1 - self._fading()
         outlooks = [
             Outlook(c.payoff, self._spread(c.limit.column), c.limit.level) for c in constraints
         ]
-        prices = torch.tensor([1.0, *(c.multiplier.value * c.limit.weight for c in constraints)])
+        asked = (c.multiplier.value * c.limit.weight / self._overpricing(c) for c in constraints)
+        prices = torch.tensor([1.0, *asked])
         return Lesson(
             Encoder(self.policy),
             Charges(outlooks, discount, length, self.penalty()[: len(prices)]),
@@ -232,6 +248,21 @@ class Replay(Algorithm):
             CRITIC_STEP / (1 + 3 * self._lateness**2),
             np.random.default_rng(self.batch_seed("replay")),
         )
+
+    def _fading(self) -> float:
+        """One less the discount."""
+        longest = self.policy.spec.horizon or self.scales.length
+        first, last = np.interp([min(longest, EPISODE_STEPS[1]), longest], EPISODE_STEPS, FADING)
+        return float(np.interp(self._lateness, (SHORT_SIGHT_UNTIL, FULL_SIGHT_FROM), (first, last)))
+
+    def _overpricing(self, constraint: Constraint) -> float:
+        """See `warm_up.overpricing`. The remedy's `price` moves the ceiling in proportion."""
+        if self.remedies.warm_up is None or constraint.limit.price is not None:
+            return 1.0
+        costs, limit = self.steps.rows["costs"][: len(self.steps)], constraint.limit
+        price = constraint.multiplier.value * limit.weight * constraint.payoff.slope
+        price *= WarmUp.price / self.remedies.warm_up.price
+        return overpricing(price, costs[:, 0], costs[:, 1 + limit.column], self._lateness)
 
     def _spread(self, column: int) -> float:
         """The standard deviation of a cost's sum of late."""

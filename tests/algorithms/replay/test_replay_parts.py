@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
+from hypothesis import given
+from hypothesis import strategies as st
 from torch.distributions import Independent, Normal
 
 from cvar_torch.algorithms.replay.actions import Discrete as DiscreteValues
@@ -9,6 +11,7 @@ from cvar_torch.algorithms.replay.actions import Seen
 from cvar_torch.algorithms.replay.charges import Charges, Outlook, relabelled
 from cvar_torch.algorithms.replay.critic import ActionValues
 from cvar_torch.algorithms.replay.memory import Memory, Points, Stretches
+from cvar_torch.algorithms.replay.warm_up import overpricing
 from cvar_torch.algorithms.replay.watchers import Storing, Wandering
 from cvar_torch.limits import Payoff
 from cvar_torch.policies import Levels, Policy, Spec
@@ -139,3 +142,22 @@ def test_wandering_noise_lasts_and_keeps_the_policy_s_distribution(share, least,
     *_, before, last = (watcher.draw(np.arange(count), None, normal)[:, 0] for _ in range(30))
     assert (last.mean().item(), last.std().item()) == pytest.approx((3, 0.5), abs=0.02)
     assert least < np.corrcoef(before, last)[0, 1] < most
+
+
+def ceiling(costs, risks, lateness):
+    return 1e30 / overpricing(1e30, costs, risks, lateness)
+
+
+@given(st.floats(1e-3, 1e3), st.floats(1e-3, 1e3), st.integers(1, 1000))
+def test_the_price_s_ceiling_has_the_costs_units_and_lifts(cost, risk, carrying):
+    costs, risks = np.full(1000, -cost), risk * (np.arange(1000) < carrying)
+    path = [ceiling(costs, risks, lateness) for lateness in (0, 0.2, 0.4, 0.6, 0.79)]
+    assert path[0] == pytest.approx(1.5 * cost / risk)
+    assert path == sorted(path)
+    assert path[-1] * risks.mean() > 10 * cost
+    assert overpricing(1e30, costs, risks, 0.8) == overpricing(path[0] / 2, costs, risks, 0) == 1
+
+
+@pytest.mark.parametrize(("costs", "risks"), [([], []), ([0.0], [1.0]), ([1.0], [0.0])])
+def test_there_is_no_ceiling_without_both_costs_to_compare(costs, risks):
+    assert overpricing(1e30, np.array(costs), np.array(risks), 0) == 1

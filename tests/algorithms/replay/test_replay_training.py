@@ -171,3 +171,30 @@ def test_a_pilot_that_takes_much_of_the_budget_costs_no_exploration():
     assert used > 0.25
     assert first == pytest.approx(0.6)
     assert last < 0.15
+
+
+class Lengthening(Simulator):
+    """Episodes last one step, until `long` is set."""
+
+    observation_space, action_space = Box(-9, 9, (1,)), Discrete(2)
+    horizon, noise_size, long = 50, 1, False
+
+    def reset(self, noise):
+        return 0 * noise
+
+    def step(self, state, action, noise, t):
+        done = torch.full((len(state),), not self.long)
+        return Transition(state, action.float(), action.float(), done)
+
+
+def test_a_batch_stops_early_when_its_episodes_prove_far_longer():
+    env, batches = Lengthening(), []
+
+    class Watch(Monitor):
+        def step(self, trainer, step):
+            batches.append(step.outcomes)
+            env.long = env.long or step.outcomes.count > 150
+
+    train(env, steps=30_000, updates=0.002, monitor=Watch())
+    assert max(batch.count for batch in batches) > 150
+    assert 1000 < max(batch.steps for batch in batches) <= 32 * env.horizon
