@@ -55,8 +55,8 @@ LOOKAHEAD, LOOKAHEAD_SHARE = 5, 0.015
 CRITIC_STEP = 2e-3
 WANDERING_STEPS, WANDERING_UNTIL = 20.0, 0.5
 POOLED_TAIL = 15
-PROPORTIONAL = 0.3
-"""The multiplier's gain. A batch shows little of a tail, and the policy follows a price at once."""
+PROPORTIONAL = (1.0, 0.3)
+"""The multiplier's gain on short episodes, where its swings try other routes, and on long ones."""
 
 
 class Replay(Algorithm):
@@ -128,11 +128,12 @@ class Replay(Algorithm):
     def decays(self, sampler: Sampler) -> dict[str, Decay]:
         """See `Algorithm.decays`. Each schedule reaches term `BATCHES` as the budget ends."""
         spread, softness = Decay(0.6, 1.0, BATCHES / 5), Decay(0.4, 2.0, BATCHES / 12)
+        slowing = 1 + _longness(self._longest)
         return {
             "zeta1": Decay(1.0, 0.55, BATCHES),
             "zeta2": Decay(0.7, 0.6, BATCHES),
             "gamma": Decay(0.002, 0.7, BATCHES / 6),
-            "beta": Decay(0.05, 0.8, BATCHES / 2),
+            "beta": Decay(0.1 / slowing, 0.8, BATCHES / slowing),
             "entropy": spread if sampler.spec.continuous else softness,
         }
 
@@ -157,7 +158,8 @@ class Replay(Algorithm):
             _refuse("trains a float32 policy on the CPU")
         # The first is timed by the on-policy entropy bonus, and smoothing is left to `Recent`.
         remedies = replace(parts.remedies, thinner_tail=None, smoothing=None)
-        multiplier = parts.multiplier or DampedMultiplier(PROPORTIONAL)
+        gain = np.interp(_longness(policy.spec.horizon or pilot.length), (0, 1), PROPORTIONAL)
+        multiplier = parts.multiplier or DampedMultiplier(float(gain))
         parts = replace(parts, remedies=remedies, multiplier=multiplier)
         super().start(sampler, policy, risk, parts, pilot, seed)
         self.steps = Memory(policy.spec, len(sampler.costs), self.megabytes)
@@ -194,6 +196,11 @@ class Replay(Algorithm):
     def _lateness(self) -> float:
         """From 0 at the first batch to 1 at the last, so a long pilot costs no exploration."""
         return max(self.steering.progress - self.began, 0.0) / (1 - self.began)
+
+    @property
+    def _longest(self) -> float:
+        """The time limit, or else the usual length of an episode."""
+        return self.policy.spec.horizon or self.scales.length
 
     def _batch_size(self) -> int:
         """Episodes may grow far longer as the policy learns, so batches start small."""
@@ -251,18 +258,20 @@ class Replay(Algorithm):
 
     def _fading(self) -> float:
         """One less the discount."""
-        longest = self.policy.spec.horizon or self.scales.length
+        longest = self._longest
         first, last = np.interp([min(longest, EPISODE_STEPS[1]), longest], EPISODE_STEPS, FADING)
         return float(np.interp(self._lateness, (SHORT_SIGHT_UNTIL, FULL_SIGHT_FROM), (first, last)))
 
     def _overpricing(self, constraint: Constraint) -> float:
         """See `warm_up.overpricing`. The remedy's `price` moves the ceiling in proportion."""
-        if self.remedies.warm_up is None or constraint.limit.price is not None:
+        warm_up, longness = self.remedies.warm_up, _longness(self._longest)
+        if warm_up is None or not longness or constraint.limit.price is not None:
             return 1.0
         costs, limit = self.steps.rows["costs"][: len(self.steps)], constraint.limit
         price = constraint.multiplier.value * limit.weight * constraint.payoff.slope
-        price *= WarmUp.price / self.remedies.warm_up.price
-        return overpricing(price, costs[:, 0], costs[:, 1 + limit.column], self._lateness)
+        price *= WarmUp.price / warm_up.price
+        risks = costs[:, 1 + limit.column]
+        return overpricing(price, costs[:, 0], risks, self._lateness / longness)
 
     def _spread(self, column: int) -> float:
         """The standard deviation of a cost's sum of late."""
@@ -290,6 +299,14 @@ class Replay(Algorithm):
         self.clear_gradients()
         loss.backward()
         self.gradient_norm = self.step_theta()
+
+
+def _longness(steps: float) -> float:
+    """From 0 where the critic sees most of an episode, to 1 where it sees a small part.
+
+    The less it sees, the later the policy answers a price, so the more gently that must move.
+    """
+    return float(np.interp(steps, EPISODE_STEPS[1:], (0, 1)))
 
 
 def _refuse(reason: str | None) -> None:
