@@ -157,6 +157,10 @@ class Block:
             size += means.multiplier * constraint.scales.violation
         return fall / size
 
+    def overshoots(self, constraints: Sequence[Constraint]) -> list[float]:
+        """How far each statistic is over its limit, or 0."""
+        return [max(means.risk - c.limit.bound, 0.0) for means, c in self.each(constraints)]
+
     def excess(
         self, constraints: Sequence[Constraint], margins: Sequence[float], errors: float = 0.0
     ) -> float:

@@ -114,7 +114,7 @@ class Controller:
             if self._swinging(block) and self.snapshots.any_inside(margins):
                 self.phase = "finished"  # Steering would only start another swing.
         elif progress >= STEER_FROM:
-            for place, over in enumerate(self._overshoots(block)):
+            for place, over in enumerate(block.overshoots(self.constraints)):
                 self._aim(place, max(self.offsets[place], 1.5 * margins[place] + over / 2))
         else:
             self.offsets = [0.0] * len(margins)  # The budget may have been raised on resuming.
@@ -133,7 +133,7 @@ class Controller:
     def disappoints(self, cost: float) -> bool:
         """Whether a selected policy costs clearly more than a last block that was inside."""
         last = self.previous
-        inside = not any(self._overshoots(last))
+        inside = not any(last.overshoots(self.constraints))
         return inside and cost > last.cost + 0.01 * last.cost_size(self.scales)
 
     def wanted_episodes(self) -> float:
@@ -187,9 +187,6 @@ class Controller:
             for means, c in block.each(self.constraints)
         )
 
-    def _overshoots(self, block: Block) -> list[float]:
-        return [max(means.risk - c.limit.bound, 0.0) for means, c in block.each(self.constraints)]
-
     def _release_thresholds(self, block: Block) -> bool:
         """Free each xi that is held down at a limit out of reach, to go for the least CVaR."""
         released = False
@@ -225,7 +222,7 @@ class Controller:
         if block.excess(self.constraints, margins) <= 0 or stuck or self.steered >= MOST_STEERING:
             self.phase = "finished"
             return
-        for place, over in enumerate(self._overshoots(block)):
+        for place, over in enumerate(block.overshoots(self.constraints)):
             offset, margin = self.offsets[place], margins[place]
             short = block.limits[place].risk + margin > self.constraints[place].limit.bound
             self._aim(place, max(1.4 * offset if short else offset, 1.6 * margin + over))

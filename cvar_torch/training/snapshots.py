@@ -80,10 +80,9 @@ class Snapshots:
 
     def _charged(self, block: Block) -> float:
         """A block's cost, with what is over the limits at the present multipliers."""
-        each = block.each(self.algorithm.constraints)
-        return block.cost + sum(
-            c.multiplier.value * max(means.risk - c.limit.bound, 0.0) for means, c in each
-        )
+        constraints = self.algorithm.constraints
+        each = zip(constraints, block.overshoots(constraints), strict=True)
+        return block.cost + sum(c.multiplier.value * over for c, over in each)
 
     def _risk(self, candidate: Candidate) -> float:
         assert candidate.block is not None
