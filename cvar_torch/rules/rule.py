@@ -1,25 +1,22 @@
 """The forms that a rule may take, behind one call."""
 
 import inspect
-import json
 import os
 import pkgutil
-import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from cvar_torch.errors import CvarTorchError, InputError
+from cvar_torch.rules.arguments import ARGUMENTS, bind
+from cvar_torch.rules.models import load_model, normaliser_of
 from cvar_torch.storage.factories import search_folders
 
-ARGUMENTS = ("observation", "spent", "step")
 FORMS = (
     "a function rule(observation, spent, step), an object with Stable-Baselines3's predict, "
     "or either by its name, as in my_module:rule"
 )
-SB3_FAMILIES = {"common": "PPO", "dqn": "DQN", "sac": "SAC", "td3": "TD3"}
-"""By the sub-package of a saved model's policy, a class that can load it."""
 
 
 class RuleError(CvarTorchError, RuntimeError):
@@ -62,7 +59,7 @@ class Rule:
         if not callable(given):
             raise InputError(f"{key} must be {FORMS}, not {type(given).__name__}.")
         is_batched = getattr(given, "batched", False) is True
-        return Rule(given, name, is_batched, *_signature(given, name))
+        return Rule(bind(given, name), name, is_batched, takes_mask=True)
 
     def __call__(self, observation: Any, spent: Any = 0.0, step: Any = 0, mask: Any = None) -> Any:
         """The action, or the actions if it is batched."""
@@ -75,34 +72,17 @@ def batched(function: Callable[..., Any]) -> Rule:
     return replace(Rule.of(function), batched=True)
 
 
-def _signature(function: Callable[..., Any], name: str) -> tuple[int, bool]:
-    """How many of `ARGUMENTS` to pass, and whether to pass a mask."""
-    try:
-        signature = inspect.signature(getattr(function, "forward", function))
-    except (TypeError, ValueError):
-        return len(ARGUMENTS), False
-    allowed = {"mask": None} if "mask" in signature.parameters else {}
-    for count in range(len(ARGUMENTS), 0, -1):
-        try:
-            signature.bind(*ARGUMENTS[:count], **allowed)
-        except TypeError:
-            continue
-        return count, bool(allowed)
-    raise InputError(
-        f"The rule {name} takes {signature}, but is called with (observation, spent, step). "
-        "It may leave out the last two."
-    )
-
-
 def _predicting(model: Any, name: str) -> Rule:
     """A model's deterministic actions. One that states its spaces is asked for many at once."""
     takes = inspect.signature(model.predict).parameters
     open_ended = any(parameter.kind == parameter.VAR_KEYWORD for parameter in takes.values())
     options = {"deterministic": True} if "deterministic" in takes or open_ended else {}
+    normalise = normaliser_of(model, name)
 
     def predict(observation: Any, mask: Any = None) -> Any:
         masks = {"action_masks": mask} if "action_masks" in takes else {}
-        answer = model.predict(observation, **options, **masks)
+        seen = observation if normalise is None else normalise(observation)
+        answer = model.predict(seen, **options, **masks)
         action, state = answer if isinstance(answer, tuple) else (answer, None)
         if state is not None:
             raise InputError(
@@ -119,7 +99,7 @@ def _predicting(model: Any, name: str) -> Rule:
 def _named(key: str, name: str) -> Any:
     """The object `module:name`, or the model in a file of Stable-Baselines3."""
     if name.endswith(".zip"):
-        return _saved_model(key, Path(name).expanduser())
+        return load_model(key, Path(name).expanduser())
     search_folders(os.getcwd())
     module, colon, attribute = name.rpartition(":")
     if module.endswith(".py"):
@@ -131,17 +111,4 @@ def _named(key: str, name: str) -> Any:
         raise InputError(
             f"{key}: cannot import {name}: {type(error).__name__}: {error}. It must be like "
             "my_module:rule, with the module installed or in the current folder."
-        ) from error
-
-
-def _saved_model(key: str, path: Path) -> Any:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            home = json.loads(archive.read("data"))["policy_class"]["__module__"]
-        family = SB3_FAMILIES[home.removeprefix("stable_baselines3.").partition(".")[0]]
-        return pkgutil.resolve_name(f"stable_baselines3:{family}").load(path, device="cpu")
-    except Exception as error:
-        raise InputError(
-            f"{key}: cannot load {path} with Stable-Baselines3: {type(error).__name__}: {error}. "
-            f"Load it in a module of your own, and give {key}=my_module:model."
         ) from error
