@@ -36,7 +36,7 @@ def test_every_module_and_name_is_importable():
     for module in SURFACE["modules"]:
         import_module(module)
     for name in SURFACE["names"]:
-        assert pkgutil.resolve_name(name) is not None
+        pkgutil.resolve_name(name)
 
 
 @pytest.mark.parametrize("command", SURFACE["commands"])
@@ -91,12 +91,16 @@ def test_training_takes_every_keyword_and_gives_every_field(tmp_path):
         device="cpu",
     )
     assert isinstance(result.policy.network, MLP)
-    assert result.policy.act("home", spent=0.0, step=0) in ("motorway", "lanes")
-    assert (result.binding in (True, False), result.converged) == (True, False)
-    assert result.multiplier >= 0
+    actions = [result.policy.act("home", spent=0.0, step=0) for _ in range(400)]
+    assert set(actions) <= {"motorway", "lanes"}
+    assert actions.count("motorway") / 400 == pytest.approx(motorway(result.policy), abs=0.13)
+    assert not result.converged
+    assert 0 < result.multiplier < math.inf
     assert result.work.iterations == 8
     assert result.work.steps == result.work.episodes <= 20_000
-    assert result.assessment.verdict in ("met", "not_met", "undecided")
+    judged = result.assessment
+    unmet = "not_met" if judged.cvar_lower > 4 else "undecided"
+    assert judged.verdict == ("met" if judged.cvar_upper <= 4 else unmet)
 
     found = evaluate_policy(result.policy, ROADS, 0.95, 20, episodes=9000, seed=1, cap=20)
     share = motorway(result.policy)
@@ -119,6 +123,12 @@ def test_training_takes_every_keyword_and_gives_every_field(tmp_path):
 )
 def test_parts_are_chosen_by_name(settings):
     assert train_policy(ROADS, budget=SHORT, **settings).work.iterations == 8
+
+
+@pytest.mark.parametrize(("limit", "binding"), [(4, True), (30, False)])
+def test_a_result_says_whether_its_limit_binds(limit, binding):
+    result = train_policy(ROADS, limit=limit, search=False, budget=Budget(episodes=1_000_000))
+    assert result.binding == binding
 
 
 def test_the_exact_solver(tmp_path):
