@@ -52,6 +52,14 @@ def columns_of(source: Any) -> Columns:
     if hasattr(source, "get_columns"):
         return _named((column.name, column.to_list()) for column in source.get_columns())
     if hasattr(source, "column_names"):
+        if _needs_pandas(source.schema.pandas_metadata):
+            try:
+                return _from_pandas(source.to_pandas())
+            except ImportError:
+                raise InputError(
+                    "The data was written by pandas, with periods, an index or a header of "
+                    "several levels that only pandas reads. Install pandas, or save it as CSV."
+                ) from None
         lists = (column.to_pylist() for column in source.columns)
         return _named(zip(source.column_names, lists, strict=True))
     if isinstance(source, Mapping):
@@ -108,6 +116,15 @@ def _from_pandas(frame: Any) -> Columns:
     if not index and list(frame.columns) == list(range(frame.shape[1])):
         return Columns(None, columns.values)
     return columns
+
+
+def _needs_pandas(metadata: Any) -> bool:
+    """Whether an Arrow table keeps part of its meaning in the notes that pandas left in it."""
+    return bool(metadata) and (
+        len(metadata.get("column_indexes", ())) > 1
+        or any(isinstance(index, dict) and index["name"] for index in metadata["index_columns"])
+        or any(str(column["numpy_type"]).startswith("period") for column in metadata["columns"])
+    )
 
 
 def _numbers_rows(level: Any) -> bool:

@@ -15,6 +15,7 @@ env:
   margin: false      # true, or a confidence like 0.9: train inside the limit by the history's own error
   discount: 1.0      # step t's costs count this to the power t times
   sheet: null        # a workbook's sheet or an archive's file, or all; needed if there are several
+  header_row: null   # the line or row, from 1, on which the table's header begins; null finds it
   where: null        # the rows to keep, as in Name=ALDER or Name=ALDER,Type=LMP
   stamps: null       # start or end: which end of its interval a time is; null tells from the file
   repeats: null      # mean, first or last, for rows that share a time and differ in value alone

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from cvar_torch.data.histories import History
+from cvar_torch.data.periods import days_a_row
 from cvar_torch.errors import InputError
 from cvar_torch.policies import Policy
 
@@ -79,7 +80,7 @@ def check_spacing(latest: History, trained: History | None) -> None:
     for dates in (latest.earlier_dates, None if trained is None else trained.earlier_dates):
         if dates is None or len(dates) < 2:
             return
-        gaps.append(float(np.mean(np.diff(dates) / np.timedelta64(1, "D"))))
+        gaps.append(days_a_row(dates))
     # A few trading days may hold no weekend, or little else.
     slack = SPACING_RATIO if min(gaps) > 3 else 2 * SPACING_RATIO
     if max(gaps) > slack * min(gaps):

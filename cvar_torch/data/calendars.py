@@ -2,10 +2,12 @@
 
 import re
 from datetime import date
+from itertools import takewhile
 
 import numpy as np
 
 from cvar_torch.arrays import Indices
+from cvar_torch.data.columns import called_date
 from cvar_torch.data.dates import Dates, full_year, is_compact_date, is_date, month_number
 from cvar_torch.data.layout import DATE_NAME
 from cvar_torch.data.numbers import whole_numbers
@@ -29,6 +31,7 @@ MONTH_WORDS = {"month", "mo", "mm", "monat", "mois", "mes", "mese", "maand"}
 DAY_WORDS = {"day", "dd", "tag", "jour", "dia", "giorno", "dag"}
 QUARTER_WORDS = {"quarter", "qtr", "q", "quartal", "trimestre"}
 _ID_WORDS = {"id", "no", "nr", "num", "number"}
+_YEAR_DOT_MONTH = re.compile(r"((?:1[89]|2[01])\d\d)[.,](\d\d?)")
 FIRST_YEAR, LAST_YEAR = 1800, 2199
 
 
@@ -46,6 +49,25 @@ def holds_dates(sheet: Sheet, column: int) -> bool:
         return False
     steps = np.diff(values)
     return bool(((steps > 0).all() or (steps < 0).all()) and np.median(np.abs(steps)) % 60 == 0)
+
+
+def is_named_date(sheet: Sheet, column: int) -> bool:
+    """Whether both a column's name and its cells show that it holds dates."""
+    cells = filter(None, dict.fromkeys(sheet.columns[column]))
+    return called_date(sheet.header[column]) and all(is_date(cell, bare=True) for cell in cells)
+
+
+def dotted_months(cells: list[str]) -> list[str] | None:
+    """Months like 2000.09 as 2000-09. Beside that one, 2000.1 is October with its zero lost."""
+    found = list(takewhile(bool, map(_YEAR_DOT_MONTH.fullmatch, cells)))
+    if len(found) < max(len(cells), 3):
+        return None
+    parts = [match.groups() for match in found if match]
+    padded = any(month.startswith("0") for _, month in parts)
+    months = [int(month.ljust(2, "0") if padded else month) for _, month in parts]
+    if min(months) < 1 or max(months) > 12 or not (padded or 10 in months):
+        return None
+    return [f"{year}-{month:02}" for (year, _), month in zip(parts, months, strict=True)]
 
 
 def year_column(sheet: Sheet, columns: list[int], any_order: bool) -> int | None:

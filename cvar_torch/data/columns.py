@@ -16,6 +16,11 @@ from cvar_torch.frames import cell_text
 _ID = re.compile(r"(claim|policy|row)?(id|no|nr|num|number|index)")
 _FRAME_INDEX = re.compile(r"unnamed0?|indexlevel\d+")
 _LARGEST = {"year": 9999, "month": 12, "day": 31, "hour": 25, "hourending": 25, "he": 25}
+_UNSIGNED = re.compile(r"\d{1,20}([.,]\d+)?")
+_DATE_WORDS = {"date", "datum", "fecha"}
+_TIME_NAMES = {"time", "timestamp", "datetime", "yearmonth", "yyyymm", "yyyymmdd"}
+FEWEST_STEADY = 8
+"""Fewer prices than this may rise steadily by chance."""
 _CONDITIONS = re.compile(r"[,;](?=[^,;=]+=)")
 
 
@@ -119,6 +124,8 @@ def keep_rows(sheet: Sheet, allowed: dict[int, list[Any]]) -> None:
 def label(sheet: Sheet, column: int, dates: Dates | None, assets: bool) -> str | None:
     """Why a column of numbers only labels the rows; None if it may hold values."""
     cells, name = sheet.columns[column], key(sheet.header[column])
+    if (assets or dates is not None) and runs_like_time(sheet, column):
+        return "it runs like a date; see env.date_column"
     if (values := whole_numbers(cells)) is None:
         return None
     unnamed, steps = name == f"column{column + 1}" and not sheet.content.framed, np.diff(values)
@@ -137,6 +144,29 @@ def label(sheet: Sheet, column: int, dates: Dates | None, assets: bool) -> str |
     if values.max() <= _LARGEST.get(name, -1) and not (assets and dates is not None):
         return "it is part of the date"
     return None
+
+
+def runs_like_time(sheet: Sheet, column: int) -> bool:
+    """Whether numbers are called dates, or move steadily through years or a spreadsheet's days."""
+    cells = sheet.columns[column]
+    if len(cells) < 3 or not all(map(_UNSIGNED.fullmatch, cells)) or counts_rows(cells):
+        return False
+    if called_date(sheet.header[column]):
+        return True
+    values = np.array([float(cell.replace(",", ".")) for cell in cells])
+    steps = np.diff(values) * np.sign(values[-1] - values[0])
+    if len(cells) < FEWEST_STEADY or steps.min() <= 0:
+        return False
+    usual = np.median(steps)
+    years = values.min() >= 1800 and values.max() < 2200 and usual <= 1
+    days = values.min() >= 9_000 and values.max() < 80_000 and not (values % 1).any()
+    return bool((years or days) and (np.abs(steps / usual - 1) < 0.15).mean() > 0.7)
+
+
+def called_date(name: str) -> bool:
+    """Whether a column's name says that it holds dates, as `Year to date` does not."""
+    dated = words(name) & _DATE_WORDS and not words(name) & {"to", "target"}
+    return bool(dated or key(name) in _TIME_NAMES)
 
 
 def _follows_calendar(values: np.ndarray, dates: Dates) -> bool:

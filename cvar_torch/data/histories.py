@@ -13,13 +13,20 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from cvar_torch import checks
 from cvar_torch.arrays import Floats, Indices
-from cvar_torch.data.dates import DAY, HOUR, Dates
+from cvar_torch.data.dates import HOUR, Dates
 from cvar_torch.data.options import FileOptions, Source
 from cvar_torch.data.periods import PERIODS as PERIODS
-from cvar_torch.data.periods import finest_period, number_periods, rows_in_a_month, usual_period
+from cvar_torch.data.periods import (
+    finest_period,
+    holes,
+    number_periods,
+    rows_in_a_month,
+    unlikely_runs,
+    usual_period,
+)
 from cvar_torch.data.reading import LARGEST_VALUE
 from cvar_torch.data.series import Series, date_range, read_series
-from cvar_torch.data.sheet import key
+from cvar_torch.data.sheet import key, some
 from cvar_torch.data.timing import usual_step
 from cvar_torch.errors import InputError
 
@@ -46,6 +53,8 @@ class History:
     unit: str | None = None
     """`unit` and `period` are those that were given or inferred."""
     period: Any = None
+    claims: tuple[Floats, Indices] | None = None
+    """Each single claim, and its sample's place among the earlier and then the later ones."""
 
 
 def read_returns(
@@ -78,16 +87,21 @@ def read_returns(
             series.fail(row, f"a return is below -100% with env.unit={unit}.")
     rows = period or rows_in_a_month(dates)
     growth = np.log(np.maximum(1 + returns, 1e-9))
+    stretch = _stretches(series, rows)
+    opens, closes = (stretch[:-1], stretch[1:]) if unit == "price" else (stretch, stretch)
 
     def compound(part: slice) -> Samples:
         running = np.cumsum(np.vstack([np.zeros(len(series.names)), growth[part]]), axis=0)
         result: Floats = np.expm1(np.minimum(running[rows:] - running[:-rows], 100))
-        if result.max(initial=0) > 100:
+        whole = np.flatnonzero(opens[part][: len(result)] == closes[part][rows - 1 :])
+        if holdout is None and len(result) and len(result) - 1 not in whole:
+            raise InputError(f"The last step's rows of {series.file} have a gap. Fill it in.")
+        if result[whole].max(initial=0) > 100:
             raise InputError(
                 f"{series.file}, read with env.unit={unit}, has an asset gain more than 10,000% "
                 "in one step. Check env.unit and env.column."
             )
-        return result, np.arange(len(result)) + rows - 1
+        return result[whole], whole + rows - 1
 
     read_as = "prices" if unit == "price" else f"returns (env.unit={unit})"
     note = f"Values are {read_as}. A step spans {rows} row{'s' * (rows > 1)} (env.period)."
@@ -113,11 +127,10 @@ def read_hourly_prices(
     clock, note = series.rows, "Each row is taken as an hour, from midnight."
     if series.dates is not None:
         if (step := usual_step(series.dates)) > HOUR:
-            apart = f"{step / DAY:g} days" if step > DAY else f"{step / HOUR:g} hours"
             raise InputError(
-                f"The prices in {series.file} are {apart} apart, and a battery needs one for each "
-                "hour. If a column holds the time of day, say env.date_column=[DATE,TIME]; if each "
-                "row is the next hour, env.date_column=none."
+                f"The prices in {series.file} are {step / HOUR:g} hours apart, and a battery needs "
+                "one for each hour. If a column holds the time of day, say "
+                "env.date_column=[DATE,TIME]."
             )
         dates, hour = np.unique(series.dates.astype("datetime64[h]"), return_inverse=True)
         prices, clock = np.bincount(hour, prices) / np.bincount(hour), dates.astype(np.int64)
@@ -182,10 +195,13 @@ def read_claims(
     }
     enough = [p for p in reversed(possible) if counts[p] >= FEWEST_SAMPLES]
     advice = f"Say env.period={enough[0]}" if enough else f"It has {len(totals)} claims"
+    claims, place = totals, np.arange(len(totals))
     if dates is not None and period != "row":
         first, place = number_periods(dates, period)
-        totals = np.bincount(place, totals).astype(float)
-        dates = first + np.arange(len(totals))
+        dates = first + np.arange(place.max() + 1)
+        kept = _recorded(series, dates, np.bincount(place), options.get("gaps"))
+        dates, place = dates[kept], np.searchsorted(kept, place)
+        totals = np.bincount(place, claims).astype(float)
     note = f"A step is the total of one {period} (env.period), of which there are {len(totals):,}."
     if empty := int((totals == 0).sum()):
         note += f" {empty:,} have no claims."
@@ -196,7 +212,34 @@ def read_claims(
     history = _split(series, dates, len(totals), holdout, periods, note, advice)
     if holdout is not None and not history.earlier.any():
         raise InputError(f"Every claim in the training part of {series.file} is 0.")
-    return replace(history, period=period)
+    return replace(history, period=period, claims=(claims, place))
+
+
+def _stretches(series: Series, rows: int) -> Indices:
+    """For each row, the number of holes before it. The series' report tells of them."""
+    if series.dates is None:
+        breaks, ends = np.diff(series.rows) > 1 + rows // 2, series.lines
+    else:
+        breaks, ends = holes(series.dates), series.dates.astype("datetime64[D]")
+    if found := [f"{ends[row]} to {ends[row + 1]}" for row in np.flatnonzero(breaks)]:
+        where = f"{series.row_word}s " * (series.dates is None)
+        series.report.append(f"Gaps, which no step crosses: {where}{some(found)}.")
+    return np.append(0, np.cumsum(breaks))
+
+
+def _recorded(series: Series, dates: Dates, counts: Indices, gaps: str | None) -> Indices:
+    """The periods in which claims were recorded. Only the user knows that of a long quiet run."""
+    if gaps is not None:
+        checks.choice("env.gaps", gaps, ("skip", "zero"))
+    runs = [] if gaps == "zero" else unlikely_runs(counts)
+    spans = some([f"{dates[run[0]]} to {dates[run[-1]]}" for run in runs])
+    if runs and gaps is None:
+        raise InputError(
+            f"{series.file} has no claims from {spans}, which is too long to be chance. If the "
+            "records are missing, say env.gaps=skip; if there were no claims, env.gaps=zero."
+        )
+    series.report.extend([f"Left out as unrecorded (env.gaps): {spans}."] * bool(runs))
+    return np.setdiff1d(np.arange(len(counts)), [period for run in runs for period in run])
 
 
 def _split(

@@ -21,9 +21,8 @@ _RANGE = re.compile(
     r"(\d\d?)(?:[:.](\d\d)(?::00)?)?\s*h?\s*[ab]?\s*[-\u2013]\s*\d\d?(?:[:.]\d\d)*\D{0,7}", re.I
 )
 _DOTTED = re.compile(r"[0-2]\d\.[0-5][05]")
-_SLOT = re.compile(
-    r"([^\W\d]{0,12}(?: [^\W\d]{1,8})?)[ ._]?(\d{1,3})(?:\.0)?\s?([^\W\d]|\*|\(\w+\))?"
-)
+_SLOT = re.compile(r"(\D{0,20}?)[ ._]?(\d{1,3})(?:\.0|[:.]00)?(\D{0,20}|\s?\(\w+\))")
+"""A number in any dress, so that one whose letters were lost in the wrong encoding counts too."""
 
 
 class TimeOfDay(NamedTuple):

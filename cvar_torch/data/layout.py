@@ -4,14 +4,15 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 from typing import Any
 
+from cvar_torch import checks
 from cvar_torch.data.columns import fitting
 from cvar_torch.data.dates import is_compact_date, is_date
 from cvar_torch.data.numbers import counts_rows, is_missing, is_number
 from cvar_torch.data.options import listed
-from cvar_torch.data.sheet import DELIMITERS, Row, Sheet, key
+from cvar_torch.data.sheet import DELIMITERS, Row, Sheet, key, some
 from cvar_torch.errors import InputError
 
 DATE_NAME = re.compile(r"date|datum|time|fecha|^(day|month|year|period|jahr|monat|tag|data)$")
@@ -21,18 +22,27 @@ _NO_DELIMITER = "\x1f"
 _SHAPE = str.maketrans("023456789", "1" * 9)
 
 MOST_HEADER_ROWS = 3
+FEWEST_HOURS = 23
+BLOCK_ROWS = 10
+"""A dated table with fewer rows than this, above a longer one, may be only a block of notes."""
 
 
-def read_layout(sheet: Sheet, date_column: Any = None) -> None:
-    """Fill `sheet` with its first table. The first rows show where that begins."""
+def read_layout(sheet: Sheet, date_column: Any = None, header_row: int | None = None) -> None:
+    """Fill `sheet` with the table at `header_row`, or else with its first."""
+    if header_row is not None:
+        if sheet.content.framed:
+            raise InputError(f"env.header_row is for text and workbooks, not for {sheet.name}.")
+        sheet.first_line = checks.integer("env.header_row", header_row)
+        sheet.notes.append(f"The table begins on {sheet.row_word} {header_row} (env.header_row).")
     if sheet.delimited:
         sheet.delimiter = _delimiter(sheet)
     head = sheet.head(sheet.delimiter)
     if not head:
-        raise InputError(f"{sheet.name} is empty.")
+        below_it = f" from env.header_row={header_row} on" * (header_row is not None)
+        raise InputError(f"{sheet.name} is empty{below_it}.")
     if _turn_upright(sheet, head):
         head = sheet.head(sheet.delimiter)
-    kinds = _first_kinds([row for row in head if row[0] > 0])
+    kinds = _first_kinds([row for row in head if row[0] > sheet.first_line])
     if sheet.content.levels:
         top, sheet.header, sheet.levels = 0, head[0][1], sheet.content.levels
         sheet.header += [""] * (len(sheet.levels) - len(sheet.header))
@@ -55,7 +65,16 @@ def read_layout(sheet: Sheet, date_column: Any = None) -> None:
             kinds[: chosen[0]] = ["text" if kind == "date" else kind for kind in kinds[: chosen[0]]]
     if not {"number", "date"} & set(kinds):
         raise InputError(f"{sheet.name} has no rows with a column of numbers.")
-    sheet.fill(_data_rows(sheet, top, kinds))
+    later: list[Row] = []
+    sheet.fill(_data_rows(sheet, top, kinds, later))
+    count, rest = len(sheet.lines), len(sheet.skipped.get("in a later table", ()))
+    if header_row is None and rest > count and ("date" not in kinds or count < BLOCK_ROWS):
+        line, cells = _longest_table(later)
+        raise InputError(
+            f"{sheet.name} has several tables, and the first has only {count} rows. For the "
+            f"longest, headed {some([repr(cell) for cell in cells])}, say env.header_row={line}; "
+            f"for the first, env.header_row={min(sheet.header_lines | {max(top, 1)})}."
+        )
     sheet.header = [name or f"column {i + 1}" for i, name in enumerate(sheet.header)]
     sheet.levels += [()] * (len(sheet.header) - len(sheet.levels))
 
@@ -101,6 +120,7 @@ def _turn_upright(sheet: Sheet, head: list[Row]) -> bool:
             rows = [row for at, row in sheet.rows(sheet.delimiter) if at >= line]
             sheet.content.grid = [list(row) for row in zip_longest(*rows, fillvalue="")]
             sheet.content.levels, sheet.content.framed, sheet.row_word = None, False, "column"
+            sheet.first_line = 0
             sheet.skipped.clear()
             sheet.notes.append(
                 f"The dates run across row {max(line, 1)}, so columns are rows here."
@@ -142,10 +162,22 @@ def _is_comment(cells: list[str]) -> bool:
     return cells[0].startswith("#") and not is_missing(cells[0]) and not cells[0][1:].isdecimal()
 
 
+def _numbers_hours(cells: list[str]) -> bool:
+    """Whether a row is a header of plain numbers, which count the hours of a day."""
+    return len(cells) >= FEWEST_HOURS and not is_date(cells[0]) and counts_rows(cells[1:])
+
+
+def _longest_table(rows: list[Row]) -> Row:
+    """Of the rows that may be headers, the one with the most lines before the next."""
+    return max(pairwise(rows), key=lambda pair: pair[1][0] - pair[0][0])[0]
+
+
 def _take_header(sheet: Sheet, head: list[Row], kinds: list[str]) -> int:
     """Set the header from the rows above the data, and give its last line, or 0 without one."""
     wide = min(len(kinds), 2)
-    data = (i for i, (_, cells) in enumerate(head) if len(cells) >= wide and _is_data(cells, kinds))
+    given = [line == sheet.first_line or _numbers_hours(cells) for line, cells in head[:20]]
+    rows_below = enumerate(head[(skip := given.index(True) + 1 if any(given) else 0) :], skip)
+    data = (i for i, (_, cells) in rows_below if len(cells) >= wide and _is_data(cells, kinds))
     before = [row for row in head[: next(data, len(head))] if not all(map(is_missing, row[1]))]
     # A first row with a damaged date must not pass for the header.
     when = slice(kinds.index("date"), kinds.index("date") + 1) if "date" in kinds else slice(0)
@@ -185,8 +217,11 @@ def _widen(sheet: Sheet, top: int, below: list[list[str]], kinds: list[str]) -> 
     return kinds
 
 
-def _data_rows(sheet: Sheet, top: int, kinds: list[str]) -> Iterator[Row]:
-    """The rows of the first table. Text may stand above and below them, but not among them."""
+def _data_rows(sheet: Sheet, top: int, kinds: list[str], later: list[Row]) -> Iterator[Row]:
+    """The rows of the first table. Text may stand above and below them, but not among them.
+
+    `later` collects the header of each later table, and then the end of the last.
+    """
     asides: list[Row] = []
     header: list[str] = []
     dates: dict[str, None] = {}
@@ -196,6 +231,8 @@ def _data_rows(sheet: Sheet, top: int, kinds: list[str]) -> Iterator[Row]:
         if line == top:
             header = cells
         elif line < top or ended:
+            if ended and _is_header(cells):
+                later.append((line, cells))
             if line not in sheet.header_lines:
                 sheet.skip("in a later table" if ended else "above the header", line)
         elif cells == header and not asides:
@@ -208,6 +245,7 @@ def _data_rows(sheet: Sheet, top: int, kinds: list[str]) -> Iterator[Row]:
             if asides and started and (asides[-1][1] == header or _is_header(asides[-1][1])):
                 resumes = asides[-1][1] == header and when is not None
                 if ended := not (resumes and _carries_on(cells[when or 0], dates)):
+                    later.append(asides[-1])
                     sheet.skip("in a later table", line)
                     continue
             else:
@@ -218,6 +256,8 @@ def _data_rows(sheet: Sheet, top: int, kinds: list[str]) -> Iterator[Row]:
                 dates[cells[when]] = None
             asides, started = [], True
             yield line, cells
+    if ended:
+        later.append((line + 1, []))
     for at, _ in asides:
         sheet.skip("below the data", at)
 
@@ -228,6 +268,8 @@ def _check_asides(sheet: Sheet, asides: list[Row], kinds: list[str], started: bo
         if any(map(is_number, aside)) or (started and len(kinds) == 1):
             wanted = "date" if "date" in kinds else "number"
             cure = " env.date_column=NAME takes another column." * (kinds.count("date") > 1)
+            if not sheet.first_line and len(sheet.lines) < BLOCK_ROWS:
+                cure += " If the table begins further down, say env.header_row=NUMBER."
             sheet.fail(at, f"there is no {wanted} in its place in {', '.join(aside)[:80]!r}.{cure}")
 
 

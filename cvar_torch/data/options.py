@@ -15,6 +15,8 @@ class FileOptions(TypedDict, total=False):
 
     sheet: Any
     """A workbook's sheet or an archive's file: a name, a position from 1, a list, or `all`."""
+    header_row: int | None
+    """The line or row, from 1, on which the table's header begins."""
     where: Any
     """The rows to keep: `Name=ALDER`, several of those with commas, or a dict."""
     name_column: Any
@@ -25,6 +27,8 @@ class FileOptions(TypedDict, total=False):
     """Whether a time is the `start` or the `end` of its interval."""
     repeats: str | None
     """What to keep of rows with the same time: `mean`, `first` or `last`."""
+    gaps: str | None
+    """Whether a long run of periods with no claims is `zero`, or unrecorded and one to `skip`."""
     missing: Any
     """The numbers and words that mark a missing value."""
     dayfirst: bool | None

@@ -1,6 +1,7 @@
 """The calendar periods into which dated rows are gathered."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.data.dates import Dates
@@ -8,13 +9,47 @@ from cvar_torch.data.dates import Dates
 PERIODS = ("row", "day", "week", "month", "quarter", "year")
 FEWEST_WEEKS = 5
 """As few dates as this may share a weekday by chance."""
+LONGEST_HOLIDAY = 12
+"""In days. A market may close for this long without leaving a hole."""
+HOLE_CHANCE = 1e-4
+"""A run of periods with no claims is asked about if chance would give one less often than this."""
+
+
+def holes(dates: Dates) -> NDArray[np.bool_]:
+    """Whether rows are missing between each date and the next."""
+    days = np.diff(dates) / np.timedelta64(1, "D")
+    usual = np.quantile(days, 0.75, method="lower") if len(days) else 0
+    return np.asarray(days > max(1.5 * usual, LONGEST_HOLIDAY))
+
+
+def days_a_row(dates: Dates) -> float:
+    """The mean time from one row to the next, apart from holes."""
+    return float(np.mean(np.diff(dates)[~holes(dates)] / np.timedelta64(1, "D")))
+
+
+def unlikely_runs(counts: Indices) -> list[range]:
+    """The runs of periods with no rows that are too long for chance, given the other periods."""
+    edges = np.flatnonzero(np.diff(counts == 0, prepend=False, append=False)).reshape(-1, 2)
+    runs = sorted((range(*ends) for ends in edges), key=len, reverse=True)
+    filled, empty = int((counts > 0).sum()), sum(map(len, runs))
+    for place, run in enumerate(runs):
+        empty -= len(run)
+        chance = len(counts) * ((empty + 1) / (empty + filled + 2)) ** len(run)
+        # A quiet season comes every year, so a hole must stand out from the next longest too.
+        if (
+            chance < HOLE_CHANCE
+            and place < 3
+            and len(run) > 2 * sum(map(len, runs[place + 1 :][:1]))
+        ):
+            return runs[: place + 1]
+    return []
 
 
 def rows_in_a_month(dates: Dates | None) -> int:
     """A month's rows, or 1 for a file of less than two years."""
-    if dates is None or (days := _days_apart(dates).sum()) < 730:
+    if dates is None or _days_apart(dates).sum() < 730:
         return 1
-    return max(round(30.44 * (len(dates) - 1) / days), 1)
+    return max(round(30.44 / days_a_row(dates)), 1)
 
 
 def number_periods(dates: Dates, period: str) -> tuple[np.datetime64, Indices]:

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvar_torch.arrays import Floats, Indices
-from cvar_torch.data import columns, repeats
+from cvar_torch.data import calendars, columns, repeats
 from cvar_torch.data.hours import stack_days
 from cvar_torch.data.layout import kind_of, read_layout
 from cvar_torch.data.numbers import is_number, parse_number, read_numbers
 from cvar_torch.data.options import FileOptions, Source, listed
-from cvar_torch.data.sheet import Sheet, some
+from cvar_torch.data.sheet import Sheet, some, words
 from cvar_torch.data.timing import read_times
 from cvar_torch.data.wording import setting
 from cvar_torch.errors import InputError
@@ -19,6 +19,7 @@ from cvar_torch.errors import InputError
 MISSING_CODES = (-999.0, -999.9, -999.99, -9999.0, -99999.0)
 MISSING_RETURN = -99.99
 LARGEST_VALUE = 1e15
+_VALUE_WORDS = {"amount", "cost", "loss", "paid", "incurred", "damage", "price", "preis", "lmp"}
 
 
 class Values(NamedTuple):
@@ -37,7 +38,7 @@ class Reading:
         self.role, self.options, self.assets = role, options, role in ("prices", "returns")
         self.sheet = sheet = Sheet(path, options.get("encoding"), options.get("sheet"))
         self.codes, sheet.marks = _missing(options.get("missing"), self.assets)
-        read_layout(sheet, options.get("date_column"))
+        read_layout(sheet, options.get("date_column"), options.get("header_row"))
         self.kinds = [kind_of(cells, sheet.marks) for cells in sheet.columns]
         stacked = self._stack_days(column) if role == "hours" else None
         self.allowed = columns.conditions(sheet, options.get("where"))
@@ -77,11 +78,21 @@ class Reading:
         return repeats.naming_columns(self.sheet, self.kinds, free, codes)
 
     def single_values(self) -> Values:
-        """The one column that was named, or the only one that can be meant."""
-        sheet, chosen = self.sheet, self.taken or self.candidates()
-        if len(chosen) != 1:
+        """The one column that was named or can be meant; or the sum of a claim's named parts."""
+        sheet, chosen = self.sheet, list(dict.fromkeys(self.taken)) or self.candidates()
+        if len(chosen) != 1 and not self.taken:
             raise self.which_column(chosen)
-        return self.values(chosen, [sheet.header[chosen[0]]])
+        found = self.values(chosen, [" + ".join(sheet.header[i] for i in chosen)])
+        if len(chosen) == 1:
+            return found
+        if self.role == "hours":
+            raise InputError(
+                f"env.column names {len(chosen)} columns, and a battery trades at one."
+            )
+        sheet.notes.append("The columns are added up. A part that is missing counts as 0.")
+        absent = np.isnan(found.values).all(axis=1, keepdims=True)
+        total = np.where(absent, np.nan, np.nansum(found.values, axis=1, keepdims=True))
+        return found._replace(values=total, percent=[all(found.percent)])
 
     def merged(self, found: Values, codes: Indices) -> Values:
         """The complete rows with one for each code, and the incomplete ones."""
@@ -147,6 +158,11 @@ class Reading:
             fits = [i for i in fits if self.kinds[i] == "number"] or fits
             if not fits or (len(fits) > 1 and not self.assets):
                 raise columns.misfit(sheet, "column", name, fits)
+            if len(fits) == 1 and calendars.is_named_date(sheet, fits[0]):
+                raise InputError(
+                    f"env.column={name} holds dates, and not values. To date the rows by it, say "
+                    f"env.date_column instead. {columns.listing(sheet)}"
+                )
             self.named.append(fits)
         return wanted
 
@@ -165,7 +181,10 @@ class Reading:
         sheet = self.sheet
         if not options and "number" not in self.kinds:
             return InputError(f"{sheet.name} has no column of numbers. {columns.listing(sheet)}")
-        example = setting("column", columns.name_for(sheet, options[0])) if options else ""
+        likely = [i for i in options if words(sheet.header[i]) & _VALUE_WORDS] or options
+        example = setting("column", columns.name_for(sheet, likely[0])) if options else ""
+        if example and len(options) > 1 and self.role in ("claims", "values"):
+            example += ". A list of columns, as in env.column=[A,B], is added up"
         return InputError(
             f"Which column of {sheet.name}? Say env.column=NAME, with a part of its name or its "
             f"number{f', as in {example}' * bool(example)}. {columns.listing(sheet)}"

@@ -8,12 +8,12 @@ import numpy as np
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.data import repeats
 from cvar_torch.data.assets import asset_values
-from cvar_torch.data.dates import DAY, Dates, Stamps
+from cvar_torch.data.dates import DAY, HOUR, Dates, Stamps
 from cvar_torch.data.hours import SLOTS_A_DAY
 from cvar_torch.data.options import FileOptions, Source, check_options
 from cvar_torch.data.reading import Reading, Values
 from cvar_torch.data.sheet import some
-from cvar_torch.data.timing import SECOND, Times, interval_starts
+from cvar_torch.data.timing import SECOND, Times, interval_starts, usual_step
 from cvar_torch.errors import InputError
 
 
@@ -51,6 +51,8 @@ def read_series(
     rows of `claims` or of plain `values` may share a time.
     """
     check_options(path, options)
+    if options.get("gaps") is not None and role not in ("claims", "values"):
+        raise InputError("env.gaps is for claims. No step crosses a gap in prices or returns.")
     reading = Reading(path, column, role, options)
     sheet = reading.sheet
     if reading.assets:
@@ -115,6 +117,12 @@ def _hourly_values(reading: Reading, times: Times) -> Values:
         sheet.notes.append("There is no time of day, so a day's rows divide it evenly, in order.")
         reading.times = Times(Stamps(counted, counted), times.columns)
         return reading.single_values()
+    if (step := usual_step(times.stamps.local)) > HOUR and not repeats.excess(codes):
+        apart = f"{step / DAY:g} days" if step > DAY else f"{step / HOUR:g} hours"
+        raise InputError(
+            f"The rows of {sheet.name} are {apart} apart, and a battery needs a price for each "
+            "hour. If each hour has a column, head those 1 to 24 and leave env.column out."
+        )
     found = reading.merged(reading.single_values(), codes)
     known = found.rows[~np.isnan(found.values[:, 0])]
     if repeats.excess(repeats.time_codes(times.stamps.local[known])):

@@ -36,6 +36,8 @@ class Sheet:
         self.delimited = self.content.grid is None
         self.row_word = "line" if self.delimited else "row"
         self.delimiter = ","
+        self.first_line = 0
+        """The rows above this one are left out."""
         self.header: list[str] = []
         self.levels: list[tuple[str, ...]] = []
         """Each column's name on each row of a header that has several."""
@@ -58,7 +60,9 @@ class Sheet:
         first = 0 if self.content.levels else 1
         empty: list[int] = []
         for line, raw in self._split(delimiter, strict) if grid is None else enumerate(grid, first):
-            if line <= HEAD_ROWS:
+            if line < self.first_line:
+                continue
+            if line <= self.first_line + HEAD_ROWS:
                 self.widths[line] = len(raw)
             cells = list(map(clean, raw))
             while len(cells) > framed and not cells[-1]:
@@ -103,9 +107,10 @@ class Sheet:
         for line, row in rows:
             if len(row) > width:
                 cure = f" A name or number that holds {self.delimiter!r} needs quotation marks."
-                self.fail(
-                    line, f"{len(row)} cells under a header of {width}.{cure * self.delimited}"
-                )
+                cure *= self.delimited
+                if not cells and not self.first_line:
+                    cure = f" If the header is on another row, say env.header_row=NUMBER.{cure}"
+                self.fail(line, f"{len(row)} cells under a header of {width}.{cure}")
             cells += row
             cells += [""] * (width - len(row))
             self.lines.append(line)

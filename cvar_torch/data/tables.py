@@ -1,5 +1,7 @@
 """Reading a table from a file."""
 
+import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +9,7 @@ from cvar_torch.data.numbers import counts_rows, is_number, read_numbers
 from cvar_torch.data.options import Source
 from cvar_torch.data.records import read_records
 from cvar_torch.data.sheet import Sheet, clean, key, some
+from cvar_torch.envs.reachability import unreachable
 from cvar_torch.envs.table import Table
 from cvar_torch.envs.table_builder import build_columns
 from cvar_torch.envs.table_columns import ALIASES, COLUMNS
@@ -70,6 +73,15 @@ def load_table(
     ends = {end.casefold(): end for end in terminal}
     for twin in [s for s in base.states[: base.size] if s.casefold() in ends][:5]:
         lines.append(f"{ends[twin.casefold()]!r} is terminal, and another state than {twin!r}.")
+    if lost := unreachable(base):
+        lines.append(f"Never reached ({len(lost):,}): {some(lost)}")
+        if _is_suspect(lost, base, start is None):
+            warnings.warn(
+                f"In {rows.name}, no path leads from the start {base.states[base.start]!r} to "
+                f"{some([repr(name) for name in lost])}, so those rows play no part. Check the "
+                "states' spelling, or name the start with env.start.",
+                stacklevel=2,
+            )
     if "risk_cost" not in found:
         which = "a limit that names no cost" if named else "the limit"
         lines.append(f"There is no risk_cost column, so {which} is on the cost itself.")
@@ -90,6 +102,18 @@ def timeline_lines(table: Table) -> list[str]:
     discount = f", and step t's costs count {timeline.discount:g} ** t times"
     ending = f"Episodes end within {timeline.horizon:,} steps{discount * (timeline.discount < 1)}"
     return [f"{ending}: {table.size:,} pairs of state and step take a decision."]
+
+
+def _is_suspect(lost: list[str], table: Table, first_row: bool) -> bool:
+    """Whether states that are never reached point to a slip in a name, or to the wrong start.
+
+    A start that the user named leaves states behind, and a numbered grid has a few to spare.
+    """
+    reached = set(table.states) - set(lost)
+    if not {*map(key, lost)}.isdisjoint(map(key, reached)):
+        return True
+    spare, used = ({re.sub(r"\d+", "0", name) for name in names} for names in (lost, reached))
+    return first_row and (2 * len(lost) >= table.size or not spare <= used)
 
 
 def _named_costs(sheet: Sheet, found: dict[str, int]) -> list[str]:

@@ -1,18 +1,19 @@
 """Each row's time: which columns give it, and whether it starts or ends an interval."""
 
 import re
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvar_torch import checks
 from cvar_torch.data import calendars
-from cvar_torch.data.columns import find, name_for
+from cvar_torch.data.columns import find, name_for, runs_like_time
 from cvar_torch.data.dates import DAY, HOUR, Dates, Stamps, is_date, read_dates
 from cvar_torch.data.hours import HOUR_WORDS, TimeOfDay, clock_column, slot_column
-from cvar_torch.data.numbers import whole_numbers
+from cvar_torch.data.numbers import is_missing, parse_number, whole_numbers
 from cvar_torch.data.options import listed
-from cvar_torch.data.sheet import Sheet, key, words
+from cvar_torch.data.sheet import Sheet, key, some, words
 from cvar_torch.data.wording import setting
 from cvar_torch.errors import InputError
 
@@ -20,6 +21,8 @@ SECOND = np.timedelta64(1, "s")
 _YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)")
 _END_WORDS = {"end", "ending", "ended", "he", "bis", "ende", "fin", "fine", "to", "until"}
 _START_WORDS = {"start", "starting", "begin", "beginning", "hb", "von", "anfang", "debut", "from"}
+_LOSS_NAME = re.compile(r"loss|occur|accident|incident|event|schadent?a|schadend|sinistre")
+_LATER_NAME = re.compile(r"report|notif|paid|pay|clos|settl|updat")
 
 
 class Times(NamedTuple):
@@ -40,6 +43,9 @@ def read_times(
     free = [i for i, kind in enumerate(kinds) if i not in taken and kind != "empty"]
     if role == "hours":
         _fill_down(sheet, kinds)
+    for column in (i for i in free if kinds[i] == "number"):
+        if kinds.count("number") > 1 and (months := calendars.dotted_months(sheet.columns[column])):
+            sheet.columns[column], kinds[column] = months, "date"
     named = [find(sheet, "date_column", name) for name in listed(given)]
     if not (columns := named or _date_columns(sheet, kinds, free, role)):
         for column in free if role not in ("claims", "values") else ():
@@ -149,7 +155,11 @@ def _closing_midnights(sheet: Sheet, stamps: Stamps) -> Stamps:
 def _refuse_unread_dates(sheet: Sheet, column: int, kind: str) -> None:
     """Rows are not taken as oldest first while a column may say otherwise."""
     cells = sheet.columns[column]
-    if kind == "text" and len(set(cells)) > 2 and all(map(_YEAR.search, cells)):
+    unread = kind == "text" and len(set(cells)) > 2 and all(map(_YEAR.search, cells))
+    if kind == "number" and runs_like_time(sheet, column):
+        values = [parse_number(cell.replace(",", "."), "point") or 0 for cell in cells]
+        unread = values != sorted(values)
+    if unread:
         sheet.fail(
             sheet.lines[0],
             f"{cells[0][:80]!r} looks like a date in a form that is not known. Write dates like "
@@ -170,17 +180,26 @@ def _is_years(sheet: Sheet, column: int) -> bool:
 
 
 def _date_columns(sheet: Sheet, kinds: list[str], free: list[int], role: str) -> list[int]:
-    """The first column of dates that change, or else the columns of year, month and day."""
+    """The column of dates that change, or else the columns of year, month and day."""
     numbers = [i for i in free if kinds[i] == "number"]
     if kinds.count("number") > 1:
-        for column in (i for i in numbers if calendars.holds_dates(sheet, i)):
-            if kinds.count("number") > 1 and (role != "claims" or "date" not in kinds):
+        for column in numbers:
+            # An amount may look like a date, so beside real dates it needs the name too.
+            sure = role != "claims" or "date" not in kinds
+            dated = sure and calendars.holds_dates(sheet, column)
+            if kinds.count("number") > 1 and (dated or calendars.is_named_date(sheet, column)):
                 kinds[column] = "date"
     dates = [i for i in free if kinds[i] == "date" and "" not in sheet.columns[i]]
-    if changing := [i for i in dates if len(set(sheet.columns[i])) > 1]:
-        names = [words(sheet.header[i]) for i in changing]
-        ends_first = names[0] & _END_WORDS and names[1:] and names[1] & _START_WORDS
-        return [changing[1] if ends_first and role == "hours" else changing[0]]
+    if any(len(set(sheet.columns[i])) > 1 for i in dates):
+        rivals = [i for i in free if kinds[i] == "date" and len(set(sheet.columns[i])) > 1]
+        if role == "claims":
+            rivals += [i for i in numbers if _other_year(sheet, i, rivals)]
+        elif role != "hours":  # Dates among the assets are each asset's own, and checked as such.
+            own = range(min(numbers, default=0), max(numbers, default=0))
+            rivals = rivals[:1] + [i for i in rivals[1:] if i not in own]
+        chosen = _one_of(sheet, rivals, role)
+        is_year = kinds[chosen] == "number"
+        return calendars.calendar_columns(sheet, chosen, free) if is_year else [chosen]
     if kinds.count("number") > 1:
         year = calendars.year_column(sheet, numbers, any_order=role == "claims")
         if year is not None and not (dates and len(set(sheet.columns[year])) == 1):
@@ -193,3 +212,52 @@ def _date_columns(sheet: Sheet, kinds: list[str], free: list[int], role: str) ->
                     "if not, env.date_column=none."
                 )
     return dates[:1]
+
+
+def _other_year(sheet: Sheet, column: int, dates: list[int]) -> bool:
+    """Whether a column is called a year, and is not that of any column of dates."""
+    years = sheet.columns[column]
+    if column in dates or not words(sheet.header[column]) & calendars.YEAR_WORDS:
+        return False
+    if calendars.year_column(sheet, [column], any_order=True) is None or len(set(years)) == 1:
+        return False
+    pairs = (zip(years, sheet.columns[i], strict=True) for i in dates)
+    return not any(all(year[-2:] in day for year, day in rows) for rows in pairs)
+
+
+def _one_of(sheet: Sheet, rivals: list[int], role: str) -> int:
+    """The column of dates that the file shows to be the rows' own; or else the question."""
+    if len(rivals) == 1:
+        return rivals[0]
+    names = {i: sheet.header[i] for i in rivals}
+    variety = {i: sum(not is_missing(cell) for cell in set(sheet.columns[i])) for i in rivals}
+    if role == "claims":
+        losses = [i for i in rivals if _LOSS_NAME.search(key(names[i]))]
+        left = [i for i in losses if not _LATER_NAME.search(key(names[i]))] or rivals
+    else:  # A price has a time of its own, where a day of export or of expiry is shared by many.
+        left = [i for i in rivals if 2 * variety[i] > max(variety.values())]
+    starts, ends = ([i for i in left if words(names[i]) & w] for w in (_START_WORDS, _END_WORDS))
+    if len(starts) == len(ends) and (role != "claims" or len(left) == 2):
+        left = [i for i in left if i not in ends or i in starts]
+    if all(_same_times(sheet, left[0], other) for other in left[1:]):
+        return left[0]
+    which = "the day of each loss" if role == "claims" else "the time of each row"
+    examples = [f"{names[i]!r} (such as {sheet.columns[i][0]})" for i in rivals]
+    likely = [i for i in left if not _LATER_NAME.search(key(names[i]))] or left
+    example = setting("date_column", name_for(sheet, max(likely, key=variety.__getitem__)))
+    raise InputError(
+        f"{sheet.name} has several columns of dates: {some(examples, 10)}. Which gives {which}? "
+        f"Name it, as in {example}."
+    )
+
+
+def _same_times(sheet: Sheet, one: int, other: int) -> bool:
+    """Whether two columns are never more than a day apart, as the clocks of two zones are."""
+    if sheet.columns[one] == sheet.columns[other]:
+        return True
+    for dayfirst in (True, False):
+        with suppress(InputError):
+            first, second = (read_dates(sheet, sheet.columns[i], dayfirst) for i in (one, other))
+            if np.abs(first.local - second.local).max() <= DAY * SECOND:
+                return True
+    return False

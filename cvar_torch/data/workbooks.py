@@ -46,7 +46,13 @@ def read_workbook(raw: bytes, name: str, sheet: Any, notes: list[str]) -> Values
     except calamine.PasswordError:
         raise InputError(f"{name} has a password. Save a copy without one.") from None
     except (calamine.CalamineError, *DAMAGE) as error:
-        raise damaged(name, error) from None
+        if raw.startswith(ZIP):
+            raise damaged(name, error) from None
+        raise InputError(
+            f"{name} is a workbook in the old .xls format, in a form that cannot be read. Open it "
+            "in a spreadsheet program and save it again, as .xlsx or CSV. If that program cannot "
+            "open it either, the file is damaged or incomplete."
+        ) from None
 
 
 def read_parquet(raw: bytes, name: str) -> Any:

@@ -18,6 +18,15 @@ def has_cycle(table: Table) -> bool:
     return bool(parts < count or (source == table.next_state).any())
 
 
+def unreachable(table: Table) -> list[str]:
+    """The states that take a decision, but to which no path leads from the start."""
+    source, count = table.pair_state[table.row_pair], len(table.states)
+    ends = source.astype(np.int32), table.next_state.astype(np.int32)
+    edges = csr_array((table.probability, ends), (count, count))
+    reached = breadth_first_order(edges, table.start, return_predecessors=False)
+    return [table.states[state] for state in np.setdiff1d(np.arange(table.size), reached)]
+
+
 def surely_ends(table: Table) -> bool:
     """Strike out traps, and the actions that risk one, until the start goes or nothing does."""
     leaves = table.next_state != table.pair_state[table.row_pair]

@@ -1,6 +1,7 @@
 """From what a user types to limits."""
 
 import pkgutil
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -82,9 +83,18 @@ def _kind(key: str, name: Any) -> type[Limit]:
     return kind
 
 
+class _Loader(yaml.SafeLoader):
+    """Reads 1e-3 as a number, as YAML 1.2 and the command line do."""
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), "-+.0123456789"
+)
+
+
 def _read(path: Path) -> Any:
     try:
-        content = yaml.safe_load(path.expanduser().read_bytes())
+        content = yaml.load(path.expanduser().read_bytes(), _Loader)
     except (OSError, yaml.YAMLError) as error:
         reason = " ".join(str(error).split())
         raise InputError(
