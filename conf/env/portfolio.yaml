@@ -8,6 +8,7 @@ env:
   wealth: 100.0      # starting wealth; at 100, costs and the limit read as percent
   fee: 0.001         # the cost of a trade, as a share of its size
   cash_rate: 0.0     # the return on cash in one step
+  max_weight: null   # the most in any asset, such as 0.25; or by name, as in {gold:0.1,others:0.3}
   column: null       # a column or a list; null takes all, or the closes of a file of quotes
   unit: null         # price, percent or fraction; needed only if the file does not show it
   period: null       # rows in a step; null takes a month's, given two years of dates, or else 1

@@ -1,10 +1,13 @@
 # @package _global_
-# Choose each period's retention, with a limit on the CVaR of retained losses.
+# Choose the retention, with a limit on the CVaR of retained losses.
 # With no risk.limit, the limit is worked out from the model or the training data.
 env:
   _target_: cvar_torch.applications.reinsurance.Reinsurance
   path: null         # a file of claims; null for the built-in Pareto claims
   horizon: 12        # periods in an episode
+  cover: total       # total: above a retention on each period's total; claim: on each claim
+  cover_limit: null  # the most that the cover pays for one total or one claim; null for no limit
+  fixed_retention: false  # true: the first period's retention holds for the whole episode
   loading: 0.5       # the premium is (1 + loading) times the expected ceded claims
   tail_index: 2.5    # of the built-in claims; smaller is heavier
   column: null       # the column of claims, or a list of columns to add up; needed only if there are several

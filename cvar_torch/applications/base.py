@@ -20,7 +20,7 @@ from cvar_torch.errors import InputError
 from cvar_torch.limits import Risk
 from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
-from cvar_torch.wording.review import worded
+from cvar_torch.wording.review import MARGIN_REMEDY, worded
 
 __all__ = ["Application", "Bootstrap", "Rule", "halfway_limit", "play", "require_file"]
 
@@ -88,10 +88,16 @@ class Application(Model):
         """The honest figures, and the best simple rule beside the policy."""
         try:
             study = self.study(risk)
-            return None if study is None else worded(review(study, policy, outcomes, seed))
+            if study is None:
+                return None
+            return worded(review(study, policy, outcomes, seed) | {"remedies": self.remedies()})
         except RuntimeError as error:
             self._cannot_study(error)
             return None
+
+    def remedies(self) -> list[str]:
+        """Settings that are not in use, and that make a policy safer beyond its history."""
+        return [MARGIN_REMEDY] * (self.margin is None)
 
     def decide(
         self,

@@ -24,6 +24,8 @@ class Bootstrap:
         total = sum(torch.tensor(harm).roll(-k * stride) for k in range(block))
         self.ranked = torch.as_tensor(total).argsort(stable=True)
         self.by_position = False
+        self.first = 0
+        """The place of its first sample in the whole history."""
 
     def __len__(self) -> int:
         return len(self.ranked)

@@ -35,6 +35,8 @@ class Decision:
     lines: list[str] = field(repr=False)
     as_of: str | None = None
     """The date of the latest data."""
+    warnings: list[str] = field(default_factory=list)
+    """What to know before acting on it, including what the run was warned of."""
 
     def __getattr__(self, name: str) -> Any:
         values = vars(self).get("values", {})
@@ -43,7 +45,7 @@ class Decision:
         return values[name]
 
     def __str__(self) -> str:
-        return "\n".join(self.lines)
+        return "\n".join([*self.lines, *(f"Warning: {line}" for line in self.warnings)])
 
 
 @torch.no_grad()

@@ -6,12 +6,16 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
 from cvar_torch.applications.bootstrap import Bootstrap
 from cvar_torch.applications.model import Model, Rule
 from cvar_torch.envs.simulator import Simulator
 from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
+
+MOST_SOBOL = 500
+"""In more dimensions than this, a Sobol sequence is no better than random numbers."""
 
 Actor = Callable[[Tensor, Tensor, int], Tensor]
 """Actions from observations, the risk cost so far and the step."""
@@ -53,6 +57,18 @@ def sample(simulator: Simulator, actor: Actor, episodes: int, seed: int | None =
     generator = None if seed is None else torch.Generator().manual_seed(seed)
     size = (episodes, simulator.noise_size)
     return run(simulator, actor, lambda t: torch.randn(size, generator=generator))
+
+
+def even_noise(model: Model, episodes: int) -> Callable[[int], Tensor]:
+    """Noise for `run` from a Sobol sequence, whose figures err far less than a random sample's."""
+    history, size = model.history, model.noise_size
+    draws = model.horizon + 1 if history is None else history.blocks_in(model.horizon)
+    if 0 < draws * size <= MOST_SOBOL:
+        points = SobolEngine(draws * size, scramble=True, seed=0).draw(episodes)
+        noise = torch.special.ndtri(points.clamp(1e-7, 1 - 1e-7)).view(episodes, draws, size)
+    else:
+        noise = torch.randn(episodes, draws, size, generator=torch.Generator().manual_seed(0))
+    return lambda t: noise[:, t if history is None else history.block_at(max(t, 0))]
 
 
 def replay(model: Model, actor: Actor, starts: Tensor, steps: list[Tensor] | None = None) -> Sums:

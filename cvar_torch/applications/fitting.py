@@ -22,6 +22,8 @@ PILOT_EPISODES = 1000
 ITERATIONS = 80
 STEP_SIZE, MULTIPLIER_STEP, TRUST = 0.08, 0.15, 0.5
 FIRST_NOISE = 0.15
+FIRST_PRICES = (0.03, 3.0)
+"""The range of a first multiplier, in spreads of G for each spread of the cost."""
 
 
 @dataclass
@@ -45,6 +47,8 @@ class Fitter:
 
     def __init__(self, model: Model, limits: Sequence[Limit]) -> None:
         self.model, self.limits = model, limits
+        self.prices: np.ndarray | None = None
+        """Where the multipliers start, if that is known."""
         self.inputs = flatdim(model.observation_space) + 2
         self.outputs = flatdim(model.action_space)
         seen: list[Tensor] = []
@@ -65,11 +69,21 @@ class Fitter:
         if rule is not None:
             response.start_from(rule.response.bias, rule.response.coefficients)
             return Fit(response, copy.deepcopy(rule.multipliers))
-        multipliers = [[DampedMultiplier() for _ in self.limits] for _ in range(members)]
-        for own in multipliers:
-            for multiplier, unit in zip(own, self.units, strict=True):
-                multiplier.start(self.cost_unit / unit)
+        multipliers = [
+            [self._multiplier(i) for i in range(len(self.limits))] for _ in range(members)
+        ]
         return Fit(response, multipliers)
+
+    def _multiplier(self, index: int) -> DampedMultiplier:
+        ratio = self.cost_unit / self.units[index]
+        if self.prices is None:
+            multiplier = DampedMultiplier()
+        else:
+            multiplier = DampedMultiplier(
+                initial=float(np.clip(self.prices[index] / ratio, *FIRST_PRICES))
+            )
+        multiplier.start(ratio)
+        return multiplier
 
     def encode(self, observation: Tensor, spent: Tensor, t: int) -> Tensor:
         """A form's inputs."""

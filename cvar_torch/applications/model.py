@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
+from gymnasium.spaces import flatdim
 from torch import Tensor
 
 from cvar_torch.applications.bootstrap import Bootstrap
@@ -13,6 +14,8 @@ from cvar_torch.applications.forms import Form
 from cvar_torch.arrays import Floats
 from cvar_torch.data.histories import History
 from cvar_torch.envs.simulator import Simulator
+
+STARTS = 17
 
 Rule = Callable[[Tensor, int], Tensor]
 """Actions from observations and the step."""
@@ -25,6 +28,26 @@ class SimpleRule(NamedTuple):
     rule: Rule
 
 
+class Constants(NamedTuple):
+    """The constant actions, as points that run from 0 to `most` in each entry."""
+
+    action: Callable[[Tensor], Tensor]
+    """A point's action, which autograd can follow."""
+    most: Floats
+    starts: Floats
+    """`[point, entry]`: points that are worth trying."""
+    shares: bool = False
+    """Whether a point's entries add up to at most 1."""
+
+
+class Baseline(NamedTuple):
+    """What a practitioner would compare a policy with. It need not keep the limits."""
+
+    key: str
+    name: str
+    rule: Rule
+
+
 class Model(Simulator):
     """A simulator that runs on a built-in model, or on the earlier part of a file."""
 
@@ -32,13 +55,16 @@ class Model(Simulator):
     later: Bootstrap | None = None
     source: History | None = None
     """What was read from the file."""
+    gain: tuple[str, str] | None = None
+    """What users call minus the cost, if they think in that, and the sign after its figures."""
 
     def use(self, history: History, bootstrap: Callable[[Floats], Bootstrap]) -> None:
         """Sample `history` instead of the built-in model."""
         self.source, self.history = history, bootstrap(history.earlier)
         self.later = None if history.later is None else bootstrap(history.later)
         self.whole = self.history
-        if history.later is not None:
+        if self.later is not None and history.later is not None:
+            self.later.first = len(history.earlier)
             self.whole = bootstrap(np.concatenate([history.earlier, history.later]))
 
     def on(self, history: Bootstrap) -> Self:
@@ -70,6 +96,28 @@ class Model(Simulator):
         return SimpleRule(
             f"the constant action {action.tolist()}", lambda seen, t: action.expand(len(seen), -1)
         )
+
+    def constants(self) -> Constants:
+        """The actions among which the best `constant` is sought."""
+        starts = np.ones((STARTS, flatdim(self.action_space)))
+        starts[:, 0] = np.linspace(1, 0, STARTS)
+        return Constants(lambda point: point, starts[0], starts)
+
+    def baselines(self) -> list[Baseline]:
+        """Rules to show beside the policy, which are played on `unrestricted`."""
+        return []
+
+    def unrestricted(self) -> Self:
+        """The problem without the user's restrictions on actions."""
+        return self
+
+    def in_words(self, action: Tensor) -> str | None:
+        """One action in the user's terms."""
+        return None
+
+    def cautions(self, action: Tensor) -> list[str]:
+        """What a user must know before taking an action."""
+        return []
 
     def listed_rules(self) -> list[SimpleRule]:
         """Simple rules to choose the best from. With none, it is the best `constant`."""

@@ -1,7 +1,9 @@
 """Rebalancing among assets and cash, with a limit on the CVaR of the loss."""
 
+import copy
+import math
 from functools import cached_property
-from typing import Any, Unpack
+from typing import Any, Self, Unpack
 
 import numpy as np
 import torch
@@ -26,8 +28,14 @@ from cvar_torch.applications.decisions import (
     last_date,
 )
 from cvar_torch.applications.forms import Form
-from cvar_torch.applications.holdings import CASH, holdings_by_name, rebalancing
-from cvar_torch.applications.model import SimpleRule
+from cvar_torch.applications.holdings import (
+    caps_by_name,
+    holdings_by_name,
+    mix_in_words,
+    rebalancing,
+)
+from cvar_torch.applications.model import Baseline, Constants, SimpleRule
+from cvar_torch.arrays import Floats
 from cvar_torch.data.histories import UNITS, History, read_returns
 from cvar_torch.data.options import FileOptions, Source, check_options
 from cvar_torch.envs.simulator import Transition
@@ -40,18 +48,22 @@ DRIFT = (0.02, 0.07, 0.10)
 VOLATILITY = (0.05, 0.15, 0.25)
 CORRELATION = ((1.0, 0.1, 0.1), (0.1, 1.0, 0.7), (0.1, 0.7, 1.0))
 
+TRIED_ASSETS = 4
+
 
 class Portfolio(Application):
     """Starts in cash, and neither borrows nor sells short. Both costs are the fall in wealth.
 
     An action is the share of wealth to invest and then, given several assets, a score for each:
-    the investment is split in proportion to the scores. The policy sees wealth as a multiple of
-    the first, the weights held and the last step's returns. `conf/env/portfolio.yaml` explains
-    the arguments.
+    the investment is split in proportion to the scores. Under caps, a score is the share of its
+    asset's cap to take, and scores are scaled down only if they ask for more than all the wealth.
+    The policy sees wealth as a multiple of the first, the weights held and the last step's returns.
+    `conf/env/portfolio.yaml` explains the arguments.
     """
 
     differentiable = True
     held = ("holdings", "wealth")
+    caps: Tensor | None = None
 
     def __init__(
         self,
@@ -61,6 +73,7 @@ class Portfolio(Application):
         wealth: float = 100.0,
         fee: float = 0.001,
         cash_rate: float = 0.0,
+        max_weight: Any = None,
         column: Any = None,
         unit: str | None = None,
         period: int | None = None,
@@ -93,8 +106,17 @@ class Portfolio(Application):
             self.use(history, lambda r: Bootstrap(r, -r.mean(1), block, history.rows_per_step))
         self.lines += (
             f"{self.horizon} steps from a wealth of {self.wealth:g} in cash; trades cost "
-            f"{100 * self.fee:g}%. Cost and risk cost are both the loss: below 0 is a gain.",
+            f"{100 * self.fee:g}%. The risk cost is the loss of wealth, which is minus the return.",
         )
+        self.gain = ("return", "%") if self.wealth == 100 else ("gain", "")
+        if max_weight is not None:
+            self.caps = torch.tensor(caps_by_name(max_weight, self.assets))
+            capped = [
+                f"{name} {cap:.4g}"
+                for name, cap in zip(self.assets, self.caps.tolist(), strict=True)
+            ]
+            each = ", ".join(capped) if len(self.caps.unique()) > 1 else f"{self.caps[0]:.4g} each"
+            self.lines += (f"Every trade keeps the weights within their caps: {each}.",)
         count = len(self.assets)
         self.observation_space = Box(-np.inf, np.inf, (1 + 2 * count,))
         self.action_space = Box(0.0, 1.0, (1 + count if count > 1 else 1,))
@@ -121,6 +143,10 @@ class Portfolio(Application):
 
     def weights(self, action: Tensor) -> Tensor:
         """The share of wealth that an action puts in each asset."""
+        if self.caps is not None:
+            wanted = action[:, -len(self.assets) :] * self.caps.to(action)
+            share = action[:, :1] if len(self.assets) > 1 else 1
+            return wanted * (share / wanted.sum(1, keepdim=True).clamp(min=1))
         if len(self.assets) == 1:
             return action
         scores = action[:, 1:] + 1e-9
@@ -141,18 +167,76 @@ class Portfolio(Application):
         state = torch.column_stack([position, wealth * (1 + rate), held, returns])
         return Transition(state, loss, loss)
 
+    def action_for(self, weights: Tensor) -> Tensor:
+        """The action that gives some weights."""
+        share = weights.sum(0, keepdim=True)
+        if self.caps is None:
+            scores = weights / weights.max().clamp(min=1e-12) if len(weights) > 1 else weights
+        else:
+            scores, share = weights / self.caps.to(weights).clamp(min=1e-12), share.clamp(min=1)
+        return torch.cat([share, scores]) if len(weights) > 1 else scores
+
     def constant_mix(self, weights: Any) -> Rule:
-        """The rule that rebalances to the same weights at every step."""
+        """The rule that rebalances to the same weights at every step, or to a cap that is lower."""
         mix = torch.as_tensor(weights, dtype=torch.float32)
-        action = torch.cat([mix.sum()[None], mix]) if len(mix) > 1 else mix
+        action = self.action_for(mix if self.caps is None else mix.minimum(self.caps.float()))
         return lambda observation, t: action.expand(len(observation), -1)
 
     def constant(self, action: Tensor) -> SimpleRule:
         """A constant mix."""
-        weights = self.weights(action[None])[0]
-        shares = [*zip(weights.tolist(), self.assets, strict=True), (1 - float(action[0]), CASH)]
-        parts = [f"{share:.0%} {name}" for share, name in shares if share >= 0.005]
-        return SimpleRule(f"a constant mix of {', '.join(parts)}", self.constant_mix(weights))
+        rule = self.constant_mix(self.weights(action[None])[0])
+        return SimpleRule(f"a constant mix of {self.in_words(action)}", rule)
+
+    def in_words(self, action: Tensor) -> str:
+        """The weights by name."""
+        return mix_in_words(self.assets, self.weights(action[None])[0].numpy())
+
+    def constants(self) -> Constants:
+        """The weights. Cash, the boldest mix, equal weights and the best assets are tried."""
+        count = len(self.assets)
+        most = np.ones(count) if self.caps is None else self.caps.numpy()
+        singles = np.eye(count)[self._by_mean[:TRIED_ASSETS]]
+        starts = np.vstack([np.zeros(count), self._boldest, np.full(count, 1 / count), singles])
+        return Constants(self.action_for, most, starts.clip(max=most), shares=True)
+
+    def baselines(self) -> list[Baseline]:
+        """Equal weights, and the asset with the best mean in the training part."""
+        count, best, free = len(self.assets), self._by_mean[0], self.unrestricted()
+        mixes = [("single", f"best asset alone: {self.assets[best]}", np.eye(count)[best])]
+        mixes += [("equal", "equal weights", np.full(count, 1 / count))] * (count > 1)
+        most = self.constants().most + 1e-9
+        return [
+            Baseline(
+                key, name + " (over the cap)" * bool((mix > most).any()), free.constant_mix(mix)
+            )
+            for key, name, mix in reversed(mixes)
+        ]
+
+    def unrestricted(self) -> Self:
+        """The portfolio without caps."""
+        other = copy.copy(self)
+        other.caps = None
+        return other
+
+    def remedies(self) -> list[str]:
+        """See `Application.remedies`."""
+        cap = math.ceil(max(20 / len(self.assets), 2)) / 10
+        spread = f"env.max_weight={cap:g}, which spreads the weights"
+        return super().remedies() + [spread] * (self.caps is None and cap < 1)
+
+    @property
+    def _by_mean(self) -> list[int]:
+        """The assets, from the best mean return down."""
+        means = torch.tensor(DRIFT) if self.history is None else self.history.samples.mean(0)
+        return means.argsort(descending=True, stable=True).tolist()
+
+    @property
+    def _boldest(self) -> Floats:
+        """The mix with the best mean: each asset in turn, as far as its cap allows."""
+        mix = np.zeros(len(self.assets))
+        for asset in self._by_mean:
+            mix[asset] = min(1 if self.caps is None else float(self.caps[asset]), 1 - mix.sum())
+        return mix.clip(min=0)
 
     def forms(self) -> list[Form]:
         """A constant mix; moved by the loss, by last returns alike or one by one; or by all."""
@@ -208,8 +292,6 @@ class Portfolio(Application):
 
     @cached_property
     def default_limit(self) -> float | None:
-        """Halfway from the CVaR at 0.95 of cash to that of the asset with the best mean."""
-        means = torch.tensor(DRIFT) if self.history is None else self.history.samples.mean(0)
-        best = torch.eye(len(self.assets))[means.argmax()]
-        safe, bold = (play(self, self.constant_mix(mix))[1] for mix in (0 * best, best))
-        return halfway_limit(safe, bold)
+        """Halfway from the CVaR at 0.95 of cash to that of the mix with the best mean."""
+        mixes = 0 * self._boldest, self._boldest
+        return halfway_limit(*(play(self, self.constant_mix(mix))[1] for mix in mixes))

@@ -8,11 +8,20 @@ import numpy as np
 import torch
 
 from cvar_torch.applications.backtest import backtest
-from cvar_torch.applications.episodes import Actor, acting, following, random_starts, replay, sample
+from cvar_torch.applications.decisions import Position, central_action
+from cvar_torch.applications.episodes import (
+    Actor,
+    acting,
+    even_noise,
+    following,
+    random_starts,
+    replay,
+    run,
+)
 from cvar_torch.applications.forms import RuleNetwork
 from cvar_torch.applications.intervals import Figures, figures
 from cvar_torch.applications.model import Model, SimpleRule
-from cvar_torch.applications.simple import best_listed
+from cvar_torch.applications.simple import TUNING_EPISODES, best_listed
 from cvar_torch.applications.study import Study
 from cvar_torch.applications.validation import Evidence
 from cvar_torch.arrays import Floats
@@ -35,18 +44,29 @@ def review(study: Study, policy: Policy, outcomes: Outcomes, seed: int) -> dict[
     policy = policy.copy().cpu()
     rule = _best_rule(study, policy)
     actors = {"policy": acting(policy), "rule": following(rule.rule)}
+    baselines = {baseline.key: baseline for baseline in model.baselines()}
+    actors |= {key: following(baseline.rule) for key, baseline in baselines.items()}
 
-    def on(part: Model, actor: str) -> Figures:
+    def played(part: Model, actor: str) -> tuple[Model, Actor]:
+        return part.unrestricted() if actor in baselines else part, actors[actor]
+
+    def of_rules(part: Model) -> dict[str, Any]:
+        noise, rules = even_noise(part, TUNING_EPISODES), list(actors)[1:]
+        return {key: _values(run(*played(part, key), noise).outcomes(), shown) for key in rules}
+
+    def on(part: Model) -> Figures:
         assert part.history is not None
         with torch.no_grad(), seeded(derive(seed, "review")):
             starts = random_starts(part.history, model.horizon, EPISODES)
-            return figures(replay(part, actors[actor], starts), shown, part.history, starts)
+            return figures(replay(part, actors["policy"], starts), shown, part.history, starts)
 
-    by_rule = sample(model, actors["rule"], EPISODES, derive(seed, "rule")).outcomes()
-    training = {"policy": _values(outcomes, shown), "rule": _values(by_rule, shown)}
+    training = {"policy": _values(outcomes, shown), **of_rules(model)}
     record: dict[str, Any] = {
         "statistics": [{"name": "expected cost", "limit": None}, *map(_statistic, shown)],
         "rule": rule.words,
+        "baselines": {key: baseline.name for key, baseline in baselines.items()},
+        "gain": model.gain,
+        **_opening(model, policy),
         "training": training,
         **dict.fromkeys(("held_out", "honest", "dependence", "backtest")),
     }
@@ -55,20 +75,22 @@ def review(study: Study, policy: Policy, outcomes: Outcomes, seed: int) -> dict[
     training["dates"] = _dates(model.source.earlier_dates)
     later, evidence = model.held_out(), _evidence(study, policy)
     if later is not None:
-        found = {actor: on(later, actor) for actor in actors}
-        record["held_out"] = {actor: found[actor].values.tolist() for actor in actors}
+        found = on(later)
+        record["held_out"] = {"policy": found.values.tolist(), **of_rules(later)}
         record["held_out"]["dates"] = _dates(model.source.later_dates)
         with torch.no_grad(), seeded(derive(seed, "backtest")):
-            record["backtest"] = _backtests(later, model.source.later_dates, actors)
+            record["backtest"] = _backtests(
+                {key: played(later, key) for key in actors}, model.source.later_dates
+            )
     if evidence is not None:
         # The held-out part chose nothing, so only the rest of the history flatters the policy.
         optimism = evidence.optimism * len(model.history) / len(model.whole)
-        record["honest"] = _interval("history", on(model.on(model.whole), "policy"), optimism)
+        record["honest"] = _interval("history", on(model.on(model.whole)), optimism)
         record["dependence"] = _dependence(evidence, study.evidence)
     elif later is not None:
-        record["honest"] = _interval("held_out", found["policy"])
+        record["honest"] = _interval("held_out", found)
     else:
-        record["honest"] = _interval("as_it_is", on(model, "policy"))
+        record["honest"] = _interval("as_it_is", on(model))
     return _without_repeats(record)
 
 
@@ -79,6 +101,15 @@ def _best_rule(study: Study, policy: Policy) -> SimpleRule:
         return study.rule
     own = model.constant(model.relaxed(network.response.bias.detach()[0])[0])
     return best_listed(model, [study.rule, own], study.limits)
+
+
+def _opening(model: Model, policy: Policy) -> dict[str, Any]:
+    """The policy's first action in the user's terms, and what to know of it."""
+    if not policy.spec.continuous:
+        return {"opening": None, "cautions": []}
+    seen = model.observe(model.reset(torch.zeros(1, model.noise_size)), 0)
+    action = central_action(policy, seen, Position(0, 0.0, 0))[0]
+    return {"opening": model.in_words(action), "cautions": model.cautions(action)}
 
 
 def _evidence(study: Study, policy: Policy) -> Evidence | None:
@@ -109,9 +140,9 @@ def _dependence(chosen: Evidence, evidence: Sequence[Evidence]) -> dict[str, Any
     return {"chosen": chosen.form.name, "forms": forms}
 
 
-def _backtests(later: Model, dates: Any, actors: dict[str, Actor]) -> dict[str, Any]:
+def _backtests(players: dict[str, tuple[Model, Actor]], dates: Any) -> dict[str, Any]:
     record: dict[str, Any] = {}
-    for name, actor in actors.items():
+    for name, (later, actor) in players.items():
         ends, costs = backtest(later, actor, dates)
         record |= {"dates": np.datetime_as_string(ends, "m").tolist(), name: costs.tolist()}
     return record
@@ -136,7 +167,7 @@ def _without_repeats(record: dict[str, Any]) -> dict[str, Any]:
         first["limit"] = min(limits, default=None)
     record["statistics"] = [statistics[place] for place in places.values()]
     for part in filter(None, (record["training"], record["held_out"], record["honest"])):
-        for key in {"policy", "rule", "value", "low", "high"} & set(part):
+        for key in set(part) - {"dates", "basis"}:
             part[key] = [part[key][place] for place in places.values()]
     return record
 

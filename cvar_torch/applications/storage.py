@@ -66,6 +66,7 @@ class Storage(Application):
     )
     action_names = MOVES
     held = ("charge",)
+    gain = ("profit", "")
 
     def __init__(
         self,
@@ -96,7 +97,7 @@ class Storage(Application):
             self.use(history, self._bootstrap)
         self.lines += (
             f"{self.horizon} hours with {self.capacity:g} MWh, {self.power:g} MW and a round trip "
-            f"of {efficiency:.0%}. Cost and risk cost are both the loss: below 0 is a profit.",
+            f"of {efficiency:.0%}. The risk cost is the loss, which is minus the profit.",
         )
         self.observation_space = Box(-np.inf, np.inf, (3 + CLOCK.shape[1],))
         self.action_space = Discrete(3)

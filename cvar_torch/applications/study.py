@@ -9,7 +9,7 @@ import torch
 from cvar_torch.applications.fitting import Fit, Fitter
 from cvar_torch.applications.forms import Form, RuleNetwork
 from cvar_torch.applications.model import Model, SimpleRule
-from cvar_torch.applications.simple import best_listed, fit_rule, tuned_action
+from cvar_torch.applications.simple import Optimum, best_constant, best_listed, fit_rule
 from cvar_torch.applications.validation import Evidence, cross_validate
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Limit, Risk
@@ -44,16 +44,21 @@ class Study:
             return fit_rule(self.fitter)
 
     @cached_property
+    def optimum(self) -> Optimum | None:
+        """The best constant action, if that is the simple rule."""
+        return None if self.model.listed_rules() else best_constant(self.fitter)
+
+    @cached_property
     def rule(self) -> SimpleRule:
         """The best simple rule."""
-        if listed := self.model.listed_rules():
-            return best_listed(self.model, listed, self.limits)
-        action = self.model.relaxed(self.fit.response.bias.detach()[0])[0]
-        return self.model.constant(tuned_action(self.model, action, self.limits))
+        if self.optimum is None:
+            return best_listed(self.model, self.model.listed_rules(), self.limits)
+        return self.model.constant(self.optimum.action)
 
     @cached_property
     def evidence(self) -> list[Evidence]:
         """That for each form, the simple rule's first; empty if the history is too short."""
+        self.fitter.prices = None if self.optimum is None else self.optimum.prices
         with seeded(derive(SEED, "folds")):
             return cross_validate(self.fitter, self.model.forms(), self.shown)
 
@@ -63,12 +68,16 @@ class Study:
 
     def network(self, form: Form) -> NetworkFactory:
         """A network of some form that starts as the simple rule."""
-        response, fitter = self.fit.response, self.fitter
-        coefficients = torch.zeros(0) if response.coefficients is None else response.coefficients
+        fitter, coefficients = self.fitter, torch.zeros(0)
+        if self.optimum is not None and not self.model.forms()[0].links:
+            bias = 2 * self.optimum.action - 1
+        else:
+            bias, fitted = self.fit.response.bias, self.fit.response.coefficients
+            coefficients = coefficients if fitted is None else fitted
         return partial(
             RuleNetwork,
             form=tuple(form),
-            bias=response.bias.flatten().tolist(),
+            bias=bias.flatten().tolist(),
             coefficients=coefficients.flatten().tolist(),
             spent=[float(fitter.centre[-1]), float(fitter.spread[-1])],
             data=self.model.fingerprint,

@@ -1,6 +1,7 @@
 """The `decide` command, and the same as a call."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from cvar_torch.data.options import FileOptions, Source
 from cvar_torch.errors import InputError
 from cvar_torch.storage.files import write_json
 from cvar_torch.storage.run_folder import RunFolder
+from cvar_torch.wording.review import run_warnings
 
 POSITION = ("step", "loss", "holdings", "wealth", "charge", "seed")
 
@@ -38,7 +40,8 @@ def next_decision(
             f"env.{name} cannot be set for a decision, since the policy was trained for the run's "
             f"own problem. These can: path, {', '.join(allowed)}."
         )
-    return env.decide(policy_of(folder), data, reading=reading, **position)
+    decision = env.decide(policy_of(folder), data, reading=reading, **position)
+    return replace(decision, warnings=[*run_warnings(folder.result()), *decision.warnings])
 
 
 def decide(typed: Config) -> None:
@@ -52,9 +55,10 @@ def decide(typed: Config) -> None:
     decision = next_decision(str(typed["run"]), data, reading=reading, **position)
     source = "the data" if data else "the run's own data"
     dated = f", from {source} up to {decision.as_of}" if decision.as_of else ""
-    console.say(f"The decision after {typed['step']} steps{dated}:", *decision.lines)
+    console.say(f"The decision after {typed['step']} steps{dated}:", *str(decision).splitlines())
     if typed["out"] is not None:
-        write_json(Path(str(typed["out"])), {"as_of": decision.as_of, **decision.values})
+        record = {"as_of": decision.as_of, **decision.values, "warnings": decision.warnings}
+        write_json(Path(str(typed["out"])), record)
 
 
 def _application(run: RunFolder) -> Application:

@@ -15,6 +15,8 @@ PATH_KEYS = (
 TEXT_KEYS = (*PATH_KEYS, "env.start", "holdings", "rule", "compare")
 """Their values are always text."""
 
+_BY_NAME_KEYS = ("env.max_weight",)
+"""Their dictionaries are passed as text, since the keys are names of any characters."""
 _FILE_KEY = re.compile(r"(.*[._])?(path|file|filename|folder|directory)|.*_dir")
 _NAME_KEY = re.compile(r"env\.(\w*column|sheet|where)")
 """These may be lists or whole numbers too, as a column's position is."""
@@ -41,6 +43,8 @@ def _one(key: str, value: str) -> str:
     if value in ("null", "???") or re.fullmatch(_QUOTED, value):
         return value
     if key not in TEXT_KEYS and value[:1] + value[-1:] in ("[]", "{}"):
+        if key in _BY_NAME_KEYS and value[0] == "{":
+            return QuotedString(value, Quote.single).with_quotes()
         return _container(key if _NAME_KEY.fullmatch(key) else "", value)
     text, read = _as_meant(key, value), _read(value)
     if key in TEXT_KEYS:

@@ -3,10 +3,12 @@
 import shlex
 from typing import Any
 
+from cvar_torch.applications.base import Application
 from cvar_torch.limits import Limits, Risk
 from cvar_torch.storage.run_folder import VERDICT, RunFolder
 from cvar_torch.wording import exact_lines, no_update_lines, training_lines, verdict_lines
 from cvar_torch.wording.comparison import comparison_lines
+from cvar_torch.wording.terms import Objective
 from cvar_torch.wording.training import is_over
 from cvar_torch.wording.verdict import listing
 
@@ -23,15 +25,16 @@ __all__ = [
 ]
 
 
-def goal(risk: Risk) -> str:
-    """The problem that is being solved."""
+def goal(risk: Risk, env: Any = None) -> str:
+    """The problem that is being solved, in the terms of `env`."""
+    best = Objective(*(env.gain or ()) if isinstance(env, Application) else ()).best
     level = f"alpha {risk.alpha:g} (the worst {100 * (1 - risk.alpha):g}% of episodes)"
-    least = "Goal: the least expected cost"
+    least = f"Goal: {best}"
     if isinstance(risk, Limits):
         return f"{least} with {listing(f'{x.label} at most {x.bound:g}' for x in risk.limits)}."
     goals = {
         "none": f"{least}, with no limit on risk. CVaR is given at {level}.",
-        "least": f"Goal: the least CVaR at {level}, and among near ties the least expected cost.",
+        "least": f"Goal: the least CVaR at {level}, and among near ties {best}.",
         "mean": f"{least} with a mean risk cost of at most {risk.enforced:g}. "
         f"CVaR is given at {level}.",
     }

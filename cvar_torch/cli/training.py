@@ -135,7 +135,7 @@ def _prepare(
         config["limits"] = [limit.settings() for limit in risk.limits]
     sampler = stack.enter_context(closing(make_sampler(env)))
     notes += sampler.ready_for(risk)
-    console.say(*lines, *notes, summary.goal(risk))
+    console.say(*lines, *notes, summary.goal(risk, env))
     rule = rival(config.get("compare"), env, risk)
     if ranks.size() > 1:
         console.say(f"{ranks.size()} processes share each batch.")

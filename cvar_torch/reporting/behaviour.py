@@ -11,7 +11,7 @@ from cvar_torch.arrays import Floats, Indices
 from cvar_torch.envs.table import common_step, level_of
 from cvar_torch.episodes.picking import Picker, stepwise
 from cvar_torch.policies import Levels, Policy, Spec
-from cvar_torch.reporting.labels import Signals, observation_names, signals_of
+from cvar_torch.reporting.labels import Signals, observed_of, signals_of
 from cvar_torch.rules.policy import RulePolicy
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.sampling.steps.trace import StepTrace
@@ -94,7 +94,7 @@ def watch(
             return _state_map(spec, observation, signals, sums, step, count)
         observation = observation + int(space.start)
     observation = observation.reshape(len(step), -1).astype(np.float64)
-    features, lead = observation_names(source, space), sums.pop(names[0])
+    (features, observation), lead = observed_of(source, space, observation), sums.pop(names[0])
     return Decisions(step, lead, observation, features, signals, count, names[0], sums)
 
 

@@ -11,15 +11,17 @@ from cvar_torch.episodes import naming
 from cvar_torch.episodes.picking import Path
 from cvar_torch.policies import Spec
 from cvar_torch.reporting.canvas import BLUE, ORANGE, RED, chart, legend
+from cvar_torch.reporting.labels import step_in_words
 from cvar_torch.reporting.page import Listing, Section
 from cvar_torch.reporting.replaying import Replay
 from cvar_torch.reporting.text import figure, plain
 from cvar_torch.reporting.units import COST, Units
+from cvar_torch.wording.terms import Objective
 
 DEAREST_STEPS, MOST_NUMBERS, MOST_POINTS = 3, 3, 400
 
 
-def episode_section(replay: Replay, units: Units) -> list[Section]:
+def episode_section(replay: Replay, units: Units, objective: Objective) -> list[Section]:
     """Nothing, if no episode took a step."""
     picker, spec = replay.picker, replay.spec
     if picker is None or spec is None or not picker.seen:
@@ -34,22 +36,27 @@ def episode_section(replay: Replay, units: Units) -> list[Section]:
         name, span = cost or "risk cost", 3 if len(picker.columns) % 2 == 0 else 6
         draw = partial(_draw, worst, picker.typical, column, units.label(name, cost))
         section.charts.append(chart(f"How {name} builds up", draw, span, height=2.4))
-        rows = [_row(spec, path, column) for path in worst]
-        headings = units.label(name.capitalize(), cost), units.label("Cost", COST), "Steps"
+        rows = [_row(spec, path, column, replay.env, objective.sign) for path in worst]
+        headings = (
+            units.label(name.capitalize(), cost),
+            units.label(objective.noun.capitalize(), COST),
+            "Steps",
+        )
         section.tables.append(Listing(rows, (*headings, "The steps that added most")))
     return [section]
 
 
-def _row(spec: Spec, path: Path, column: int) -> list[str]:
+def _row(spec: Spec, path: Path, column: int, env: Any, sign: int) -> list[str]:
     added = path.risk_costs[:, column]
     seen, done = naming.observed(spec, path), naming.done(spec, path)
     dearest = np.sort(np.argsort(-added, kind="stable")[:DEAREST_STEPS])
-    steps = [
-        f"+{figure(added[t], 3)} at step {t} ({_words(seen, t)}{_words(done, t)}".rstrip(", ") + ")"
-        for t in dearest
-        if added[t] > 0
-    ]
-    totals = figure(added.sum()), figure(path.cost.sum())
+
+    def taken(t: int) -> str:
+        own = step_in_words(env, path.observation[t], path.action[t])
+        return own or f"{_words(seen, t)}{_words(done, t)}".rstrip(", ")
+
+    steps = [f"+{figure(added[t], 3)} at step {t} ({taken(t)})" for t in dearest if added[t] > 0]
+    totals = figure(added.sum()), figure(sign * path.cost.sum())
     return [*totals, f"{len(added):,}" + ", capped" * path.capped, "; ".join(steps) or "none"]
 
 

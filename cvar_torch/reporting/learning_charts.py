@@ -36,6 +36,9 @@ class Level(NamedTuple):
 def learning_charts(record: Record) -> list[Chart]:
     """The cost and the limited risk against iterations, then the learner's own state."""
     curves, result = read_scalars(record.folder.path), record.result
+    objective = record.objective
+    if "cost/mean" in curves:
+        curves["cost/mean"] = [(at, objective.sign * cost) for at, cost in curves["cost/mean"]]
     by_mean = result["risk"] == "mean"
     risk_tag, risk, returned = (
         ("risk/mean", "Mean risk cost", result["mean_risk"])
@@ -44,8 +47,8 @@ def learning_charts(record: Record) -> list[Chart]:
     )
     panels = {
         "cost/mean": (
-            "Expected cost",
-            Level("returned policy", result["expected_cost"], INK, ":"),
+            objective.name.capitalize(),
+            Level("returned policy", objective.sign * result["expected_cost"], INK, ":"),
             Level("exact optimum", record.exact.get("optimum"), GREEN, "--"),
         ),
         risk_tag: (

@@ -18,6 +18,7 @@ from cvar_torch.storage.earlier import holder_of
 from cvar_torch.storage.files import DamagedError
 from cvar_torch.storage.run_folder import RESULT, RunFolder
 from cvar_torch.wording import no_update_lines
+from cvar_torch.wording.terms import Objective
 from cvar_torch.wording.verdict import is_listed, judged_limits
 
 VERDICTS = {"met": "met", "undecided": "undecided", "not_met": "not met"}
@@ -72,6 +73,11 @@ class Record:
     def verdict(self) -> str:
         """The verdict in words."""
         return VERDICTS[self.result["verdict"]] if self.limits else "no limit"
+
+    @property
+    def objective(self) -> Objective:
+        """What the run's users call its cost."""
+        return Objective.of(self.result.get("review"))
 
     @property
     def subject(self) -> str:

@@ -1,8 +1,15 @@
 """The page about one run."""
 
+from functools import partial
+
+import numpy as np
+
 from cvar_torch import wording
+from cvar_torch.applications.portfolio import Portfolio
+from cvar_torch.applications.reinsurance import Reinsurance
 from cvar_torch.reporting.behaviour import StateMap
 from cvar_torch.reporting.episode_section import episode_section
+from cvar_torch.reporting.labels import Signals
 from cvar_torch.reporting.learning_charts import learning_charts
 from cvar_torch.reporting.page import Card, Listing, Page, Section
 from cvar_torch.reporting.policy_charts import decision_charts, state_chart
@@ -28,7 +35,7 @@ def run_page(folder: RunFolder, episodes: int | None, units: Units) -> Page:
     lines = [*_currency_lines(record), rest, *said[1:]]
     risk = risk_sections(record, units)
     sections = [*risk, *comparison_section(record), _policy(record, again)]
-    sections += episode_section(again, units)
+    sections += episode_section(again, units, record.objective)
     cards = [*_cards(record, units), *price_cards(record, again.env, units.of(COST))]
     tone, later = result["verdict"] if record.limits else "", result["held_out"]
     if later and result["limit"] is not None and later["cvar"] > result["limit"]:
@@ -38,7 +45,7 @@ def run_page(folder: RunFolder, episodes: int | None, units: Units) -> Page:
         if review["honest"]:
             tone, cards = TONES[review["outlook"]], review_cards(review)
             cards.append(_worst_card(record, units.of(record.headline_cost), "simulated "))
-            lines += [f"Costs are in {units.of(COST)}."] * bool(units.of(COST))
+            lines += [f"Figures are in {units.of(COST)}."] * bool(units.of(COST))
     if record.trained:
         *about_limit, ending = wording.training_lines(result)
         lines = [*wording.no_update_lines(result), *lines, *about_limit]
@@ -70,23 +77,25 @@ def _currency_lines(record: Record) -> list[str]:
 
 
 def _goal(record: Record) -> str:
-    result = record.result
+    result, best = record.result, record.objective.best
     cvar = f"CVaR (the worst {tail_share(result['alpha'])} of episodes)"
     if result["risk"] == "least":
-        return f"Goal: the least {cvar}, and among near ties the least expected cost."
+        return f"Goal: the least {cvar}, and among near ties {best}."
     if result["risk"] == "none" or not record.limits:
-        return "Goal: the least expected cost, with no limit on risk."
+        return f"Goal: {best}, with no limit on risk."
     named = [("mean risk cost" if result["risk"] == "mean" else cvar, result["limit"])]
     if is_listed(result):
         named = [(own["label"], own["limit"]) for own in record.limits]
     kept = listing(f"{name} at most {limit:g}" for name, limit in named)
-    return f"Goal: the least expected cost with {kept}."
+    return f"Goal: {best} with {kept}."
 
 
 def _cards(record: Record, units: Units) -> list[Card]:
     result, error = record.result, figure(record.result["expected_cost_error"], 2)
-    cost = figure(result["expected_cost"])
-    cards = [Card("Expected cost", cost, f"standard error {error}", units.of(COST))]
+    cost = figure(record.objective.sign * result["expected_cost"])
+    cards = [
+        Card(record.objective.name.capitalize(), cost, f"standard error {error}", units.of(COST))
+    ]
     if not is_listed(result):
         cards += _one_limits_cards(record, units.of(None))
     for own in record.limits if is_listed(result) else ():
@@ -140,6 +149,8 @@ def _policy(record: Record, again: Replay) -> Section:
             f"the time.{band}"
         )
         section.charts = decision_charts(seen)
+        if isinstance(again.env, Portfolio | Reinsurance):
+            section.tables.append(_usual_actions(seen.signals))
     elif seen.states:
         some = len(seen.states) < seen.reached
         which = f"The {len(seen.states)} most visited of the" if some else "The"
@@ -153,6 +164,16 @@ def _policy(record: Record, again: Replay) -> Section:
     else:
         section.lines.append("Episodes end where they start, so it never takes a decision.")
     return section
+
+
+def _usual_actions(signals: Signals) -> Listing:
+    """Every weight or amount by name, of which a chart has room for only a few."""
+    shown = "{:.1%}".format if signals.shares else partial(figure, digits=4)
+    values = signals.values
+    figures = np.vstack([values.mean(0), np.quantile(values, [0.1, 0.9], axis=0), values.max(0)]).T
+    order = np.argsort(-figures[:, 0], kind="stable")
+    rows = [[signals.names[place], *map(shown, figures[place])] for place in order]
+    return Listing(rows, (signals.unit.capitalize(), "Mean", "Low (10%)", "High (90%)", "Most"))
 
 
 def _setup(record: Record, about: list[str]) -> Section:

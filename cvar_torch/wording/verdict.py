@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
+from cvar_torch.wording.terms import Objective
+
 Record = dict[str, Any]
 
 WITHHELD = {
@@ -43,9 +45,10 @@ def judged_limits(result: Record) -> list[Record]:
 def verdict_lines(result: Record, simulated: bool) -> list[str]:
     """The verdict, then the estimates and bounds, which are indented, then what follows."""
     limits, listed = judged_limits(result), is_listed(result)
+    objective = Objective.of(result.get("review"))
     lines = [
         _several(result, limits) if listed else _single(result, limits),
-        f"  Expected cost   {result['expected_cost']:.6g} "
+        f"  {objective.name.capitalize():<16}{objective.sign * result['expected_cost']:.6g} "
         f"(standard error {result['expected_cost_error']:.2g})",
         *(map(_limit_line, limits) if listed else _figures(result)),
         f"  From {result['verdict_episodes']:,} fresh episodes{_sampled(result)}.",
