@@ -1,5 +1,6 @@
 """The `evaluate` command."""
 
+import math
 import time
 from contextlib import closing
 from pathlib import Path
@@ -36,7 +37,8 @@ from cvar_torch.storage.results import (
 )
 from cvar_torch.storage.run_folder import RunFolder
 from cvar_torch.training.setup import check_fit
-from cvar_torch.verdict import assess, can_go_on
+from cvar_torch.verdict import assess, replay
+from cvar_torch.verdict.sequence import statistics
 from cvar_torch.wording.comparison import comparison_lines
 
 KEYS = (
@@ -72,8 +74,7 @@ def evaluate(typed: Config) -> None:
     config["rule"] = None if rule is None else rule.name
     checks.flag("fresh", typed["fresh"])
     examples = Examples.of(typed)
-    # A rule's code may have changed since its last verdict.
-    afresh = typed["fresh"] or typed.get("env") or rule is not None
+    afresh = typed["fresh"] or typed.get("env") or typed["rule"] is not None
     evidence = None if afresh or source is None else load_evidence(source)
     manifest = saved.describe_job("evaluate", data_files.note(config["env"])) | {"finished": True}
     env, lines = build_problem(config["env"])
@@ -100,13 +101,22 @@ def evaluate(typed: Config) -> None:
             sampler, policy = bound(rule, sampler)
             shift = shift_for(importance, sampler, policy.to(device), risk)
             lines.append(f"Evaluating the rule {rule.name} on {sampler.name}.")
-        if evidence is not None and can_go_on(evidence, sampler, policy, risk):
-            lines.append(f"Going on from an undecided verdict on {evidence.episodes:,} episodes.")
-        else:
-            evidence = None
-        if typed["episodes"] is not None:
-            episodes = checks.integer("episodes", typed["episodes"], least=2)
-        elif rule is not None:
+        asked = typed["episodes"]
+        asked = None if asked is None else checks.integer("episodes", asked, least=2)
+        obstacle = None
+        if evidence is not None:
+            most = asked or math.inf
+            check = replay.check(evidence, sampler, policy, statistics(risk), most, stopping.check)
+            obstacle = check.obstacle
+            lines.append(
+                f"The verdict starts afresh, since {obstacle}."
+                if obstacle
+                else f"Going on from an undecided verdict on {evidence.episodes:,} episodes."
+            )
+            evidence = None if obstacle else evidence
+        if asked is not None:
+            episodes = asked
+        elif rule is not None and evidence is None:
             episodes = usual_episodes(rule, sampler)
         else:
             assert source is not None
@@ -131,6 +141,7 @@ def evaluate(typed: Config) -> None:
                 until_decided=open_ended,
                 planned=episodes if open_ended and rule is not None else None,
                 evidence=evidence,
+                checked=True,
             )
             held_out = held_out_figures(env, policy, risk, episodes, seed, poll)
             review = None if rule else sampler.review(policy, risk, found.outcomes, seed)
@@ -147,6 +158,7 @@ def evaluate(typed: Config) -> None:
         "importance": None if shift is None else shift.form,
         "held_out": held_out,
         "review": review,
+        "afresh": obstacle,
     }
     with out.locked():
         out.check_unused()
@@ -154,8 +166,7 @@ def evaluate(typed: Config) -> None:
         write_json(out.path / run_folder.DISTRIBUTION, distribution)
         for name, content in kept.files.items():
             write_bytes(out.path / name, content)
-        if rule is None:
-            save_evidence(out, found)
+        save_evidence(out, found)
         write_json(out.path / run_folder.RESULT, record)
         out.write_settings(manifest, config)
     verdict = summary.verdict_lines(record, simulated=not isinstance(env, Table))

@@ -9,11 +9,12 @@ from cvar_torch.limits.base import Limit
 from cvar_torch.limits.payoff import Payoff
 from cvar_torch.risk.bounds import effective_above, least_chance
 from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.risk.ties import slack
 
 LEAST_CHANCE = 1e-4
 """Training sizes its steps and batches for a limit of at least this."""
-ROUNDING = 1e-9
-"""A sum of floats may pass `above` by this relative amount and still count as equal to it."""
+NEAR_ZERO = 1e-12
+"""A sum may pass any `above` by this much and still count as equal to it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +46,7 @@ class ChanceLimit(Limit):
     def edge(self) -> float:
         """The sums above this count."""
         assert self.above is not None
-        return self.above + ROUNDING * max(abs(self.above), 1e-3)
+        return self.above + max(slack(self.above), NEAR_ZERO)
 
     @property
     def level(self) -> float:

@@ -35,6 +35,43 @@ def gamma_width(total: float, spread: float, extra: float, rate: float) -> float
     return float(special.gammainccinv(mean**2 / variance, rate)) * variance / mean - total
 
 
+def skewed_width(variance: float, count: float, jump: float, rate: float) -> float:
+    """How far a mean may lie to one side of its estimate, if no term lies `jump` further out.
+
+    All the variance is put down to rare terms of that size, and one more is added. So it is the
+    Poisson bound where they are few, and the normal one where they are many.
+    """
+    spread = count * variance
+    if jump**2 <= 1e-12 * spread:
+        return -float(special.ndtri(rate)) * math.sqrt(spread) / count
+    return gamma_width(spread / jump, spread, jump, rate) / count
+
+
+def least_cvar(outcomes: Outcomes, alpha: float, count: float, rate: float) -> float:
+    """A lower bound on CVaR from `count` such episodes: the least one on E v(xi, C) over all xi.
+
+    CVaR is E v at the true VaR, so only the bound there has to hold. The sample's own VaR may be
+    on the other side of a jump, where v has no variance at all. Between two values of C the bound
+    is concave in xi, so its least is at one of them. Excesses are skewed to its safe side.
+    """
+    gaps = np.diff(outcomes.values)
+
+    def above(terms: Floats) -> Floats:
+        """At each value, the sum of these terms, one for each gap, from there up."""
+        return np.append(np.cumsum(terms[::-1])[::-1], 0.0)
+
+    mass, squared = above(outcomes.weights[1:]), above(outcomes.squared_weights[1:])
+    excess, cross = above(gaps * mass[:-1]) / outcomes.count, above(gaps * squared[:-1])
+    squares = above(gaps * (2 * cross[1:] + gaps * squared[:-1])) / outcomes.count
+    error = np.sqrt(np.maximum(squares - excess**2, 0.0) / count)
+    least = excess + special.ndtri(rate) * error
+    bounds = outcomes.values + np.maximum(least, 0.0) / (1 - alpha)
+    # No excess is negative. Where the bound on one reaches 0 within a gap, its chord does sooner.
+    cut = np.flatnonzero((least[:-1] > 0) & (least[1:] < 0))
+    zeros = outcomes.values[cut] + gaps[cut] * least[cut] / (least[cut] - least[cut + 1])
+    return float(min(bounds.min(), zeros.min(initial=math.inf)))
+
+
 def chance_evidence(hits: Floats, count: int, chance: float) -> Floats:
     """The log likelihood ratio of all higher probabilities, evenly mixed, against `chance`.
 

@@ -1,9 +1,7 @@
 """The verdict on a rule, and how a policy differs from it."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 from cvar_torch.errors import InputError
@@ -11,7 +9,6 @@ from cvar_torch.importance import Importance, Shift
 from cvar_torch.importance.noise_shift import NoiseShift
 from cvar_torch.limits import Risk
 from cvar_torch.policies import Levels, Policy
-from cvar_torch.risk.bounds import ERROR_RATE
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.rules.policy import RulePolicy
 from cvar_torch.rules.rule import Rule
@@ -23,8 +20,9 @@ from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.seeds import derive
 from cvar_torch.storage.results import describe_assessment, describe_distribution
 from cvar_torch.verdict import Assessment, assess
+from cvar_torch.verdict.intervals import cost_estimate, difference, limit_estimate
+from cvar_torch.verdict.sequence import Sequential
 
-DEVIATIONS = NormalDist().inv_cdf(1 - ERROR_RATE / 2)
 MOST_STEPS = 2_000_000
 """The rule in a comparison gets as many episodes as the policy had, up to about these steps."""
 TRIAL_EPISODES, MOST_EPISODES = 4, 100_000
@@ -98,8 +96,7 @@ def assess_rule(
     """`assess` for a rule, whose draws from the global generators follow `seed` too."""
     sampler, policy = bound(rule, sampler)
     shift = shift_for(importance, sampler, policy, risk)
-    earlier = getattr(options.get("evidence"), "episodes", 0)
-    with seeded_globals(seed, earlier):
+    with seeded_globals(seed):
         return assess(sampler, policy, risk, episodes, seed, shift, **options)
 
 
@@ -137,18 +134,20 @@ def compare(
     """Judge a rule on episodes of its own, and set it beside the assessment of a policy."""
     episodes = max(min(ours.outcomes.count, int(MOST_STEPS / ours.outcomes.length)), 2)
     theirs = assess_rule(rule, sampler, risk, episodes, derive(seed, "compare"), poll=poll)
-    return Comparison(rule.name, theirs, differences(risk, ours.outcomes, theirs.outcomes))
+    runner, policy = bound(rule, sampler)
+    # What is known of a rule's range holds for every policy.
+    both = (Sequential(runner, policy, risk, 0, poll, x.evidence) for x in (ours, theirs))
+    return Comparison(rule.name, theirs, differences(risk, *both))
 
 
-def differences(risk: Risk, ours: Outcomes, theirs: Outcomes) -> tuple[Difference, ...]:
+def differences(risk: Risk, ours: Sequential, theirs: Sequential) -> tuple[Difference, ...]:
     """How two independent samples differ."""
-    both = ours, theirs
-    figures = [("expected cost", [(each.mean_cost, each.cost_error) for each in both])]
-    for limit in risk.judged:
-        pair = [(limit.measure(x), limit.deviation(x) / math.sqrt(x.count)) for x in both]
-        figures.append((limit.label, pair))
-    found = []
-    for label, ((policy, error), (rule, other_error)) in figures:
-        gap, width = policy - rule, DEVIATIONS * math.hypot(error, other_error)
-        found.append(Difference(label, *map(float, (policy, rule, gap, gap - width, gap + width))))
-    return tuple(found)
+    labels = ["expected cost", *(limit.label for limit in risk.judged)]
+    figures = (
+        [cost_estimate(test.evidence), *map(limit_estimate, test.all_bounds())]
+        for test in (ours, theirs)
+    )
+    return tuple(
+        Difference(label, *map(float, (policy.value, rule.value, *difference(policy, rule))))
+        for label, policy, rule in zip(labels, *figures, strict=False)
+    )

@@ -26,7 +26,6 @@ class RulePolicy(Policy):
         self.rule, self.reader = rule, ActionReader(rule, spec)
         self.normaliser, self.actions = None, _AsGiven(spec)  # type: ignore[assignment]
         self.states = None if spec.menu is None or rule.numbered else np.array(list(spec.menu))
-        self.register_buffer("identity", torch.tensor(list(rule.name.encode())))
         self.double()  # No sampler then takes a shortcut round `distribution`.
 
     def distribution(self, inputs: Inputs, mask: Tensor | None = None) -> Distribution:

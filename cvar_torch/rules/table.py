@@ -15,7 +15,7 @@ class SteppedTable(StepSampler):
 
     def __init__(self, source: TableSampler) -> None:
         self.source, self.name, self.spec = source, source.name, source.spec
-        self.pace, self.costs = source.pace, source.costs
+        self.pace, self.costs, self.given = source.pace, source.costs, source.given
         self.risk_costs = np.stack(source.risk_costs, axis=1)
         table = source.table
         total = np.cumsum(table.probability)

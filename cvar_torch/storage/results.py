@@ -27,8 +27,8 @@ def describe_assessment(assessment: Assessment) -> dict[str, Any]:
 
 
 def save_evidence(run: RunFolder, assessment: Assessment) -> None:
-    """Keep what an undecided verdict can go on from. A decided one leaves nothing."""
-    if assessment.evidence is None or assessment.verdict != "undecided":
+    """Keep what an undecided verdict can go on from. A decided or void one leaves nothing."""
+    if assessment.evidence is None or assessment.verdict != "undecided" or assessment.dependence:
         (run.path / VERDICT).unlink(missing_ok=True)
     else:
         record = {"evidence": assessment.evidence.state_dict()}

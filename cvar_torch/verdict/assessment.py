@@ -1,8 +1,9 @@
 """Runs a verdict for as long as it needs, and sums it up."""
 
 import math
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from cvar_torch import ranks
 from cvar_torch.importance import Shift
@@ -10,10 +11,11 @@ from cvar_torch.limits import Risk
 from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
-from cvar_torch.verdict.bounds import CAPPED
+from cvar_torch.verdict import replay
+from cvar_torch.verdict.bounds import CAPPED, DEPENDENT
 from cvar_torch.verdict.evidence import Evidence
 from cvar_torch.verdict.findings import Finding, overall
-from cvar_torch.verdict.sequence import Sequential
+from cvar_torch.verdict.sequence import Sequential, statistics
 
 WATCHED_GROWTH, UNWATCHED_GROWTH = 1.4, 4.0
 """The sample grows by these factors in a round, if it may stop early and if it may not."""
@@ -58,6 +60,10 @@ class Assessment:
     """If undecided, about how many more episodes would decide; None if no number is in sight."""
     evidence: Evidence | None = field(default=None, repr=False)
     """What a later verdict can go on from."""
+    dependence: str | None = None
+    """Why the episodes are not independent draws, and the cure. There are then no bounds."""
+    afresh: str | None = None
+    """Why the earlier verdict that was given could not be gone on from."""
 
 
 def assess(
@@ -74,14 +80,23 @@ def assess(
     planned: int | None = None,
     evidence: Evidence | None = None,
     steps: float | None = None,
+    checked: bool = False,
 ) -> Assessment:
     """Estimate and bound a policy's costs from `episodes`, or from fewer if `until_decided`.
 
     The sampler must be `ready_for` the request. `poll` runs between chunks. `earlier` episodes of
     much the same policy help to place xi. Asymptotic bounds are tightest after `planned` episodes,
-    which suits a verdict that is not begun afresh at another size. `evidence` is gone on from.
-    Fewer episodes are run if they would take more than about `steps`.
+    which suits a verdict that is not begun afresh at another size. `evidence` is gone on from
+    if it is `checked` or its episodes replay. Fewer episodes are run if they would take more than
+    about `steps`.
     """
+    check = replay.Check(None)
+    if evidence is not None and episodes and not checked:
+        check = replay.check(evidence, sampler, policy, statistics(risk), episodes, poll)
+        steps = None if steps is None else steps - check.steps
+    if check.obstacle is not None:
+        warnings.warn(f"The verdict starts afresh, since {check.obstacle}.", stacklevel=3)
+        evidence = None
     test = Sequential(sampler, policy, risk, seed, poll, evidence)
     before, test.guide = test.evidence, earlier
     if shift is not None:
@@ -109,7 +124,9 @@ def assess(
         if (size := min(test.next_size(left, growth), safe)) == 0:
             break
         test.draw(size, ahead or count + left)
-    return _summed_up(test, risk, before)
+    test.test_independence()
+    found = _summed_up(test, risk, before)
+    return replace(found, steps=found.steps + check.steps, afresh=check.obstacle)
 
 
 def _length(test: Sequential) -> float | None:
@@ -142,7 +159,7 @@ def _may_stop(test: Sequential, left: int) -> bool:
 
 def _out_of_reach(finding: Finding, forecast: bool, left: int) -> bool:
     needed = finding.more_episodes or math.inf
-    return finding.withheld == CAPPED or (forecast and needed > HOPELESS * left)
+    return finding.withheld in (CAPPED, DEPENDENT) or (forecast and needed > HOPELESS * left)
 
 
 def _summed_up(test: Sequential, risk: Risk, before: Evidence) -> Assessment:
@@ -173,4 +190,5 @@ def _summed_up(test: Sequential, risk: Risk, before: Evidence) -> Assessment:
         withheld=headline.withheld,
         more_episodes=max(needs) if verdict == "undecided" and needs and all(needs) else None,
         evidence=evidence,
+        dependence=evidence.dependence,
     )

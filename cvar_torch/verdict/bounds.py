@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from cvar_torch.importance import Shift
-from cvar_torch.limits import Limit
+from cvar_torch.limits import CVaRLimit, Limit, MeanLimit
 from cvar_torch.risk.betting import Round, best_bet, betting_bound
 from cvar_torch.risk.bounds import (
     ERROR_RATE,
     FEWEST_TAIL_EPISODES,
     effective_above,
     gamma_width,
+    least_cvar,
+    skewed_width,
     uniform_rate,
 )
 from cvar_torch.risk.outcomes import Outcomes
@@ -41,6 +42,7 @@ POLE = 0.8
 x / (1 - s / POLE), since a heavy tail's samples look lightest just when they fall short."""
 
 THIN, HEAVY, CAPPED = "thin tail", "heavy tail", "capped episodes"
+DEPENDENT = "dependent episodes"
 """Why an upper bound is withheld."""
 
 
@@ -60,6 +62,10 @@ class Bounds:
     weight_cap: float = 1.0
     gain: float = 1.0
     """How many times less variance the weighted episodes have than plain ones."""
+    floor: float | None = None
+    """A value that the cost's sum is never below."""
+    refunds: bool | None = None
+    """Whether a step can lower the cost's sum; None if that is unknown."""
 
     @cached_property
     def xi(self) -> float:
@@ -108,13 +114,33 @@ class Bounds:
         scale, excess = count / own.count, np.maximum(own.values - self.xi, 0.0) * limit.weight
         total = scale * float(own.weights @ excess)
         spread = max(scale * float(own.squared_weights @ excess**2) - total**2 / count, 0.0)
-        record = self.tail.largest / (1 - min(self.shape(count), HEAVIEST) / POLE)
-        extra = limit.weight * max(record, (self.xi - own.mean_risk) / self.gain)
+        extra = self.extra(count)
         # The skew is that of the excesses. The variance is the whole statistic's.
         whole = count * limit.deviation(self.outcomes) ** 2
         widening = math.sqrt((whole + extra**2) / (spread + extra**2)) if extra else 1.0
         width = extra + (gamma_width(total, spread, extra, rate) - extra) * widening
         return limit.measure(self.outcomes) + width / count
+
+    def extra(self, count: float) -> float:
+        """The score of one more episode, as large as the next record may be."""
+        record = self.tail.largest / (1 - min(self.shape(count), HEAVIEST) / POLE)
+        mean = self.outcomes.column(self.limit.column).mean_risk
+        return self.limit.weight * max(record, (self.xi - mean) / self.gain)
+
+    def fall(self, count: float) -> float:
+        """How far below a mean one more episode may lie.
+
+        With no floor, a cost that was never negative is taken to stay so. If it has few values,
+        its sample says nothing of the next one down, which is then taken to be 0.
+        """
+        own = self.outcomes.column(self.limit.column)
+        if self.floor is not None:
+            return self.weight_cap * max(own.mean_risk - self.floor, 0.0)
+        if own.values[0] < 0:
+            return self._mirrored.extra(count)
+        to_zero = self.weight_cap * own.mean_risk
+        few = self._mirrored.tail.distinct < SMOOTH
+        return to_zero if few else min(self._mirrored.extra(count), to_zero)
 
     def look_rate(self, count: float, planned: float | None) -> float:
         """The error rate that the asymptotic bound is built for at this size."""
@@ -133,21 +159,30 @@ class Bounds:
         return self.asymptotic(count, self.look_rate(count, planned))
 
     def lower(self, count: float, error_rate: float) -> float | None:
-        """A lower bound that holds at all sizes at once, or None.
-
-        With enough episodes it is a normal one, on whose safe side the estimate's bias and its
-        skew both fall.
-        """
+        """A lower bound that holds at all sizes at once, or None."""
         limit, outcomes, weighted = self.limit, self.outcomes, self.weight_cap > 1
         if limit.informative(outcomes, weighted) * count / outcomes.count < FEWEST_TAIL_EPISODES:
             return None if weighted else limit.exact_lower(outcomes, error_rate / 2)
         rate = uniform_rate(self.tail_size(count) / TIME_UNIT, error_rate / 2)
-        error = limit.deviation(outcomes) / math.sqrt(count)
-        return limit.measure(outcomes) + float(special.ndtri(rate)) * error
+        if isinstance(limit, CVaRLimit):
+            if count * limit.alpha < FEWEST_TAIL_EPISODES:  # The best episodes may be unseen.
+                return None if weighted else limit.exact_lower(outcomes, error_rate / 2)
+            return least_cvar(outcomes.column(limit.column), limit.alpha, count, rate)
+        fall = self.fall(count) if isinstance(limit, MeanLimit) else 0.0
+        variance = limit.deviation(outcomes) ** 2
+        return limit.measure(outcomes) - skewed_width(variance, count, fall, rate)
 
     def tail_size(self, count: float) -> float:
         """How many of `count` plain episodes fall in the tail that matters."""
         return count * (1 - self.limit.level)
+
+    @cached_property
+    def _mirrored(self) -> "Bounds":
+        """Those on the mean of minus the cost."""
+        own = self.outcomes.column(self.limit.column)
+        weights, squares = own.weights[::-1], own.squared_weights[::-1]
+        negated = replace(own, values=-own.values[::-1], weights=weights, squared_weights=squares)
+        return Bounds(MeanLimit(), negated, None, self.weight_cap, self.gain)
 
     def _round(self, entry: Entry) -> Round:
         cap = math.inf if self.cap is None else self.cap

@@ -1,15 +1,20 @@
 """All that a verdict has seen, in a form from which it can go on."""
 
 import hashlib
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from cvar_torch.arrays import Floats
 from cvar_torch.limits import Limit
 from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
+
+AGREEMENT = 1e-7
+"""Replayed episodes may differ by this relative amount, as sums in another order do."""
 
 
 class Sums(NamedTuple):
@@ -56,12 +61,38 @@ class Entry(NamedTuple):
     seen: Sums
 
 
+class Witness(NamedTuple):
+    """Some plain episodes, by which a later verdict can tell whether it is about the same thing."""
+
+    seed: int
+    episodes: int
+    steps: int
+    moments: tuple[float, ...]
+    """The mean and the standard deviation of G, then of each risk cost."""
+
+    @staticmethod
+    def of(seed: int, outcomes: Outcomes) -> "Witness":
+        """For the episodes that this seed gave."""
+        moments = [outcomes.mean_cost, outcomes.cost_variance**0.5]
+        for own in (outcomes, *outcomes.others):
+            moments += [own.mean_risk, own.risk_variance**0.5]
+        return Witness(seed, outcomes.count, outcomes.steps, tuple(moments))
+
+    def agrees(self, other: "Witness") -> bool:
+        """Whether the episodes were the same, up to rounding."""
+        if self[:3] != other[:3] or len(self.moments) != len(other.moments):
+            return False
+        ours, theirs = (np.reshape(each.moments, (-1, 2)) for each in (self, other))
+        sizes = np.abs(ours).sum(1, keepdims=True)
+        return bool((np.abs(ours - theirs) <= AGREEMENT * sizes).all())
+
+
 @dataclass(frozen=True)
 class Evidence:
     """A verdict's episodes so far. It knows no limit's value or cap, so those may change."""
 
     subject: str
-    """A digest of the policy, the environment's name and the statistics."""
+    """A digest of the policy's weights and the statistics."""
     planned: int | None = None
     """The sample size at which most of the error rate is spent, if one was fixed beforehand."""
     outcomes: Outcomes | None = None
@@ -74,10 +105,15 @@ class Evidence:
     gain: float = 1.0
     """How many times less variance importance sampling has than plain sampling."""
     falls: bool = False
-    """Whether a sum has been negative, so that a capped episode's might yet have fallen."""
+    """Whether a sum was seen to fall, so that a capped episode's might yet have."""
     episodes: int = 0
     """All episodes that were run, with those that only taught importance sampling."""
     steps: int = 0
+    witnesses: tuple[Witness, ...] = ()
+    cost_range: tuple[float, float] = (math.inf, -math.inf)
+    """The least and the largest G."""
+    dependence: str | None = None
+    """Why the episodes are not independent draws, and the cure."""
 
     @property
     def count(self) -> int:
@@ -88,7 +124,8 @@ class Evidence:
         """The evidence as tensors and plain values."""
         rounds = [[[*e[:2], list(e.expected), list(e.seen)] for e in each] for each in self.rounds]
         outcomes = None if self.outcomes is None else self.outcomes.state_dict()
-        return vars(self) | {"rounds": rounds, "outcomes": outcomes}
+        witnesses = [list(witness) for witness in self.witnesses]
+        return vars(self) | {"rounds": rounds, "outcomes": outcomes, "witnesses": witnesses}
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> "Evidence":
@@ -98,13 +135,17 @@ class Evidence:
             for each in state["rounds"]
         )
         outcomes = None if state["outcomes"] is None else Outcomes.from_state(state["outcomes"])
-        return replace(Evidence(**state), rounds=rounds, outcomes=outcomes)
+        witnesses = tuple(Witness(*each) for each in state.get("witnesses", ()))
+        return replace(Evidence(**state), rounds=rounds, outcomes=outcomes, witnesses=witnesses)
 
 
-def subject_of(name: str, policy: Policy, limits: tuple[Limit, ...]) -> str:
-    """What must stay the same for a verdict to go on."""
+def subject_of(policy: Policy, limits: tuple[Limit, ...], name: str | None = None) -> str:
+    """What can be seen to have changed without running an episode.
+
+    A verdict that was stored without seeds has the environment's `name` in its digest too.
+    """
     statistics = [(limit.column, limit.label) for limit in limits]
-    digest = hashlib.sha256(repr((name, statistics)).encode())
+    digest = hashlib.sha256(repr(statistics if name is None else (name, statistics)).encode())
     for value in policy.state_dict().values():
         if isinstance(value, torch.Tensor):
             digest.update(value.detach().cpu().double().numpy().tobytes())

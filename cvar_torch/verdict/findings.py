@@ -5,20 +5,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from cvar_torch.limits import Limit
+from cvar_torch.limits import Limit, MeanLimit
 from cvar_torch.risk.bounds import ERROR_RATE
-from cvar_torch.verdict.bounds import CAPPED, HEAVY, Bounds
+from cvar_torch.risk.ties import slack
+from cvar_torch.verdict.bounds import CAPPED, DEPENDENT, HEAVY, Bounds
 from cvar_torch.verdict.evidence import Evidence
 
-ROUNDING = 1e-9
-"""A sum of floats may pass the limit by this relative amount and still count as within it."""
+NO_RARE_GAIN, NO_REFUND = "no rare gain", "no refund"
+"""What a lower bound may have to assume."""
 FORECAST_STEP, FORECAST_STEPS = 1.25, 42
 """A forecast tries sizes that grow by this factor, up to about 10,000 times the sample's."""
 
 
 def within(value: float, limit: float) -> bool:
     """Whether a value is at most the limit, up to rounding."""
-    return value <= limit + ROUNDING * abs(limit)
+    return value <= limit + slack(limit)
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,14 @@ class Finding:
     bound: str | None
     """`finite-sample` or `asymptotic`; None where there is no upper bound."""
     withheld: str | None = None
-    """Why there is no upper bound: `thin tail`, `heavy tail` or `capped episodes`."""
+    """Why there is no upper bound: `thin tail`, `heavy tail`, `capped episodes` or
+    `dependent episodes`."""
     tail_shape: float | None = None
     """With no cap, the heaviest generalised Pareto shape that the largest episodes allow."""
     more_episodes: int | None = None
     """If undecided, about how many more episodes would decide; None if no number is in sight."""
+    assumes: str | None = None
+    """What the lower bound takes on trust: `no rare gain` or `no refund`."""
 
     @property
     def verdict(self) -> str:
@@ -60,19 +64,25 @@ def overall(findings: Sequence[Finding]) -> str:
     return next((each for each in ("not_met", "undecided") if each in verdicts), "met")
 
 
-def bounds_of(evidence: Evidence, limit: Limit, cap: float | None) -> Bounds:
-    """A limit's bounds from the evidence's episodes."""
-    assert evidence.outcomes is not None
-    return Bounds(limit, evidence.outcomes, cap, evidence.weight_cap, evidence.gain)
-
-
 def find(evidence: Evidence, index: int, bounds: Bounds, shared: int) -> Finding:
     """The finding on the evidence's limit at `index`, which is one of `shared` that are judged."""
-    limit, outcomes, count = bounds.limit, bounds.outcomes, evidence.count
-    value, lower = limit.measure(outcomes), bounds.lower(count, ERROR_RATE / shared)
-    if outcomes.capped:
-        # What a capped episode would still have cost is unknown.
-        return Finding(limit, value, None, None if evidence.falls else lower, None, CAPPED)
+    limit, value = bounds.limit, bounds.limit.measure(bounds.outcomes)
+    if evidence.dependence is not None:
+        return Finding(limit, value, None, None, None, DEPENDENT)
+    lower = bounds.lower(evidence.count, ERROR_RATE / shared)
+    assumes = NO_RARE_GAIN if isinstance(limit, MeanLimit) and bounds.floor is None else None
+    if not bounds.outcomes.capped:
+        found = _with_upper(Finding(limit, value, None, lower, None), evidence, index, bounds)
+        return replace(found, assumes=None if lower is None else assumes)
+    # What a capped episode would still have cost is unknown, and may be negative.
+    if lower is None or (evidence.falls if bounds.refunds is None else bounds.refunds):
+        return Finding(limit, value, None, None, None, CAPPED)
+    assumes = NO_REFUND if bounds.refunds is None else None
+    return Finding(limit, value, None, lower, None, CAPPED, assumes=assumes)
+
+
+def _with_upper(found: Finding, evidence: Evidence, index: int, bounds: Bounds) -> Finding:
+    limit, value, lower, count = found.limit, found.value, found.lower, evidence.count
     if math.isfinite(bounds.ceiling):
         upper = bounds.finite([entries[index] for entries in evidence.rounds])
         return Finding(limit, value, max(upper, min(value, bounds.ceiling)), lower, "finite-sample")
@@ -89,7 +99,7 @@ def find(evidence: Evidence, index: int, bounds: Bounds, shared: int) -> Finding
 def with_forecast(finding: Finding, evidence: Evidence, bounds: Bounds, shared: int) -> Finding:
     """An undecided finding with the episodes it needs, if the next ones are like these."""
     inside = within(finding.value, finding.limit.bound)
-    if finding.verdict != "undecided" or finding.withheld == CAPPED:
+    if finding.verdict != "undecided" or finding.withheld in (CAPPED, DEPENDENT):
         return finding
     if inside and finding.withheld == HEAVY:
         return finding

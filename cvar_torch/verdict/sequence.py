@@ -8,17 +8,19 @@ from functools import reduce
 import numpy as np
 
 from cvar_torch import ranks
-from cvar_torch.errors import InputError
+from cvar_torch.arrays import Floats
 from cvar_torch.importance import Shift
 from cvar_torch.limits import Limit, Risk
 from cvar_torch.policies import Policy
+from cvar_torch.risk.dependence import DRIFT, FALSE_ALARM, SERIAL, find_dependence
 from cvar_torch.risk.outcomes import Outcomes
-from cvar_torch.sampling.base import Sampler, pool_ranks
+from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
 from cvar_torch.seeds import derive
-from cvar_torch.verdict.bounds import AMPLE_TAIL, PLANNED_RATE, Bounds
-from cvar_torch.verdict.caps import check_cap, check_outcomes, known_cap
-from cvar_torch.verdict.evidence import Entry, Evidence, Sums, subject_of
-from cvar_torch.verdict.findings import Finding, bounds_of, find, with_forecast
+from cvar_torch.verdict import replay
+from cvar_torch.verdict.bounds import AMPLE_TAIL, PLANNED_RATE, Bounds, ceiling
+from cvar_torch.verdict.caps import check_cap, check_outcomes, has_refunds, known_cap, known_floor
+from cvar_torch.verdict.evidence import Entry, Evidence, Sums, Witness, subject_of
+from cvar_torch.verdict.findings import Finding, find, with_forecast
 
 FIRST_SHARE = 0.1
 """The first round is this share of an ample sample, or a fifth of a smaller one."""
@@ -26,6 +28,18 @@ SHIFT_SHARE, SHIFT_UPDATES = 0.05, 8
 """Importance sampling is taught by this share of the episodes, in this many steps."""
 FEWEST_SHIFTED = 500
 """With fewer episodes than this there are too few to learn a shift from."""
+WITNESS_UPDATES = 2
+"""Shifted episodes cannot be replayed, so this many steps' worth of plain ones are run too."""
+MOST_TESTED = 1 << 19
+"""Up to about this many episodes are tested for dependence."""
+SYMPTOMS = {
+    DRIFT: "The costs of {name} drift from one stretch of episodes to another",
+    SERIAL: "The costs of {name} echo those of earlier episodes",
+}
+CURE = (
+    ", so something outlives a reset, in the environment or in a rule. Have reset() draw each "
+    "episode's data from self.np_random, and restore everything else."
+)
 
 
 def statistics(risk: Risk) -> tuple[Limit, ...]:
@@ -39,8 +53,8 @@ def ample(risk: Risk) -> float:
 
 
 def can_go_on(evidence: Evidence, sampler: Sampler, policy: Policy, risk: Risk) -> bool:
-    """Whether the evidence is about this policy, environment and request."""
-    return evidence.subject == subject_of(sampler.name, policy, statistics(risk))
+    """Whether the evidence is about this policy, environment and request. It runs episodes."""
+    return replay.check(evidence, sampler, policy, statistics(risk), math.inf).obstacle is None
 
 
 class Sequential:
@@ -55,20 +69,20 @@ class Sequential:
         poll: Callable[[], None],
         evidence: Evidence | None = None,
     ) -> None:
+        """`evidence` must have passed `replay.check`."""
         self.sampler, self.policy, self.seed, self.poll = sampler, policy, seed, poll
         self.limits = limits = statistics(risk)
         self.caps = [known_cap(sampler, policy, limits, limit.column) for limit in limits]
         self.shared = max(sum(limit.limit is not None for limit in limits), 1)
-        self.evidence = evidence or Evidence(subject_of(sampler.name, policy, limits))
+        self.evidence = evidence or Evidence(subject_of(policy, limits))
         self.ample = ample(risk)
         self.shift: Shift | None = None
         self.guide: Outcomes | None = None
         """Episodes outside the verdict, of this policy or a near one, that help to place xi."""
-        if evidence is not None and not can_go_on(evidence, sampler, policy, risk):
-            raise InputError(
-                "A verdict can go on only with the same policy, environment, costs and alpha. "
-                "Start a fresh one."
-            )
+        self.floors = [known_floor(sampler, limit.column) for limit in limits]
+        self.refunds = [has_refunds(sampler, limit.column) for limit in limits]
+        self.series: list[Floats] = []
+        """G and the risk costs of this process's episodes, in the order in which they began."""
         if self.evidence.outcomes is not None:
             self._check_caps(self.evidence.outcomes)
 
@@ -86,10 +100,18 @@ class Sequential:
             self._count(lessons[update])
         pilot, cycle = Outcomes.pool(lessons[SHIFT_UPDATES // 2 :]), shift.cycle
         self.shift = shift.settle(pilot)
-        if any(math.isfinite(self._bounds(i, pilot).ceiling) for i in range(len(self.limits))):
+        if any(math.isfinite(ceiling(*pair)) for pair in zip(self.limits, self.caps, strict=True)):
             shift.cycle = cycle  # A finite-sample bound pays for the largest possible weight.
         if self.shift is not None or self.guide is None:
             self.guide = pilot
+        if self.shift is not None and not self.evidence.witnesses:
+            seed, count = (
+                derive(self.seed, "witness"),
+                max(WITNESS_UPDATES * int(size), ranks.size()),
+            )
+            plain = replay.plain_outcomes(self.sampler, self.policy, count, seed, self.poll)
+            self._count(plain)
+            self._witness(seed, plain)
 
     def next_size(self, left: int, growth: float) -> int:
         """The size of the next round: in whole cycles of the shift, and ending at the plan."""
@@ -118,7 +140,7 @@ class Sequential:
         known = [each for each in (self.guide, evidence.outcomes) if each is not None]
         pilot = Outcomes.pool(known) if known else None
         pivots = [] if pilot is None else [limit.pivot(pilot) for limit in self.limits]
-        sample, sums, falls = self._sample(count, pivots)
+        sample, sums = self._sample(count, pivots)
         self._count(sample)
         rounds = evidence.rounds
         if pilot is not None:
@@ -134,7 +156,6 @@ class Sequential:
             sampling=evidence.sampling if shift is None else shift.form,
             weight_cap=max(evidence.weight_cap, self.cycle),
             gain=evidence.gain if shift is None or evidence.count else shift.gain,
-            falls=evidence.falls or falls,
         )
         self.plan(evidence.planned)
 
@@ -142,26 +163,49 @@ class Sequential:
         """Set the planned size, and keep the bounds if the sample has just that size."""
         self.evidence = evidence = replace(self.evidence, planned=planned)
         if evidence.count == planned:
-            self.evidence = replace(evidence, at_plan=tuple(map(self._at_plan, self._all_bounds())))
+            self.evidence = replace(evidence, at_plan=tuple(map(self._at_plan, self.all_bounds())))
 
     def findings(self, forecast: bool = False) -> list[Finding]:
         """What the episodes so far say about each statistic."""
         evidence, found = self.evidence, []
-        for index, bounds in enumerate(self._all_bounds()):
+        for index, bounds in enumerate(self.all_bounds()):
             finding = find(evidence, index, bounds, self.shared)
             found.append(
                 with_forecast(finding, evidence, bounds, self.shared) if forecast else finding
             )
         return found
 
-    def _sample(self, count: int, pivots: list[float]) -> tuple[Outcomes, list[Sums], bool]:
-        """Some episodes' outcomes, their sums at each pivot, and whether a cost's sum fell."""
+    def test_independence(self) -> None:
+        """Note in the evidence if the episodes that were drawn here depend on each other."""
+        if self.evidence.dependence is not None:
+            return
+        series = np.concatenate(self.series) if self.series else np.zeros((0, 0))
+        found = ranks.gather(find_dependence(series, FALSE_ALARM / ranks.size()))
+        if symptom := next(filter(None, found), None):
+            cause = SYMPTOMS[symptom].format(name=self.sampler.name) + CURE
+            self.evidence = replace(self.evidence, dependence=cause)
+
+    def all_bounds(self) -> list[Bounds]:
+        """Each statistic's bounds from the episodes so far."""
+        evidence = self.evidence
+        assert evidence.outcomes is not None
+        weights = evidence.weight_cap, evidence.gain
+        known = zip(self.limits, self.caps, self.floors, self.refunds, strict=True)
+        return [
+            Bounds(limit, evidence.outcomes, cap, *weights, floor, refunds)
+            for limit, cap, floor, refunds in known
+        ]
+
+    def _sample(self, count: int, pivots: list[float]) -> tuple[Outcomes, list[Sums]]:
+        """Some episodes' outcomes and their sums at each pivot. What else they show is noted."""
         seen: list[Outcomes] = []
-        sums, falls = [Sums()] * len(pivots), False
+        sums, falls = [Sums()] * len(pivots), self.evidence.falls
+        (low, high), first = self.evidence.cost_range, ranks.share(count).start
         largest = np.full(len(self.sampler.costs), -math.inf)
         seed = derive(self.seed, "verdict", self.evidence.episodes)
-        for chunk in self.sampler.sample(self.policy, count, seed, shift=self.shift):
-            self.poll()
+        for chunk in replay.seeded_chunks(
+            self.sampler, self.policy, count, seed, self.poll, self.shift
+        ):
             seen = [Outcomes.pool([*seen, chunk.outcomes])]
             for index, (limit, xi) in enumerate(zip(self.limits, pivots, strict=False)):
                 scores = limit.scores(chunk.risk_costs[:, limit.column], xi)[1]
@@ -170,11 +214,31 @@ class Sequential:
             ended = chunk.risk_costs[~chunk.capped] if chunk.outcomes.capped else chunk.risk_costs
             largest = np.maximum(largest, ended.max(0, initial=-math.inf))
             falls = falls or chunk.lowest_spent < 0
-        all_sums, all_largest, all_falls = zip(*ranks.gather((sums, largest, falls)), strict=True)
+            low, high = min(low, float(chunk.cost.min())), max(high, float(chunk.cost.max()))
+            self._keep_in_order(chunk, first)
+            first += len(chunk.cost)
+        gathered = zip(*ranks.gather((sums, largest, falls, low, high)), strict=True)
+        all_sums, all_largest, all_falls, lows, highs = gathered
         for limit, cap in zip(self.limits, self.caps, strict=True):
             check_cap(self.sampler, limit, max(each[limit.column] for each in all_largest), cap)
-        sums = [reduce(Sums.joined, parts) for parts in zip(*all_sums, strict=True)]
-        return pool_ranks(seen), sums, any(all_falls)
+        sample, span = pool_ranks(seen), (min(lows), max(highs))
+        self.evidence = replace(self.evidence, falls=any(all_falls), cost_range=span)
+        if self.shift is None:
+            self._witness(seed, sample)
+        return sample, [reduce(Sums.joined, parts) for parts in zip(*all_sums, strict=True)]
+
+    def _keep_in_order(self, chunk: Episodes, first: int) -> None:
+        """Under importance sampling, only episodes at one place of the cycle are alike."""
+        if hasattr(self.sampler, "given") or hasattr(self.sampler, "simulator"):
+            return
+        if sum(map(len, self.series)) < MOST_TESTED:
+            alike = slice(-first % self.cycle, None, self.cycle)
+            self.series.append(np.column_stack([chunk.cost[alike], chunk.risk_costs[alike]]))
+
+    def _witness(self, seed: int, plain: Outcomes) -> None:
+        known = self.evidence.witnesses
+        if sum(witness.episodes for witness in known) < self.ample:
+            self.evidence = replace(self.evidence, witnesses=(*known, Witness.of(seed, plain)))
 
     def _count(self, outcomes: Outcomes) -> None:
         episodes, steps = self.evidence.episodes, self.evidence.steps
@@ -185,13 +249,6 @@ class Sequential:
     def _check_caps(self, outcomes: Outcomes) -> None:
         for limit, cap in zip(self.limits, self.caps, strict=True):
             check_outcomes(self.sampler, limit, outcomes, cap)
-
-    def _bounds(self, index: int, outcomes: Outcomes) -> Bounds:
-        return Bounds(self.limits[index], outcomes, self.caps[index])
-
-    def _all_bounds(self) -> list[Bounds]:
-        pairs = zip(self.limits, self.caps, strict=True)
-        return [bounds_of(self.evidence, limit, cap) for limit, cap in pairs]
 
     @staticmethod
     def _at_plan(bounds: Bounds) -> float | None:

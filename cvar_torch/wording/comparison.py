@@ -16,6 +16,8 @@ def comparison_lines(result: Record) -> list[str]:
         f"Beside the rule {theirs['rule']}{verdict} ({theirs['verdict_episodes']:,} episodes):",
         *map(_difference, theirs["differences"]),
     ]
+    if cause := theirs.get("dependence") or result.get("dependence"):
+        lines.append(f"  These intervals may not hold. {cause}")
     if theirs["capped"]:
         lines.append(f"  {theirs['capped']:,} of the rule's episodes reached the step cap.")
     return lines

@@ -11,6 +11,11 @@ WITHHELD = {
     "capped episodes": "what a capped episode would still have cost is unknown",
     "thin tail": "too few episodes fell in the tail",
     "heavy tail": "the tail is so heavy that a sample would miss much of it",
+    "dependent episodes": "the episodes are not independent draws",
+}
+ASSUMED = {
+    "no rare gain": "With no floor known, this assumes no gain that is too rare to be sampled.",
+    "no refund": "This assumes that no capped episode would have earned any of its cost back.",
 }
 KINDS = {
     "asymptotic": "asymptotic: it rests on a large sample, not on a cap on C",
@@ -90,9 +95,10 @@ def _claim(own: Record, name: str) -> str:
     if own["verdict"] == "met":
         return f"With 95% confidence, {name} is within the limit of {limit:g}."
     if own["verdict"] == "not_met":
+        assumed = f" {ASSUMED[own['assumes']]}" if own.get("assumes") else ""
         return (
             f"With 95% confidence, {name} is at least {own['lower']:.6g}, "
-            f"above the limit of {limit:g}."
+            f"above the limit of {limit:g}.{assumed}"
         )
     return f"These episodes do not show which side of {limit:g} {name} is on."
 
@@ -126,6 +132,8 @@ def _limit_line(own: Record) -> str:
 def _remedies(result: Record, limits: list[Record]) -> list[str]:
     """What would decide each limit that is open, unless another is broken anyway."""
     listed = is_listed(result)
+    if result.get("dependence"):
+        return [f"There is no bound, and the estimates may be far off. {result['dependence']}"]
     if listed and result["verdict"] == "not_met":
         return []
     lines, cap = [], "the limit a cap" if listed else "risk.cap"

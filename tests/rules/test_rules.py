@@ -12,10 +12,7 @@ import cvar_torch
 from cvar_torch import GymEnvironment, batched, build_table, evaluate_policy, exact
 from cvar_torch.envs.table import TablePolicy
 from cvar_torch.errors import InputError
-from cvar_torch.limits import make_risk
-from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.rules import RuleError
-from cvar_torch.rules.judging import differences
 
 TWO_COSTS = Path(__file__).parents[2] / "benchmarks" / "tables" / "two_costs.csv"
 
@@ -136,16 +133,3 @@ class Masked(gym.Wrapper):
 def test_a_broken_rule_is_named_with_its_step(rule, env, message):
     with pytest.raises(RuleError, match=message):
         evaluate_policy(rule, env, episodes=50)
-
-
-def test_the_interval_on_a_difference_covers_it_95_times_in_100():
-    rng, risk = np.random.default_rng(0), make_risk("cvar", 0.9, 1, None)
-    truths = -1.0, norm.pdf(norm.ppf(0.9)) / 0.1
-
-    def covered():
-        ours = Outcomes.of(rng.normal(0, 1, 2000), rng.normal(0, 2, 2000))
-        theirs = Outcomes.of(rng.normal(1, 3, 1000), rng.normal(0, 1, 1000))
-        pairs = zip(differences(risk, ours, theirs), truths, strict=True)
-        return [found.low < truth < found.high for found, truth in pairs]
-
-    assert np.mean([covered() for _ in range(600)], axis=0) == pytest.approx(0.95, abs=0.03)

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import torch
 from scipy import special
 
 from benchmarks import coverage
@@ -182,18 +181,6 @@ def test_a_cap_that_is_given_later_counts_for_the_earlier_episodes_too():
     first = judge(sampler, 0.7, episodes=3000)
     later = judge(sampler, 0.7, episodes=2, cap=1.0, go_on=first)
     assert (first.bound, later.bound, later.verdict) == ("asymptotic", "finite-sample", "met")
-
-
-def test_a_verdict_goes_on_only_about_the_same_thing():
-    sampler = draws("normal")
-    policy = Policy(sampler.spec)
-    first = evaluate_policy(policy, sampler, 0.95, 4, episodes=100)
-    with pytest.raises(InputError, match="same policy, environment, costs and alpha"):
-        evaluate_policy(policy, sampler, 0.9, 4, go_on=first)
-    with torch.no_grad():
-        next(policy.parameters()).add_(1)
-    with pytest.raises(InputError, match="same policy"):
-        evaluate_policy(policy, sampler, 0.95, 4, go_on=first)
 
 
 def test_a_planned_look_is_tighter_and_stands_when_the_verdict_goes_on():
