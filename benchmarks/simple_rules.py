@@ -8,13 +8,14 @@ import argparse
 import numpy as np
 import torch
 from scipy.optimize import linprog
+from scipy.stats.qmc import Sobol
 
 from benchmarks.histories import Market, from_file
 from cvar_torch.applications.portfolio import Portfolio
 from cvar_torch.arrays import Floats
 from cvar_torch.limits import Risk
 
-ALPHA, SCENARIOS, ROUNDS = 0.95, 100_000, 60
+ALPHA, SCENARIOS, ROUNDS = 0.95, 2**17, 60
 SHARES = (0.1, 0.25, 0.5, 0.8, 1.2)
 """The limits, as shares of the CVaR of the asset with the best mean."""
 
@@ -24,9 +25,9 @@ class Scenarios:
 
     def __init__(self, env: Portfolio) -> None:
         self.env, self.returns, block = env, env.source.earlier, env.history.block
-        random = np.random.default_rng(0)
-        even = np.resize(np.arange(len(self.returns)), SCENARIOS)
-        starts = np.stack([random.permutation(even) for _ in range(env.horizon // block)], axis=1)
+        points = Sobol(env.horizon // block, rng=1).random(SCENARIOS)
+        harm = sum(np.roll(self.returns.mean(1), -k) for k in range(block))
+        starts = np.argsort(harm)[(points * len(harm)).astype(int)]
         rows = (starts[:, :, None] + np.arange(block)).reshape(SCENARIOS, -1)
         self.rows = (rows % len(self.returns)).T
 

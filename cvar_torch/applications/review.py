@@ -21,7 +21,13 @@ from cvar_torch.applications.episodes import (
 from cvar_torch.applications.forms import RuleNetwork
 from cvar_torch.applications.intervals import Figures, figures
 from cvar_torch.applications.model import Model, SimpleRule
-from cvar_torch.applications.simple import TUNING_EPISODES, best_listed
+from cvar_torch.applications.simple import (
+    CHECKING,
+    TUNING_EPISODES,
+    best_listed,
+    figures_of,
+    search_episodes,
+)
 from cvar_torch.applications.study import Study
 from cvar_torch.applications.validation import Evidence
 from cvar_torch.arrays import Floats
@@ -51,8 +57,11 @@ def review(study: Study, policy: Policy, outcomes: Outcomes, seed: int) -> dict[
         return part.unrestricted() if actor in baselines else part, actors[actor]
 
     def of_rules(part: Model) -> dict[str, Any]:
-        noise, rules = even_noise(part, TUNING_EPISODES), list(actors)[1:]
-        return {key: _values(run(*played(part, key), noise).outcomes(), shown) for key in rules}
+        counts = dict.fromkeys(baselines, TUNING_EPISODES) | {
+            "rule": CHECKING * search_episodes(part)
+        }
+        sums = {key: run(*played(part, key), even_noise(part, n)) for key, n in counts.items()}
+        return {key: figures_of(own.outcomes(), shown).tolist() for key, own in sums.items()}
 
     def on(part: Model) -> Figures:
         assert part.history is not None
@@ -60,7 +69,7 @@ def review(study: Study, policy: Policy, outcomes: Outcomes, seed: int) -> dict[
             starts = random_starts(part.history, model.horizon, EPISODES)
             return figures(replay(part, actors["policy"], starts), shown, part.history, starts)
 
-    training = {"policy": _values(outcomes, shown), **of_rules(model)}
+    training = {"policy": figures_of(outcomes, shown).tolist(), **of_rules(model)}
     record: dict[str, Any] = {
         "statistics": [{"name": "expected cost", "limit": None}, *map(_statistic, shown)],
         "rule": rule.words,
@@ -146,10 +155,6 @@ def _backtests(players: dict[str, tuple[Model, Actor]], dates: Any) -> dict[str,
         ends, costs = backtest(later, actor, dates)
         record |= {"dates": np.datetime_as_string(ends, "m").tolist(), name: costs.tolist()}
     return record
-
-
-def _values(outcomes: Outcomes, shown: Sequence[Limit]) -> Any:
-    return [outcomes.mean_cost, *(limit.measure(outcomes) for limit in shown)]
 
 
 def _statistic(limit: Limit) -> dict[str, Any]:

@@ -10,8 +10,9 @@ from cvar_torch.arrays import Indices
 from cvar_torch.data.columns import called_date
 from cvar_torch.data.dates import Dates, full_year, is_compact_date, is_date, month_number
 from cvar_torch.data.layout import DATE_NAME
-from cvar_torch.data.numbers import whole_numbers
+from cvar_torch.data.numbers import parse_number, whole_numbers
 from cvar_torch.data.sheet import Sheet, encode, key, words
+from cvar_torch.frames import cell_text
 
 YEAR_WORDS = {
     "year",
@@ -55,6 +56,18 @@ def is_named_date(sheet: Sheet, column: int) -> bool:
     """Whether both a column's name and its cells show that it holds dates."""
     cells = filter(None, dict.fromkeys(sheet.columns[column]))
     return called_date(sheet.header[column]) and all(is_date(cell, bare=True) for cell in cells)
+
+
+def undressed(sheet: Sheet, column: int) -> list[str]:
+    """A column of dates in numbers, without the format of an amount, as in 20,240,131.0."""
+    cells = sheet.columns[column]
+    if called_date(sheet.header[column]):
+        for mark in ("point", "comma"):
+            values = [parse_number(cell, mark) for cell in cells]
+            if all(value and value >= FIRST_YEAR for value in values):
+                dressed = not all(re.fullmatch(r"[0-9]+([.,][0-9]*[1-9][0-9]*)?", x) for x in cells)
+                return list(map(cell_text, values)) if dressed else cells
+    return cells
 
 
 def dotted_months(cells: list[str]) -> list[str] | None:

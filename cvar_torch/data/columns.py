@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cvar_torch.data.dates import DAY, HOUR, Dates
-from cvar_torch.data.numbers import counts_rows, whole_numbers
+from cvar_torch.data.numbers import counts_rows, is_number, whole_numbers
 from cvar_torch.data.options import listed
 from cvar_torch.data.sheet import Sheet, clean, key, some, words
 from cvar_torch.errors import InputError
@@ -149,10 +149,12 @@ def label(sheet: Sheet, column: int, dates: Dates | None, assets: bool) -> str |
 def runs_like_time(sheet: Sheet, column: int) -> bool:
     """Whether numbers are called dates, or move steadily through years or a spreadsheet's days."""
     cells = sheet.columns[column]
-    if len(cells) < 3 or not all(map(_UNSIGNED.fullmatch, cells)) or counts_rows(cells):
+    if len(cells) < 3 or counts_rows(cells):
         return False
     if called_date(sheet.header[column]):
-        return True
+        return not any(cell.startswith("-") for cell in cells if is_number(cell))
+    if not all(map(_UNSIGNED.fullmatch, cells)):
+        return False
     values = np.array([float(cell.replace(",", ".")) for cell in cells])
     steps = np.diff(values) * np.sign(values[-1] - values[0])
     if len(cells) < FEWEST_STEADY or steps.min() <= 0:

@@ -151,7 +151,11 @@ def _is_data(cells: list[str], kinds: list[str]) -> bool:
     if _is_comment(cells):
         return False
     if "date" in kinds:
-        return len(cells) > (when := kinds.index("date")) and is_date(cells[when], bare=True)
+        if len(cells) <= (when := kinds.index("date")):
+            return False
+        # A row of totals may add up dates like 20240131 too, to what could pass for a Unix time.
+        total = _TOTAL.fullmatch(cells[0].rstrip(":")) and not is_compact_date(cells[when])
+        return is_date(cells[when], bare=not total)
     values = (cell for cell, kind in zip(cells, kinds, strict=False) if kind == "number")
     gap = all(map(is_missing, cells)) and (len(cells) > 1 or len(kinds) <= 2 or not cells[0])
     some_value = any(map(is_number, values)) or gap

@@ -40,6 +40,8 @@ class Reading:
         self.codes, sheet.marks = _missing(options.get("missing"), self.assets)
         read_layout(sheet, options.get("date_column"), options.get("header_row"))
         self.kinds = [kind_of(cells, sheet.marks) for cells in sheet.columns]
+        for i in (i for i, kind in enumerate(self.kinds) if kind == "number"):
+            sheet.columns[i] = calendars.undressed(sheet, i)
         stacked = self._stack_days(column) if role == "hours" else None
         self.allowed = columns.conditions(sheet, options.get("where"))
         self.named: list[list[int]] = []
@@ -174,12 +176,14 @@ class Reading:
         for i in numbers:
             if why := columns.label(sheet, i, times.stamps.local if times else None, self.assets):
                 sheet.unused[i] = why
-        return [i for i in numbers if i not in sheet.unused] or numbers[: len(numbers) == 1]
+        alone = len(numbers) == 1 and not columns.called_date(sheet.header[numbers[0]])
+        return [i for i in numbers if i not in sheet.unused] or numbers[:alone]
 
     def which_column(self, options: list[int]) -> InputError:
         """The question of which column is meant."""
         sheet = self.sheet
-        if not options and "number" not in self.kinds:
+        dated = (columns.called_date(name) for name in sheet.header)
+        if not options and ("number", False) not in zip(self.kinds, dated, strict=True):
             return InputError(f"{sheet.name} has no column of numbers. {columns.listing(sheet)}")
         likely = [i for i in options if words(sheet.header[i]) & _VALUE_WORDS] or options
         example = setting("column", columns.name_for(sheet, likely[0])) if options else ""

@@ -11,7 +11,7 @@ from cvar_torch.data import calendars
 from cvar_torch.data.columns import find, name_for, runs_like_time
 from cvar_torch.data.dates import DAY, HOUR, Dates, Stamps, is_date, read_dates
 from cvar_torch.data.hours import HOUR_WORDS, TimeOfDay, clock_column, slot_column
-from cvar_torch.data.numbers import is_missing, parse_number, whole_numbers
+from cvar_torch.data.numbers import is_missing, is_number, parse_number, whole_numbers
 from cvar_torch.data.options import listed
 from cvar_torch.data.sheet import Sheet, key, some, words
 from cvar_torch.data.wording import setting
@@ -158,6 +158,8 @@ def _refuse_unread_dates(sheet: Sheet, column: int, kind: str) -> None:
     unread = kind == "text" and len(set(cells)) > 2 and all(map(_YEAR.search, cells))
     if kind == "number" and runs_like_time(sheet, column):
         values = [parse_number(cell.replace(",", "."), "point") or 0 for cell in cells]
+        for row in (row for row, cell in enumerate(cells) if not is_number(cell)):
+            sheet.fail(sheet.lines[row], f"{cells[row]!r} is not a date like the others.")
         unread = values != sorted(values)
     if unread:
         sheet.fail(

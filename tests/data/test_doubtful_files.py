@@ -130,6 +130,21 @@ def test_a_date_in_numbers_is_never_an_asset(tmp_path, name, times):
         assert "looks like a date" in str(refusal)  # noqa: PT017
 
 
+@pytest.mark.parametrize("dress", ["{:,}", "{}.0", "{:.7e}"])
+def test_dates_in_the_format_of_amounts_are_dates_and_their_total_is_none(tmp_path, dress):
+    days = MONTHS.strftime("%Y%m%d").astype(int)
+    rows = [f"x;{dress.format(day)};{claim}" for day, claim in zip(days, PRICES, strict=True)]
+    path = save(tmp_path, "Name;Date;Sum", [*rows, f"Total;{sum(days)};{PRICES.sum()}"])
+    history = claims(path)
+    assert history.earlier.tolist() == PRICES.tolist()
+    assert (history.earlier_dates == MONTHS.to_numpy()).all()
+
+
+def test_dates_alone_are_no_asset(tmp_path):
+    with pytest.raises(InputError, match="no column of numbers"):
+        returns(written(tmp_path, {"Date": MONTHS.strftime("%Y.%m")}))
+
+
 LEVELS = pd.MultiIndex.from_product([["Close"], ["A", "B"]], names=["Price", "Ticker"])
 
 
