@@ -1,5 +1,6 @@
 """Step sizes: one PyTorch scheduler for each timescale, and the paper's conditions on them."""
 
+import copy
 from collections.abc import Callable, Mapping
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ class Decay(NamedTuple):
     power: float
     delay: float
 
-    def at(self, n: int) -> float:
+    def at(self, n: float) -> float:
         """The n-th term."""
         return float(self.scale * (1 + n / self.delay) ** -self.power)
 
@@ -33,6 +34,10 @@ class Decay(NamedTuple):
             self.power if power is None else checks.number(f"{key}.power", power, least=0),
             self.delay if delay is None else checks.number(f"{key}.delay", delay, above=0),
         )
+
+
+YOUTH = Decay(0.3, 1.5, 0.08)
+"""`Clock.youth`, by the share of the terms that is gone."""
 
 
 class PowerSchedule(LRScheduler):
@@ -118,6 +123,59 @@ def unmet_conditions(timescales: Mapping[str, Timescale]) -> list[str]:
                 f"must be above {fast}.power ({powers[fast]:g})"
             )
     return problems
+
+
+class Clock:
+    """The term n of every schedule.
+
+    It moves on by one in each iteration. If it is `paced`, it also keeps up with the budget, so
+    that it reaches `terms` as that ends, however few the iterations are.
+    """
+
+    def __init__(self, timescales: dict[str, Timescale], terms: int, paced: bool) -> None:
+        self.timescales, self.terms, self.paced = timescales, terms, paced
+        self.term = 0
+
+    def size(self, name: str) -> float:
+        """A timescale's step size; 0 if nothing uses it."""
+        return self.timescales[name].step_size if name in self.timescales else 0.0
+
+    def tick(self, used: float = 0.0) -> None:
+        """End an iteration, with this share of the budget spent."""
+        due = int(used * self.terms) if self.paced else 0
+        for _ in range(max(due - self.term, 1)):
+            self.term += 1
+            for timescale in self.timescales.values():
+                timescale.scheduler.step()
+
+    @property
+    def lateness(self) -> float:
+        """From 0 at the start to 1 at `terms`."""
+        return min(self.term / self.terms, 1.0)
+
+    @property
+    def youth(self) -> float:
+        """What warming up goes by, whatever the schedules are."""
+        return YOUTH.at(self.term / self.terms)
+
+    @property
+    def earliness(self) -> float:
+        """Falls from nearly 1 to 0. It is a half when `youth` has fallen to a tenth."""
+        return self.youth / (self.youth + YOUTH.scale / 10)
+
+    def unmet_conditions(self) -> list[str]:
+        """See `unmet_conditions`."""
+        order = [name for name in ("zeta1", "zeta2", "gamma", "beta") if name in self.timescales]
+        return unmet_conditions({name: self.timescales[name] for name in order})
+
+    def state_dict(self) -> dict[str, Any]:
+        """The term, and the state of each schedule and of its optimiser."""
+        return {"term": self.term, "timescales": save_timescales(self.timescales)}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Undo `state_dict`."""
+        self.term = state["term"]
+        restore_timescales(self.timescales, copy.deepcopy(state["timescales"]))
 
 
 def save_timescales(timescales: Mapping[str, Timescale]) -> dict[str, Any]:

@@ -5,6 +5,9 @@ import runpy
 from pathlib import Path
 
 import pytest
+from runs import after_iteration, assert_same_run
+
+from benchmarks.problems import TABLES
 
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("own_*.py"))
 
@@ -16,3 +19,20 @@ def test_example(path, capsys):
     cvar, limit, verdict = found.groups()
     assert 0.7 * float(limit) < float(cvar) < 1.05 * float(limit)
     assert verdict != "not_met"
+
+
+def test_the_new_algorithm_gets_several_limits_resuming_curves_and_a_verdict(cli):
+    root = EXAMPLES[0].parents[1]
+    command = (
+        *("train", "--config-dir", root / "examples" / "conf", "algorithm=a2c"),
+        *(f"env.path={TABLES / 'two_costs.csv'}", "budget.episodes=20000"),
+        "limits=[{cost:delay,alpha:0.95,limit:16},{cost:damage,kind:mean,limit:0.8}]",
+    )
+    cli.ok(*command, "hydra.run.dir=whole")
+    with after_iteration(20):
+        assert "saved at iteration 20" in cli.run(*command, "hydra.run.dir=broken").err
+    cli.ok("train", "resume=broken")
+    assert_same_run("whole", "broken")
+    result = cli.result("whole")
+    assert (result["algorithm"], len(result["limits"])) == ("a2c", 2)
+    assert b"limit_1_mean_damage/lambda" in next(Path("whole").glob("events*")).read_bytes()

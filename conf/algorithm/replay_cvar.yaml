@@ -5,4 +5,4 @@ minibatch: null  # The stored steps in one update.
 hidden: null  # The widths of the critic's layers.
 discount: null  # The critic's own, for credit. The limits stay those of whole episodes.
 lookahead: null  # The stored steps that a target sums before it turns to the critic.
-megabytes: null  # The size of the memory of steps, which every checkpoint holds.
+megabytes: null  # The size of the replay buffer, which every checkpoint holds.

@@ -1,2 +1,2 @@
-# The algorithm's own: recursive for pg_cvar_sa, otherwise pooled.
+# The algorithm's own: recursive for pg_cvar_sa, otherwise the quantile of the latest batches.
 _target_: null

@@ -1,21 +1,26 @@
-"""The choice of an algorithm from the kind of environment, its spaces and the budget."""
+"""The choice of an algorithm, from what each declares and what suits the problem."""
 
+import inspect
 from collections.abc import Callable
-from dataclasses import fields
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from cvar_torch.algorithms.base import Algorithm
 from cvar_torch.algorithms.mini_batch import MiniBatch
 from cvar_torch.algorithms.model import ModelBased
-from cvar_torch.algorithms.model.design import uncountable
-from cvar_torch.algorithms.parts import Parts
-from cvar_torch.algorithms.pathwise import Pathwise, unsuited
+from cvar_torch.algorithms.pathwise import Pathwise
 from cvar_torch.algorithms.ppo import PPO
 from cvar_torch.algorithms.replay import Replay
-from cvar_torch.limits import Risk
+from cvar_torch.algorithms.stochastic_approximation import StochasticApproximation
+from cvar_torch.algorithms.support import Problem
+from cvar_torch.errors import InputError
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.sampling.simulator.sampler import SimulatorSampler
 from cvar_torch.sampling.steps.rollout import StepSampler
+
+ALGORITHMS: dict[str, type[Algorithm]] = {
+    algorithm.name: algorithm
+    for algorithm in (MiniBatch, StochasticApproximation, PPO, Replay, ModelBased, Pathwise)
+}
 
 PLENTY_OF_STEPS = 10_000_000
 """With this many steps of a batched simulator, one update from each batch is enough."""
@@ -23,30 +28,37 @@ FEW_STEPS, FEW_CONTINUOUS_STEPS = 500_000, 2_000_000
 """Up to these budgets, for discrete and `Box` actions, stored steps are worth their updates."""
 
 
-class Request(NamedTuple):
-    """All that the choice rests on. It holds no clock and no name."""
+class Preference(NamedTuple):
+    """An algorithm, where it is preferred among the problems that it supports, and why."""
 
-    sampler: Sampler
-    risk: Risk
-    steps: int | None = None
-    """`budget.steps`."""
-    parts: Parts = Parts()
-    search: bool | None = None
-    own_network: bool = False
-    """Whether the user chose the network, or gave a policy to start from."""
-    importance: bool = False
-    device: str = "cpu"
-
-
-class Pick(NamedTuple):
-    """An algorithm, and a clause that says why."""
-
-    algorithm: Algorithm
+    algorithm: type[Algorithm]
     reason: str
+    suits: Callable[[Sampler, int | None], bool] = lambda sampler, steps: True
+
+
+def _cheap(sampler: Sampler, steps: int | None) -> bool:
+    if isinstance(sampler, SimulatorSampler):
+        return steps is None or steps >= PLENTY_OF_STEPS
+    return not isinstance(sampler, StepSampler)
+
+
+def _dear(sampler: Sampler, steps: int | None) -> bool:
+    few = FEW_CONTINUOUS_STEPS if sampler.spec.continuous else FEW_STEPS
+    counted = isinstance(sampler, SimulatorSampler) or sampler.spec.states is not None
+    return not counted and steps is not None and steps <= few
+
+
+PREFERENCES = (
+    Preference(Pathwise, "the simulator is differentiable, so autograd gives the gradient"),
+    Preference(ModelBased, "observations and actions are Discrete, so a model can be counted"),
+    Preference(MiniBatch, "episodes are cheap here", _cheap),
+    Preference(Replay, "the steps are dear and few, so each should be used again", _dear),
+    Preference(PPO, "the steps are dear, so each batch should give several updates"),
+)
 
 
 class Auto(Algorithm):
-    """Stands for the algorithm that suits a problem. Its options are those of `pg_cvar_mb`."""
+    """Stands for the first of `PREFERENCES` that supports a problem and has the options given."""
 
     name = "auto"
 
@@ -58,70 +70,23 @@ class Auto(Algorithm):
     ) -> None:
         super().__init__()
         options = {"batch": batch, "growth": growth, "average_power": average_power}
-        self.options = {name: value for name, value in options.items() if value is not None}
-        self.mini_batch = MiniBatch(**self.options)
+        self.options: dict[str, Any] = {k: x for k, x in options.items() if x is not None}
+        MiniBatch(**self.options)  # Names a bad value now.
 
-    def pick(self, request: Request) -> Pick:
-        """The pick of the first rule that applies."""
-        given = [f"algorithm.{name}" for name in self.options] + _tuned(request)
-        if given:
-            return Pick(self.mini_batch, f"{given[0]} is set, and no algorithm is named")
-        picks = (pick for rule in RULES if (pick := rule(request)) is not None)
-        return next(picks, Pick(self.mini_batch, "episodes are cheap here"))
-
-
-def _tuned(request: Request) -> list[str]:
-    """The settings that were given with `pg_cvar_mb` in mind."""
-    usual = Parts(remedies=request.parts.remedies)
-    names = [field.name for field in fields(Parts)]
-    changed = [name for name in names if getattr(request.parts, name) != getattr(usual, name)]
-    return changed + ["training.search"] * (request.search is not None)
+    def pick(self, problem: Problem, steps: int | None = None) -> tuple[Algorithm, str]:
+        """The algorithm for a problem and `budget.steps`, and a clause that says why."""
+        for algorithm, reason, suits in PREFERENCES:
+            takes = self.options.keys() <= inspect.signature(algorithm).parameters.keys()
+            if takes and suits(problem.sampler, steps) and not algorithm.support.obstacle(problem):
+                return algorithm(**self.options), reason
+        raise AssertionError("ppo_cvar supports every problem")
 
 
-def _on_differentiable_simulator(request: Request) -> Pick | None:
-    if request.importance or unsuited(request.sampler) is not None:
-        return None
-    return Pick(Pathwise(), "the simulator is differentiable, so autograd gives the gradient")
-
-
-def _on_countable_simulator(request: Request) -> Pick | None:
-    if request.own_network or request.importance or uncountable(request.sampler) is not None:
-        return None
-    return Pick(ModelBased(), "observations and actions are Discrete, so a model can be counted")
-
-
-def _on_batched_simulator(request: Request) -> Pick | None:
-    if not isinstance(request.sampler, SimulatorSampler):
-        return None
-    if request.steps is not None and request.steps < PLENTY_OF_STEPS:
-        return Pick(PPO(), "the budget is small, so each batch should give several updates")
-    return Pick(MiniBatch(), "a batched simulator's steps are cheap, and the budget is large")
-
-
-def _on_few_dear_steps(request: Request) -> Pick | None:
-    sampler, spec = request.sampler, request.sampler.spec
-    if request.importance or request.device != "cpu" or Replay.obstacle(sampler) is not None:
-        return None
-    # A user's own distribution over a `Box` may give no gradient through its draws.
-    if spec.states is not None or (request.own_network and spec.continuous):
-        return None
-    few = FEW_CONTINUOUS_STEPS if spec.continuous else FEW_STEPS
-    if request.steps is None or request.steps > few:
-        return None
-    return Pick(Replay(), "the steps are dear and few, so each should be stored and used again")
-
-
-def _on_other_simulator(request: Request) -> Pick | None:
-    if not isinstance(request.sampler, StepSampler):
-        return None
-    return Pick(PPO(), "this environment's steps are dear, so each should serve several updates")
-
-
-RULES: tuple[Callable[[Request], Pick | None], ...] = (
-    _on_differentiable_simulator,
-    _on_countable_simulator,
-    _on_batched_simulator,
-    _on_few_dear_steps,
-    _on_other_simulator,
-)
-"""In order. A rule gives None unless its algorithm honours the whole request."""
+def refuse_unsupported(algorithm: Algorithm, problem: Problem) -> None:
+    """Say why an algorithm cannot run on a problem, if it cannot, and which ones can."""
+    if (reason := algorithm.support.obstacle(problem)) is not None:
+        able = (name for name, other in ALGORITHMS.items() if not other.support.obstacle(problem))
+        raise InputError(
+            f"algorithm={algorithm.name} cannot be used: {reason}. "
+            f"Use algorithm=auto, or one of {', '.join(able)}."
+        )

@@ -1,16 +1,20 @@
 """The exchangeable parts of an algorithm."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 from torch import nn
 from torch.optim import Optimizer
 
-from cvar_torch.algorithms.remedies import Remedies
 from cvar_torch.baselines import Baseline
+from cvar_torch.lagrangian import Remedies
+from cvar_torch.lagrangian.constraint import Modules
 from cvar_torch.risk.estimators import CVaREstimator, VaREstimator
-from cvar_torch.risk.multipliers import Multiplier
+from cvar_torch.risk.multipliers import DampedMultiplier, Multiplier
 from cvar_torch.schedules import ScheduleFactory
+
+_KEYS = {"floor": "training.floor", "normalise": "training.normalise"}
 
 
 @dataclass(frozen=True)
@@ -40,3 +44,21 @@ class Parts:
     normalise: bool = True
     """Whether the loss is divided by the spread of G."""
     remedies: Remedies = field(default_factory=Remedies)
+
+    def modules(self, var: type[VaREstimator], cvar: type[CVaREstimator]) -> Modules:
+        """A limit's modules, given an algorithm's own estimators. Only those are pooled for."""
+        pooled = not (self.var or self.cvar or var.uses_step_size or cvar.uses_step_size)
+        multiplier = self.multiplier or DampedMultiplier()
+        return Modules(self.var or var(), self.cvar or cvar(), multiplier, pooled)
+
+    def given(self) -> list[str]:
+        """The config's keys of the parts that are not as they are by default."""
+        usual, names = Parts(), [each.name for each in fields(Parts) if each.name != "remedies"]
+        keys = [_KEYS.get(n, n) for n in names if getattr(self, n) != getattr(usual, n)]
+        remedies = vars(self.remedies).items()
+        return keys + [f"remedies.{n}" for n, x in remedies if x != getattr(usual.remedies, n)]
+
+    def without(self, keys: Collection[str]) -> "Parts":
+        """These parts, with the remedies among `keys` switched off."""
+        off: dict[str, Any] = {n: None for n in vars(self.remedies) if f"remedies.{n}" in keys}
+        return replace(self, remedies=replace(self.remedies, **off))

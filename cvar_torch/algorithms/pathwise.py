@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,14 +12,12 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal
 
 from cvar_torch import ranks
-from cvar_torch.algorithms.base import NORMALISER_ROWS, Algorithm, Step
+from cvar_torch.algorithms.base import Algorithm, Step
+from cvar_torch.algorithms.batch import NORMALISER_ROWS, GrowingBatches
 from cvar_torch.algorithms.gradient_check import gradient_fault
 from cvar_torch.algorithms.mini_batch import MiniBatch
-from cvar_torch.algorithms.parts import Parts
-from cvar_torch.algorithms.remedies import WarmUp
-from cvar_torch.baselines import MeanBaseline
+from cvar_torch.algorithms.support import Need, Problem, Support
 from cvar_torch.envs.simulator import Simulator
-from cvar_torch.errors import InputError
 from cvar_torch.limits import Risk
 from cvar_torch.limits.smoothing import smoothed
 from cvar_torch.policies import Policy
@@ -45,8 +42,9 @@ OVERSHOOT = 0.25
 """A draw this far past a bound is pulled back as hard as the batch's usual gradient pushes."""
 
 
-def unsuited(sampler: Sampler) -> str | None:
+def _no_gradient(problem: Problem) -> str | None:
     """Why a problem offers no pathwise gradient; None if it claims to."""
+    sampler = problem.sampler
     if not isinstance(sampler, SimulatorSampler) or not sampler.simulator.differentiable:
         return f"{sampler.name} is not a Simulator that sets differentiable = True"
     space = sampler.spec.action_space
@@ -58,7 +56,7 @@ def unsuited(sampler: Sampler) -> str | None:
     return None
 
 
-class Pathwise(MiniBatch):
+class Pathwise(GrowingBatches):
     """PG-CVaR-mB with the gradient of each episode's own costs in place of the score function.
 
     There is no baseline and no entropy bonus. The `entropy` schedule scales a Normal's spread,
@@ -66,6 +64,12 @@ class Pathwise(MiniBatch):
     """
 
     name = "pathwise"
+    support = Support(
+        tables=False,
+        importance=False,
+        needs=(Need("a differentiable simulator, with `Box` or graded actions", _no_gradient),),
+        ignores=("baseline", "training.floor", "remedies.exploration", "remedies.exploring_starts"),
+    )
     block = 25
     patience = 1.0
     sampler: SimulatorSampler
@@ -78,8 +82,6 @@ class Pathwise(MiniBatch):
 
     def resolve(self, sampler: Sampler, risk: Risk) -> Algorithm:
         """This algorithm, or PG-CVaR-mB if finite differences contradict the gradient."""
-        if (reason := unsuited(sampler)) is not None:
-            raise InputError(f"algorithm=pathwise cannot run: {reason}. Use algorithm=auto.")
         assert isinstance(sampler, SimulatorSampler)
         if (fault := gradient_fault(sampler, torch.device("cpu"))) is None:
             return self
@@ -88,7 +90,7 @@ class Pathwise(MiniBatch):
             f"to {MiniBatch.name}, which needs no gradient of the simulator.",
             stacklevel=2,
         )
-        return MiniBatch(self.batch, self.growth, self.average_power)
+        return MiniBatch(self.batch, self.growth, self.average_power or 0.0)
 
     def decays(self, sampler: Sampler) -> dict[str, Decay]:
         """See `Algorithm.decays`."""
@@ -104,26 +106,14 @@ class Pathwise(MiniBatch):
             verdict_steps=pace.verdict_steps // 3,
         )
 
-    def start(
-        self, sampler: Sampler, policy: Policy, risk: Risk, parts: Parts, *others: Any, **named: Any
-    ) -> None:
-        """See `Algorithm.start`."""
-        remedies = parts.remedies
-        if policy.spec.continuous and remedies.warm_up == WarmUp():
-            # With no exploration to protect, a discounted lambda only lets the policy run outside.
-            remedies = replace(remedies, warm_up=None)
-        parts = replace(parts, baseline=MeanBaseline(), remedies=remedies)
-        super().start(sampler, policy, risk, parts, *others, **named)
-        if self.shift is not None:
-            raise InputError(
-                "algorithm=pathwise does not take sampling=importance. Use algorithm=pg_cvar_mb."
-            )
+    def ignored(self, sampler: Sampler) -> tuple[str, ...]:
+        """With no exploration to protect, a discounted lambda only lets the policy run outside."""
+        return self.support.ignores + ("remedies.warm_up",) * sampler.spec.continuous
 
     def step(self, most_episodes: float = math.inf) -> Step:
         """One batch, and one update of each estimate."""
         count = self.batch_size(most_episodes)
         mine = ranks.share(count)
-        self._seen: list[Tensor] = []
         self._scores: list[tuple[Any, Tensor]] = []
         self.clear_gradients()
         with torch.enable_grad():
@@ -131,17 +121,15 @@ class Pathwise(MiniBatch):
             paths = self.sampler.paths(self._choose, len(mine), seed, self.policy.device)
             outcomes = pool_ranks([paths.episodes(self.sampler.name).outcomes])
             self.step_var(outcomes)
-            if (loss := self.lagrangian(paths, outcomes)).requires_grad:
+            if (loss := self.loss(paths, outcomes)).requires_grad:
                 loss.backward()
         v, variance = self.step_cvar(outcomes)
         norm = self.step_theta()
         self._scores = []
-        self.normalise_by(torch.cat(self._seen))
         self.step_lambda(outcomes)
-        self.average.add(self.policy, int(self.iterations))
         return Step(outcomes, v, variance, 0.0, norm)
 
-    def lagrangian(self, paths: Paths, outcomes: Outcomes) -> Tensor:
+    def loss(self, paths: Paths, outcomes: Outcomes) -> Tensor:
         """These episodes' part of the batch's mean of G + sum of lambda f(C), up to a constant."""
         objective = self.objective(outcomes.count)
         on_cost, *weights = map(float, objective.weights)
@@ -164,7 +152,7 @@ class Pathwise(MiniBatch):
 
     def _choose(self, observation: Tensor, spent: Tensor, t: int, rows: Any) -> Tensor:
         policy, box = self.policy, self.policy.actions
-        self._seen.append(observation.detach()[: NORMALISER_ROWS // self.sampler.horizon + 1])
+        self.seen.append(observation.detach()[: NORMALISER_ROWS // self.sampler.horizon + 1])
         step = torch.full((len(spent),), t, device=policy.device)
         if not isinstance(box, BoxActions):
             inputs = policy.inputs(observation, spent, step)
@@ -179,7 +167,7 @@ class Pathwise(MiniBatch):
 
     def _graded(self, logarithms: Tensor) -> Tensor:
         """Amounts from `[actions, n]`, by the Gumbel-softmax: nearly the choices themselves."""
-        temperature = self.size_of("entropy")
+        temperature = self.clock.size("entropy")
         if logarithms.requires_grad:
             floor = LEAST_LOGARITHM / (1 + EARLY_FLOOR * temperature)
             overshoot = (1 - logarithms.detach() / floor).clamp_(max=0) / 2
@@ -191,7 +179,7 @@ class Pathwise(MiniBatch):
     def _draw(self, distribution: Distribution, rows: Any) -> Tensor:
         if isinstance(distribution, Normal):
             noise = torch.randn_like(distribution.loc).mul_(distribution.scale.detach())
-            return distribution.loc.add(noise, alpha=self.size_of("entropy"))
+            return distribution.loc.add(noise, alpha=self.clock.size("entropy"))
         if distribution.has_rsample:
             return distribution.rsample()
         # No gradient passes through such a draw, so its share comes from the score function.

@@ -2,9 +2,12 @@
 
 import math
 
-from cvar_torch import ranks
+from torch import Tensor
+
 from cvar_torch.algorithms.base import Algorithm, Step
-from cvar_torch.errors import InputError
+from cvar_torch.algorithms.batch import Batch
+from cvar_torch.algorithms.decisions import Decisions
+from cvar_torch.algorithms.support import Support
 from cvar_torch.risk.estimators import RecursiveCVaR, RecursiveVaR
 from cvar_torch.sampling.base import Pace, Sampler
 from cvar_torch.schedules import Decay
@@ -14,20 +17,13 @@ class StochasticApproximation(Algorithm):
     """One episode a step, on four timescales: xi, psi, theta, lambda, from fastest to slowest."""
 
     name = "pg_cvar_sa"
+    support = Support(ranks=False, ignores=("remedies.exploring_starts", "remedies.smoothing"))
     block = 4000
     fewest_iterations = 60_000
-    memory = 0.0005
+    averaging_rate = 0.0005
     betas = (0.9, 0.9999)
     var_estimator = RecursiveVaR
     cvar_estimator = RecursiveCVaR
-
-    def __init__(self) -> None:
-        super().__init__()
-        if ranks.size() > 1:
-            raise InputError(
-                "pg_cvar_sa takes one episode a step, which processes cannot share. "
-                "Use algorithm=pg_cvar_mb or ppo_cvar."
-            )
 
     def decays(self, sampler: Sampler) -> dict[str, Decay]:
         """See `Algorithm.decays`."""
@@ -44,17 +40,18 @@ class StochasticApproximation(Algorithm):
         return super().pace(sampler)._replace(iterations=100_000)
 
     def step(self, most_episodes: float = math.inf) -> Step:
-        """One episode, and one update of each estimate."""
-        seed = self.batch_seed()
-        for episode in self.sampler.sample(self.policy, 1, seed, True, self.shift_in_use()):
-            outcomes, seen = episode.outcomes, self.observations(episode)
-            credit = self.baseline.credit(episode, self.threshold(), self.penalty())
-            v, variance = self.step_cvar(outcomes)
-            self.step_var(outcomes)
-            self.clear_gradients()
-            entropy = credit.backward(self.objective(1))
-            self.baseline.learn(credit, self.memory, seed)
+        """One episode, and one update of each estimate. All four go by the xi from before it."""
+        episode = Batch(self, 1)
+        (decisions,) = episode.decisions()
+        v, variance = self.step_cvar(episode.outcomes)
+        self.step_var(episode.outcomes)
+        self.clear_gradients()
+        self.loss(decisions).backward()
         norm = self.step_theta()
-        self.normalise_by(seen)
-        self.step_lambda(outcomes)
-        return Step(outcomes, v, variance, entropy, norm)
+        self.step_lambda(episode.outcomes)
+        return Step(episode.outcomes, v, variance, decisions.entropy, norm)
+
+    def loss(self, decisions: Decisions) -> Tensor:
+        """Its gradient is (G + lambda (C - xi)+ / (1 - alpha) - baseline) z."""
+        log_probability, bonus = decisions.scores()
+        return (decisions.advantage * log_probability).sum() - bonus

@@ -14,6 +14,7 @@ from cvar_torch.arrays import Floats
 from cvar_torch.baselines.base import Baseline
 from cvar_torch.limits import Payoffs
 from cvar_torch.policies import Policy
+from cvar_torch.policies.encoders import encoder_of
 from cvar_torch.policies.inputs import pick
 from cvar_torch.policies.mlp import Perceptron
 from cvar_torch.risk.state import Scalar
@@ -124,7 +125,8 @@ class NetworkValues(nn.Module):
         self, policy: Policy, hidden: Sequence[int], step_size: float, columns: int = 2
     ) -> None:
         super().__init__()
-        self.network = Perceptron(replace(policy.spec, budget_aware=True), columns, hidden, "relu")
+        spec = replace(policy.spec, budget_aware=True)
+        self.network = Perceptron(spec, columns, hidden, "relu", encoder_of(policy.network))
         self.register_buffer("centre", torch.zeros(columns))
         self.register_buffer("spread", torch.zeros(columns))
         self.to(policy.sharpness)

@@ -72,16 +72,16 @@ class Curves:
         trainer, algorithm, work = self.trainer, self.trainer.algorithm, self.trainer.work
         sample, seconds = Outcomes.pool(self.sample), max(time.monotonic() - self.opened, 1e-9)
         batch, headline = self.episodes / self.iterations, trainer.risk.headline
-        risk = sample.column(headline.column)
+        risk, first = sample.column(headline.column), algorithm.lagrangian.tracked[0]
         values = {
             "cost/mean": sample.mean_cost,
             "risk/mean": risk.mean_risk,
             "risk/var": risk.var(trainer.risk.alpha),
             "risk/cvar": risk.cvar(trainer.risk.alpha),
             "risk/limit": trainer.risk.limit,
-            "estimates/xi": algorithm.var.xi,
-            "estimates/psi": algorithm.cvar.psi,
-            "estimates/lambda": algorithm.multiplier.value,
+            "estimates/xi": first.var.xi,
+            "estimates/psi": first.cvar.psi,
+            "estimates/lambda": first.multiplier.value,
             "policy/entropy": self.entropy / self.iterations,
             "gradient_norm/total": self.norm / self.iterations,
             "batch/size": batch,
@@ -102,7 +102,7 @@ class Curves:
                 f"{name}/psi": constraint.cvar.psi,
                 f"{name}/lambda": constraint.multiplier.value,
             }
-        timescales = dict(algorithm.timescales)
+        timescales = dict(algorithm.clock.timescales)
         if algorithm.shift is not None:
             timescales |= algorithm.shift.timescales
             values["importance/variance_ratio"] = algorithm.shift.gain

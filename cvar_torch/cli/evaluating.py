@@ -15,11 +15,11 @@ from cvar_torch.cli.progress import Bar
 from cvar_torch.cli.settings import build_device, build_importance, build_network, torch_threads
 from cvar_torch.cli.stopping import Stopping
 from cvar_torch.envs.table import Table
-from cvar_torch.episodes.saving import Examples
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Risk
 from cvar_torch.limits.base import USUAL_ALPHA
 from cvar_torch.policies import Policy
+from cvar_torch.recordings.saving import Examples
 from cvar_torch.rules import Rule, bound, rival
 from cvar_torch.rules.judging import shift_for, usual_episodes
 from cvar_torch.sampling.generators import seeded_globals

@@ -143,8 +143,8 @@ def restore(sampler: Sampler, risk: Risk, settings: Settings, saved: dict[str, A
     network = settings.network if saved["policy"]["network"] is None else None
     policy = build_policy(saved["policy"], network)
     algorithm, (picked, reason) = settings.algorithm, saved.get("pick") or (None, "")
-    if isinstance(algorithm, Auto) and picked is not None and not algorithm.options:
-        algorithm = ALGORITHMS[picked]()  # Under another budget it might pick otherwise.
+    if isinstance(algorithm, Auto) and picked is not None:
+        algorithm = ALGORITHMS[picked](**algorithm.options)  # Another budget might pick otherwise.
     settings = replace(settings, algorithm=algorithm, warm_start=policy)
     trainer = Trainer(sampler, risk, settings, resumed=True)
     trainer.reason = reason

@@ -142,10 +142,14 @@ def torch_threads(count: Any) -> Iterator[None]:
 def resolved(config: Config, trainer: Trainer) -> dict[str, Any]:
     """Every setting by its dotted key, with the value in use for each that the config left null."""
     algorithm, policy = trainer.algorithm, trainer.algorithm.policy
-    live = {key: getattr(algorithm, key) for key in MODULES}
-    live |= {key: timescale.scheduler for key, timescale in algorithm.timescales.items()}
+    first, ignored = algorithm.lagrangian.tracked[0], algorithm.ignored(trainer.sampler)
+    live: dict[str, Any] = {"var": first.var, "cvar": first.cvar, "multiplier": first.multiplier}
+    live |= {key: timescale.scheduler for key, timescale in algorithm.clock.timescales.items()}
     live |= {"algorithm": algorithm, "policy": policy.network, "optimizer": algorithm.optimizer}
-    values = {key: value for key, value in config.items() if key in live or key not in SCHEDULES}
+    live |= {"baseline": getattr(algorithm, "baseline", None)}
+    live = {key: part for key, part in live.items() if key not in ignored}
+    parts = (*MODULES, *SCHEDULES, "optimizer")
+    values = {key: value for key, value in config.items() if key in live or key not in parts}
     for key, part in live.items():
         defaults = _defaults(type(part))
         held = vars(part) | getattr(part, "defaults", {}) | _bound(policy.factory, key == "policy")
@@ -157,7 +161,7 @@ def resolved(config: Config, trainer: Trainer) -> dict[str, Any]:
     values["budget"] = vars(trainer.budget)
     values["training"] = {key: getattr(trainer.settings, key) for key in TRAINING}
     values["training"] |= {key: getattr(trainer.settings.parts, key) for key in OF_PARTS}
-    remedies = vars(algorithm.remedies).items()
+    remedies = vars(algorithm.parts.remedies).items()
     values["remedies"] = {name: False if part is None else vars(part) for name, part in remedies}
     values["sampling"] = "plain" if algorithm.shift is None else algorithm.shift.form
     return {

@@ -61,16 +61,19 @@ def setup_lines(values: dict[str, Any], unmet: list[str]) -> list[str]:
         return f"{scale:g} (1 + n/{delay:g})^-{power:g}" if scale and power else f"{scale:g}"
 
     names = [key for key in ("zeta1", "zeta2", "gamma", "beta", "entropy") if key in values]
+    parts = [values[key] for key in ("multiplier", "baseline", "optimizer") if key in values]
     lines = [
-        f"Algorithm: {described('algorithm')}, {values['multiplier']}, {values['baseline']}, "
-        f"{values['optimizer']}.",
+        f"Algorithm: {', '.join([described('algorithm'), *parts])}.",
         f"Policy: {described('policy')}.",
-        f"Step sizes: {', '.join(f'{key} {schedule(key)}' for key in names)}.",
-        f"The paper's conditions on step sizes are not all met: {'; '.join(unmet)}."
-        if unmet
-        else "The step sizes meet all of the paper's conditions.",
-        f"Budget: {options('budget')}. Seed {values['seed']}.",
     ]
+    if names:
+        lines += [
+            f"Step sizes: {', '.join(f'{key} {schedule(key)}' for key in names)}.",
+            f"The paper's conditions on step sizes are not all met: {'; '.join(unmet)}."
+            if unmet
+            else "The step sizes meet all of the paper's conditions.",
+        ]
+    lines.append(f"Budget: {options('budget')}. Seed {values['seed']}.")
     if values["sampling"] != "plain":
         lines.append(f"Importance sampling by the {values['sampling']}.")
     return lines

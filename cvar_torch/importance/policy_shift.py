@@ -126,7 +126,7 @@ class PolicyShift(Shift):
             kernels.spread_in_force(
                 batch.cells.dynamics, trace.proposal, trace.path, episodes.length, share, counts
             )
-            log_p = batch.log_probabilities.detach()
+            log_p = torch.from_numpy(batch.logarithms).to(batch.policy.sharpness)
             visits = torch.from_numpy(counts).to(log_p).view_as(log_p)
             cells = batch.cells.inputs
             return lambda: (visits * (log_p + self.offsets(cells)).log_softmax(-1)).sum()

@@ -101,7 +101,7 @@ class Watching(Monitor):
             "cost/mean": sample.mean_cost,
             "risk/mean": sample.column(headline.column).mean_risk,
             "risk/cvar": headline.measure(sample),
-            "estimates/lambda": float(trainer.algorithm.multiplier.value),
+            "estimates/lambda": float(trainer.algorithm.lagrangian.tracked[0].multiplier.value),
             "batch/size": self._episodes / len(self._sample),
         }
         self.history.append((trainer.work.iterations, scalars))

@@ -1,5 +1,6 @@
 """Policies: a network of any architecture, wrapped with what it needs to act."""
 
+from cvar_torch.policies.encoders import Encoder
 from cvar_torch.policies.gaussian import Gaussian
 from cvar_torch.policies.inputs import Inputs
 from cvar_torch.policies.mlp import MLP
@@ -10,6 +11,7 @@ from cvar_torch.policies.spec import Levels, Spec
 
 __all__ = [
     "MLP",
+    "Encoder",
     "Gaussian",
     "Inputs",
     "Levels",

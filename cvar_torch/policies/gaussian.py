@@ -10,6 +10,7 @@ from torch.distributions import Normal
 from cvar_torch import checks
 from cvar_torch.errors import InputError
 from cvar_torch.policies.actions import HeldNormal
+from cvar_torch.policies.encoders import EncoderFactory, Flat
 from cvar_torch.policies.inputs import Inputs
 from cvar_torch.policies.mlp import Perceptron
 from cvar_torch.policies.spec import Spec
@@ -37,12 +38,14 @@ class Gaussian(nn.Module):
         hidden: Sequence[int] = (64, 64),
         activation: str = "relu",
         std: float = 0.6,
+        encoder: EncoderFactory = Flat,
     ) -> None:
         super().__init__()
         space = spec.action_space
         if not isinstance(space, Box):
             raise InputError("policy=gaussian needs Box actions. Use policy=mlp or policy=softmax.")
-        self.mean = Perceptron(spec, spec.actions, hidden, activation)
+        self.mean = Perceptron(spec, spec.actions, hidden, activation, encoder)
+        self.make_encoder = encoder
         self.std = checks.number("policy.std", std, above=0)
         self.spread = nn.Parameter(torch.full((spec.actions,), -1e-6))
         bounded = torch.as_tensor(space.bounded_below & space.bounded_above).flatten()

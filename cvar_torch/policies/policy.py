@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +15,6 @@ from torch.distributions import Distribution
 
 from cvar_torch import checks
 from cvar_torch.errors import InputError
-from cvar_torch.policies import acting
 from cvar_torch.policies.actions import BoxActions, DiscreteActions
 from cvar_torch.policies.gaussian import Gaussian
 from cvar_torch.policies.inputs import Inputs
@@ -70,6 +69,13 @@ class Policy(nn.Module):
         if self.normaliser is not None:
             observation = self.normaliser(observation).to(dtype)
         return Inputs(self.spec, observation, spent, step, dtype)
+
+    def example(self) -> Inputs:
+        """One decision point, on which to try a network."""
+        spec, zero = self.spec, torch.zeros(1, dtype=torch.int64, device=self.device)
+        seen = zero if spec.states else self.sharpness.new_zeros(1, spec.observation_size)
+        spent = zero.new_zeros(1, len(spec.all_levels), dtype=torch.float64).squeeze(1)
+        return self.inputs(seen, spent, zero)
 
     def distribution(self, inputs: Inputs, mask: Tensor | None = None) -> Distribution:
         """The distribution of a draw, which `actions.decode` turns into an action."""
@@ -130,30 +136,9 @@ class Policy(nn.Module):
             shrink(factor)
 
     def _draw(self, observation: Any, sums: list[float], step: int, allowed: Any) -> Any:
-        """One action. The built-in networks run in NumPy, which is far quicker on one point."""
-        spec, actions, sharpness = self.spec, self.actions, self.sharpness
-        if not sharpness.is_cpu or sharpness.dtype != torch.float32 or type(self) is not Policy:
-            spent = np.array(sums if len(sums) > 1 else sums[0])
-            point = observation, spent, step, allowed
-            rows = (x if x is None else torch.tensor(x, device=self.device)[None] for x in point)
-            return actions.typed(self(*rows).sample())[0].numpy()
-        network, space = self.network, cast(Any, spec.action_space)
-        dense = acting.encode(spec, self.normaliser, observation, sums, step)
-        if type(network) is Gaussian and isinstance(actions, BoxActions):
-            normal = acting.gaussian_row(network, dense, observation)
-            return acting.scaled_draw(*normal, sharpness.item(), actions).astype(space.dtype)
-        single = isinstance(space, spaces.Discrete)
-        if type(network) is MLP and single:
-            logits = acting.perceptron_row(network, dense, observation)
-            return acting.choose(logits, allowed, sharpness.item()) + space.start
-        output = network(acting.as_inputs(spec, dense, observation, sums, step))
-        if single and isinstance(output, Tensor) and output.shape == (1, spec.actions):
-            return (
-                acting.choose(output.numpy(force=True)[0], allowed, sharpness.item()) + space.start
-            )
-        mask = None if allowed is None else torch.from_numpy(allowed)[None]
-        distribution = actions.distribution(output, mask, self._sharpness())
-        return actions.typed(distribution.sample())[0].numpy()
+        point = observation, sums if len(sums) > 1 else sums[0], step, allowed
+        rows = (x if x is None else torch.from_numpy(np.array([x])).to(self.device) for x in point)
+        return self.actions.typed(self(*rows).sample()).numpy()[0, ...]
 
     @staticmethod
     def _finite(amounts: list[Any]) -> list[float]:

@@ -9,8 +9,8 @@ from gymnasium import spaces
 
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.envs.table import common_step, level_of
-from cvar_torch.episodes.picking import Picker, stepwise
 from cvar_torch.policies import Levels, Policy, Spec
+from cvar_torch.recordings.picking import Picker, stepwise
 from cvar_torch.reporting.labels import Signals, observed_of, signals_of
 from cvar_torch.rules.policy import RulePolicy
 from cvar_torch.sampling.base import Sampler

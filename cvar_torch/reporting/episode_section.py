@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from cvar_torch.episodes import naming
-from cvar_torch.episodes.picking import Path
 from cvar_torch.policies import Spec
+from cvar_torch.recordings import naming
+from cvar_torch.recordings.picking import Path
 from cvar_torch.reporting.canvas import BLUE, ORANGE, RED, chart, legend
 from cvar_torch.reporting.labels import step_in_words
 from cvar_torch.reporting.page import Listing, Section

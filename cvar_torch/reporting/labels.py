@@ -12,7 +12,7 @@ from cvar_torch.applications.portfolio import Portfolio
 from cvar_torch.applications.reinsurance import Reinsurance
 from cvar_torch.applications.storage import CHARGE, DISCHARGE, Storage
 from cvar_torch.arrays import Floats
-from cvar_torch.episodes.naming import flat_names, numbered
+from cvar_torch.recordings.naming import flat_names, numbered
 from cvar_torch.wording.review import amount
 
 MOST_RETENTION = 50

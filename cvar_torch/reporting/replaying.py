@@ -9,9 +9,9 @@ from cvar_torch.cli import rules
 from cvar_torch.cli.build import build_problem, saved_environment
 from cvar_torch.cli.evaluating import policy_of
 from cvar_torch.cli.settings import torch_threads
-from cvar_torch.episodes.picking import Picker, stepwise
 from cvar_torch.errors import CvarTorchError, InputError
 from cvar_torch.policies import Spec
+from cvar_torch.recordings.picking import Picker, stepwise
 from cvar_torch.reporting.behaviour import Decisions, StateMap, watch
 from cvar_torch.reporting.records import Record
 from cvar_torch.rules import bound

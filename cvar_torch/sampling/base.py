@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cvar_torch import ranks
+from cvar_torch import compat, ranks
 from cvar_torch.arrays import Floats, Indices
+from cvar_torch.compat.sampling import ReleasedCredit
 from cvar_torch.envs.simulator import Start
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Payoffs, Risk
@@ -21,6 +22,7 @@ from cvar_torch.policies import Policy, Spec
 from cvar_torch.risk.outcomes import Outcomes
 
 Review = dict[str, Any] | None
+__getattr__ = compat.forward(__name__)
 
 
 class Mixture(Protocol):
@@ -36,42 +38,8 @@ class Mixture(Protocol):
         """The proposal for step-by-step sampling."""
 
 
-class Objective(NamedTuple):
-    """The loss is `cost * G + risk . payoffs - entropy * H - barrier * B`, over episodes.
-
-    H is the policy's entropy at each step, and B its mean log-probability of the allowed actions.
-    The gradient of H vanishes as a softmax saturates; that of B does not, so it acts as a floor.
-    """
-
-    cost: float
-    risk: float | tuple[float, ...]
-    """The weight on each limit's payoff; a number if there is one."""
-    entropy: float
-    barrier: float = 0.0
-
-    @property
-    def weights(self) -> Floats:
-        """The weights on G and on each payoff."""
-        risk = self.risk
-        return np.array((self.cost, *risk) if isinstance(risk, tuple) else (self.cost, risk), float)
-
-
-class Credit(ABC):
-    """What each decision did to G and to each payoff, times the episode's weight."""
-
-    @abstractmethod
-    def backward(self, objective: Objective) -> float:
-        """Add the surrogate loss's autograd gradient to the policy's. Returns the mean entropy."""
-
-    @abstractmethod
-    def clipped(
-        self, objective: Objective, clip: float, epochs: int, minibatches: int, seed: int
-    ) -> Iterator[float]:
-        """As `backward`, for PPO's clipped surrogate: one minibatch each time it is advanced."""
-
-    def absorb(self, other: "Credit") -> None:
-        """Add the credit of episodes from `Sampler.from_elsewhere`."""
-        raise NotImplementedError
+class Credit(ReleasedCredit):
+    """What each decision did to G and to each payoff. `algorithms.decisions` makes it a loss."""
 
 
 class Trace(ABC):
@@ -109,6 +77,8 @@ class Episodes:
     trace: Trace | None = None
     lowest: Floats = field(default_factory=lambda: np.zeros(1))
     """The least that each sum has been at any step."""
+    steps: Sequence[tuple[Indices, Floats, Floats]] = ()
+    """If they were traced or watched step by step: who took each step, its cost and risk costs."""
 
     def __post_init__(self) -> None:
         self.risk_costs = self.risk_costs.reshape(len(self.cost), -1)

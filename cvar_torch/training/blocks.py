@@ -5,13 +5,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from cvar_torch.algorithms import Algorithm, Step
-from cvar_torch.algorithms.constraint import Constraint
+from cvar_torch.algorithms import Algorithm
+from cvar_torch.lagrangian import Constraint, Lagrangian
 from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.risk.pool import Pool
 from cvar_torch.risk.scales import Scales
 
 OWN_TAIL = 30
 """A batch's own CVaR is biased low unless its tail holds about this many episodes."""
+FEWEST_TAIL = 5
+"""With fewer tail episodes than this, even a whole block's CVaR is far too low."""
 SETTLED, OUTSIDE = 0.05, 0.15
 """Shares of a large violation: within the first is on the limit, and past the second is over."""
 
@@ -34,8 +37,9 @@ class LimitMeans:
     saturated: float = 0.0
     """The share of the block in which lambda was at its maximum."""
 
-    def add(self, outcomes: Outcomes, v: float, variance: float, constraint: Constraint) -> None:
-        """Take in one iteration, whose statistic at xi was `v`."""
+    def add(self, outcomes: Outcomes, constraint: Constraint) -> None:
+        """Take in one iteration."""
+        v, variance = constraint.estimate
         limit, xi, multiplier = constraint.limit, constraint.var.xi, constraint.multiplier
         self.episodes += outcomes.count
         share = outcomes.count / self.episodes
@@ -97,11 +101,14 @@ class Block:
 
     limits: list[LimitMeans] = field(default_factory=list)
     """One for each of the algorithm's constraints."""
-    iterations: int = 0
+    terms: int = 0
+    """How far the clock moved."""
     episodes: int = 0
     steps: int = 0
     cost: float = 0.0
     """E[G], with capped episodes charged their penalty, and risks of a fixed price at that."""
+    pool: Pool = field(default_factory=Pool)
+    """Its batches while it runs, if they are too small to show a tail."""
 
     @staticmethod
     def empty(algorithm: Algorithm) -> "Block":
@@ -112,26 +119,43 @@ class Block:
     def from_state(state: dict[str, Any]) -> "Block":
         """Undo `state_dict`."""
         limits = [LimitMeans(**means) for means in state["limits"]]
-        return Block(limits, **{name: x for name, x in state.items() if name != "limits"})
+        own: dict[str, Any] = {"limits": limits, "pool": Pool.from_state(state["pool"])}
+        return Block(**state | own)
 
     def state_dict(self) -> dict[str, Any]:
-        """The block as plain values."""
-        return asdict(self)
+        """The block as tensors and plain values."""
+        limits, pool = [asdict(means) for means in self.limits], self.pool.state_dict()
+        return vars(self) | {"limits": limits, "pool": pool}
 
-    def add(self, step: Step, algorithm: Algorithm) -> None:
+    def add(self, outcomes: Outcomes, lagrangian: Lagrangian, terms: int = 1) -> None:
         """Take in one iteration."""
-        outcomes, cost = step.outcomes, step.outcomes.mean_cost
-        self.iterations += 1
+        cost, constraints = outcomes.mean_cost, lagrangian.constraints
+        self.terms += terms
         self.episodes += outcomes.count
         self.steps += outcomes.steps
         if outcomes.capped:
-            cost += float(algorithm.penalty()[0]) * outcomes.capped / outcomes.count
-        for place, (means, constraint) in enumerate(self.each(algorithm.constraints)):
-            v, variance = algorithm.estimates[place] if place else (step.v, step.v_variance)
-            means.add(outcomes, v, variance, constraint)
+            cost += float(lagrangian.stall_charges()[0]) * outcomes.capped / outcomes.count
+        for means, constraint in self.each(constraints):
+            means.add(outcomes, constraint)
             if constraint.limit.price is not None:
-                cost += constraint.multiplier.value * v
+                cost += constraint.multiplier.value * constraint.estimate[0]
         self.cost += outcomes.count / self.episodes * (cost - self.cost)
+        if any(outcomes.count < OWN_TAIL * c.limit.rarity for c in constraints):
+            self.pool.add(outcomes)
+
+    def close(self, constraints: Sequence[Constraint]) -> Outcomes | None:
+        """Measure a block of small batches as a whole, since v is too high where xi lags.
+
+        Returns its episodes, which it no longer keeps.
+        """
+        pool, self.pool = self.pool, Pool()
+        if not pool.batches or (whole := pool.outcomes).count < self.episodes:
+            return None
+        for means, constraint in self.each(constraints):
+            limit = constraint.limit
+            if limit.has_threshold and whole.count >= FEWEST_TAIL * limit.rarity:
+                means.risk, means.v_variance = limit.measure(whole), limit.deviation(whole) ** 2
+        return whole
 
     def each(self, constraints: Sequence[Constraint]) -> Iterator[tuple[LimitMeans, Constraint]]:
         """Each limit's means with its constraint."""
@@ -148,7 +172,7 @@ class Block:
 
     def gain(self, previous: "Block", algorithm: Algorithm) -> float:
         """How much the Lagrangian fell since the block before, relative to its size."""
-        fall, size = previous.cost - self.cost, self.cost_size(algorithm.scales)
+        fall, size = previous.cost - self.cost, self.cost_size(algorithm.lagrangian.scales)
         for (means, constraint), before in zip(
             self.each(algorithm.constraints), previous.limits, strict=True
         ):

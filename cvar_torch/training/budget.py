@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ JUDGING_SHARE, MEASURING_SHARE = 0.3, 0.1
 question, to select it and to measure its cost."""
 VERDICT_SHARE = 0.55
 """The verdict's part of that. It also gets whatever selection leaves."""
+USEFUL_SHARE = 0.7
+"""The share of selection's episodes that tell of the policy which it returns."""
 MISS_RATES = (0.01, 0.055)
 """How often selection may leave too little margin for `met`: when margins are cheap, and when the
 budget makes them dear."""
@@ -100,6 +103,15 @@ class Sizes(NamedTuple):
     selection: int
     verdict: int
     miss_rate: float = MISS_RATES[0]
+
+    def safety(self, binding: int) -> float:
+        """The standard errors to spare at each of the limits that bind."""
+        return -NormalDist().inv_cdf(self.miss_rate / max(binding, 1))
+
+    @property
+    def placing(self) -> float:
+        """The returned policy's risk is known as well as from this many episodes."""
+        return USEFUL_SHARE * self.selection
 
 
 def share_out(wanted: float, left: float) -> Sizes:

@@ -5,12 +5,13 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from cvar_torch.algorithms import Algorithm, Step
-from cvar_torch.algorithms.constraint import Constraint
-from cvar_torch.algorithms.steering import Target
+from cvar_torch.algorithms import Algorithm
+from cvar_torch.algorithms.planning import Planning
+from cvar_torch.lagrangian import Constraint, Target
+from cvar_torch.lagrangian.margins import COST_ERROR, MARGIN_COST, margin
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.training.blocks import Block, LimitMeans
-from cvar_torch.training.pooling import BlockPool
+from cvar_torch.training.budget import Sizes
 from cvar_torch.training.search import Window
 from cvar_torch.training.snapshots import Snapshots
 from cvar_torch.training.trials import Trials
@@ -21,10 +22,6 @@ SEARCH_UNTIL, STEER_FROM = 0.5, 0.8
 """Shares of the training budget at which the search is cut short and steering begins."""
 MARGIN = 4.5
 """About how many standard errors of the verdict a returned policy lies inside the limit."""
-MARGIN_COST = 0.002
-"""The verdict is sized so that the margin costs this share of E[G]."""
-COST_ERROR = 0.01
-"""With no limit, it is sized so that the standard error of E[G] is this share of it."""
 MOST_STEERING = 8
 
 
@@ -42,7 +39,7 @@ class Controller:
     ) -> None:
         self.algorithm, self.select, self.tolerance = algorithm, select, tolerance
         self.patience = patience
-        self.constraints, self.scales = algorithm.constraints, algorithm.scales
+        self.constraints, self.scales = algorithm.constraints, algorithm.lagrangian.scales
         self.search = select and search and any(c.limit.has_threshold for c in self.constraints)
         self.phase = "search" if self.search else "converge"
         """`search`, `converge`, `steer` or `finished`."""
@@ -53,7 +50,6 @@ class Controller:
         self.trials = Trials(algorithm, pilot) if self.search else None
         self.block, self.previous = Block.empty(algorithm), Block.empty(algorithm)
         self.snapshots = Snapshots(algorithm)
-        self.pool = BlockPool(self.constraints if select else ())
         self._unsearched = [
             select and not search and c.limit.rarity > 1 and c.limit.price is None
             for c in self.constraints
@@ -79,29 +75,25 @@ class Controller:
         each = zip(self.constraints, self.offsets, self.windows, self._unsearched, strict=True)
         return tuple(Target(c.limit.bound - by, *window, alone) for c, by, window, alone in each)
 
-    def advance(self, step: Step, progress: float, verdict_episodes: Callable[[], int]) -> None:
-        """Take in an iteration, given the share of the budget that is spent."""
+    def advance(
+        self, outcomes: Outcomes, terms: int, progress: float, sizes: Callable[[], Sizes]
+    ) -> None:
+        """Take in an iteration of so many `terms`, given the share of the budget that is spent."""
         algorithm, block = self.algorithm, self.block
-        if algorithm.steers_itself:
-            self.previous = Block.empty(algorithm)
-            self.previous.add(step, algorithm)
-            return
-        block.add(step, algorithm)
-        self.pool.add(step.outcomes)
-        before = algorithm.iterations - block.iterations
+        block.add(outcomes, algorithm.lagrangian, terms)
         short = self.phase == "steer" or progress >= STEER_FROM
-        length = max(algorithm.block, BLOCK_GROWTH * before / (3 if short else 1))
-        if block.iterations < length:
+        grown = BLOCK_GROWTH * (algorithm.clock.term - block.terms) / (3 if short else 1)
+        planning = isinstance(algorithm, Planning)
+        if block.terms < max(algorithm.block, grown) and not planning:
             return
         previous, self.previous, self.block = self.previous, block, Block.empty(algorithm)
-        if not self.select:
+        whole = block.close(self.constraints)
+        if planning or not self.select:
             return
-        self.pool.close(block)
-        root = math.sqrt(verdict_episodes())
-        margins = [MARGIN * means.deviation / root for means in block.limits]
+        margins = self._margins(block, whole, sizes())
         self.snapshots.take(block, margins)
         if self.trials is not None:
-            self.trials.note(step.outcomes)
+            self.trials.note(outcomes)
             hurry = progress >= SEARCH_UNTIL
             best = self.trials.advance(block, previous, margins, self.windows, hurry)
             if best is not None:
@@ -115,7 +107,7 @@ class Controller:
                 self.phase = "finished"  # Steering would only start another swing.
         elif progress >= STEER_FROM:
             for place, over in enumerate(block.overshoots(self.constraints)):
-                self._aim(place, max(self.offsets[place], 1.5 * margins[place] + over / 2))
+                self._aim(place, max(self.offsets[place], 1.2 * margins[place] + over / 2))
         else:
             self.offsets = [0.0] * len(margins)  # The budget may have been raised on resuming.
 
@@ -154,7 +146,6 @@ class Controller:
             "trials": None if self.trials is None else self.trials.state_dict(),
             "blocks": [self.block.state_dict(), self.previous.state_dict()],
             "snapshots": self.snapshots.state_dict(),
-            "pool": self.pool.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -163,11 +154,18 @@ class Controller:
         vars(self).update(state["now"])
         self.block, self.previous = map(Block.from_state, state["blocks"])
         self.snapshots.load_state_dict(state["snapshots"])
-        self.pool.load_state_dict(state.get("pool", []))
         if self.trials is None or state["trials"] is None:
             self.trials = None
         else:
             self.trials.load_state_dict(state["trials"])
+
+    def _margins(self, block: Block, whole: Outcomes | None, sizes: Sizes) -> list[float]:
+        """How far inside each limit a policy like the block's has to be."""
+        safety, margins = sizes.safety(sum(means.binding for means in block.limits)), []
+        for means, constraint in block.each(self.constraints):
+            errors = means.deviation, means.deviation / math.sqrt(sizes.placing), safety
+            margins.append(margin(constraint.limit, whole, sizes.verdict, *errors).total)
+        return margins
 
     def _first_window(self, constraint: Constraint) -> Window:
         """Only xi <= K can meet a limit, and above K the gradient of CVaR may vanish."""
@@ -200,15 +198,15 @@ class Controller:
     def _converged(self, block: Block, previous: Block) -> bool:
         algorithm, size = self.algorithm, block.cost_size(self.scales)
         fewest = self.patience * algorithm.fewest_iterations
-        if self._release_thresholds(block) or algorithm.iterations < fewest:
+        if self._release_thresholds(block) or algorithm.clock.term < fewest:
             return False
         if self._swinging(block, reachable_only=True):
             # lambda is on its way, or swings for good. Then snapshots on both sides must do.
-            late = algorithm.iterations > 1.6 * algorithm.fewest_iterations
+            late = algorithm.clock.term > 1.6 * algorithm.fewest_iterations
             return late and self.snapshots.any_inside([0.0] * len(block.limits))
         # A gain that is lost in the noise of G is no sign of convergence.
         noisy = self.scales.cost_spread / math.sqrt(block.episodes) > self.tolerance * size
-        if noisy and algorithm.iterations <= algorithm.patience * algorithm.fewest_iterations:
+        if noisy and algorithm.clock.term <= algorithm.patience * algorithm.fewest_iterations:
             return False
         return block.gain(previous, algorithm) < self.tolerance
 
@@ -223,9 +221,9 @@ class Controller:
             self.phase = "finished"
             return
         for place, over in enumerate(block.overshoots(self.constraints)):
-            offset, margin = self.offsets[place], margins[place]
-            short = block.limits[place].risk + margin > self.constraints[place].limit.bound
-            self._aim(place, max(1.4 * offset if short else offset, 1.6 * margin + over))
+            offset, needed = self.offsets[place], margins[place]
+            short = block.limits[place].risk + needed > self.constraints[place].limit.bound
+            self._aim(place, max(1.4 * offset if short else offset, 1.3 * needed + over))
 
     def _aim(self, place: int, offset: float) -> None:
         self.offsets[place] = min(offset, 2 * self.constraints[place].scales.violation)

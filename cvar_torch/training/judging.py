@@ -11,7 +11,7 @@ from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.training.budget import Budget, Work
-from cvar_torch.training.points import State
+from cvar_torch.training.evaluation import State
 from cvar_torch.verdict import Assessment, Evidence, assess
 
 OVERTIME = 4

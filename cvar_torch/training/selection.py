@@ -11,7 +11,7 @@ import numpy as np
 from cvar_torch import ranks
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.training.crossing import Crossing, Reading
-from cvar_torch.training.points import CERTAIN, MEAN_RARITY, Candidate, Gauge, Point, State
+from cvar_torch.training.evaluation import CERTAIN, MEAN_RARITY, Candidate, Evaluator, Point, State
 from cvar_torch.verdict import within
 
 SCREENING_SHARES = (0.1, 0.1)
@@ -66,23 +66,23 @@ def _taken(point: Point, inside: bool, least_risky: bool = False) -> Choice:
 
 
 class Selector:
-    """Spends at most the gauge's `sizes.selection` to pick a policy that the verdict will pass."""
+    """Spends at most `sizes.selection` episodes to pick a policy that the verdict will pass."""
 
-    def __init__(self, gauge: Gauge) -> None:
-        self.gauge, self.limit = gauge, gauge.limit
-        self.rarity = max([MEAN_RARITY, *(limit.rarity for limit in gauge.risk.limits)])
-        self.left = float(gauge.sizes.selection)
+    def __init__(self, evaluator: Evaluator) -> None:
+        self.evaluator, self.limit = evaluator, evaluator.limit
+        self.rarity = max([MEAN_RARITY, *(limit.rarity for limit in evaluator.risk.limits)])
+        self.left = float(evaluator.sizes.selection)
 
     def choose(self, candidates: Sequence[Candidate]) -> Choice:
         """Screen the candidates, of which the likeliest come first, and search between two."""
-        gauge = self.gauge
+        evaluator = self.evaluator
         blocks = {id(each.block): each.block for each in candidates if each.block is not None}
-        gauge.recall(list(blocks.values()))
+        evaluator.recall(list(blocks.values()))
         # With no limit there is no line to search.
-        whole = self.left if gauge.limits else self.left / sum(SCREENING_SHARES)
+        whole = self.left if evaluator.limits else self.left / sum(SCREENING_SHARES)
         fewest = min(FEWEST_CANDIDATES * self.rarity, self.left / 5)
         first, second = (max(share * whole, fewest) for share in SCREENING_SHARES)
-        tail = first / self.rarity * gauge.gain
+        tail = first / self.rarity * evaluator.gain
         taken = int(max(tail / FEWEST_TAIL, min(tail / 5, LIKELY), FEWEST_CANDIDATES))
         screened = self._screen(candidates[:taken], first, "screen")
         points = self._again(self._finalists(screened), second, "final")
@@ -95,8 +95,10 @@ class Selector:
         nearest = min(points, key=lambda point: point.risk + point.width)
         if not self._pairs(points, SURE) and not within(nearest.risk + nearest.width, self.limit):
             # No verdict on this many episodes will say `met`, so its margin would buy nothing.
-            gauge.for_verdict = False
-            choice = self._best([gauge.read(point.candidate, point.outcomes) for point in points])
+            evaluator.for_verdict = False
+            choice = self._best(
+                [evaluator.read(point.candidate, point.outcomes) for point in points]
+            )
             return choice._replace(inside=False)
         return self._best(points)
 
@@ -111,7 +113,7 @@ class Selector:
             if found.inside:
                 # A small sample's cost is given no benefit of the doubt.
                 return min([found, *choices], key=lambda x: x.cost + 2 * x.outcomes.cost_error)
-            rivals.append(self.gauge.read(Candidate(found.state), found.outcomes))
+            rivals.append(self.evaluator.read(Candidate(found.state), found.outcomes))
         # What is left goes to the cheapest that seem to be inside, and to the nearest.
         hopeful = sorted((p for p in rivals if p.inside(self.limit, 0)), key=_cost)[:2]
         nearest = sorted(rivals, key=_doubtful_risk)[: 0 if choices else PROMISING - len(hopeful)]
@@ -126,12 +128,12 @@ class Selector:
     def _sample(self, state: State, count: float, label: str) -> Outcomes:
         """A policy that never ends would spend many budgets, so one episode goes ahead."""
         self.left -= count
-        if count < 2 * ranks.size() or self.gauge.policy.spec.horizon is not None:
-            return self.gauge.sample(state, count, label)
-        ahead = self.gauge.sample(state, 1, f"{label} ahead")
+        if count < 2 * ranks.size() or self.evaluator.policy.spec.horizon is not None:
+            return self.evaluator.sample(state, count, label)
+        ahead = self.evaluator.sample(state, 1, f"{label} ahead")
         if ahead.capped:
             return ahead
-        return Outcomes.pool([ahead, self.gauge.sample(state, count - ahead.count, label)])
+        return Outcomes.pool([ahead, self.evaluator.sample(state, count - ahead.count, label)])
 
     def _screen(self, candidates: Sequence[Candidate], episodes: float, label: str) -> list[Point]:
         """One seed serves all, so that their differences are not noise."""
@@ -145,7 +147,7 @@ class Selector:
         return self._read([point.candidate for point in points], samples)
 
     def _read(self, candidates: Sequence[Candidate], samples: list[Outcomes]) -> list[Point]:
-        points = list(map(self.gauge.read, candidates, samples))
+        points = list(map(self.evaluator.read, candidates, samples))
         return [point for point in points if not point.outcomes.capped] or points
 
     def _finalists(self, points: list[Point]) -> list[Point]:
@@ -176,7 +178,7 @@ class Selector:
 
     def _joins(self, a: Point, b: Point) -> bool:
         """Whether a line leads from `a` to the riskier `b`. Dropping actions makes risk jump."""
-        smooth = self.gauge.policy.spec.continuous or a.state["sharpness"] < 0.5
+        smooth = self.evaluator.policy.spec.continuous or a.state["sharpness"] < 0.5
         return bool(smooth and a.state["sharpness"] == b.state["sharpness"] and b.risk > a.risk)
 
     def _bracket(self, lines: list[tuple[Point, Point]]) -> list[Point]:
@@ -239,13 +241,15 @@ class Selector:
             seen.append((share, point))
             line.add(reading := self._reading(share, point))
             # The ends' errors borrow from the other samples, which now know more.
-            ends = ((x, self.gauge.read(p.candidate, p.outcomes)) for x, p in seen[: len(points)])
+            ends = (
+                (x, self.evaluator.read(p.candidate, p.outcomes)) for x, p in seen[: len(points)]
+            )
             line.known = [self._reading(*end) for end in ends]
             size = min(size * (1.2 if reading.clear else 2.0), most)
         answer = line.answer()
         state, outcomes = blend(a.state, b.state, answer), self._near(seen, answer)
         return Choice(
-            state, line.reached, outcomes, self.gauge.read(Candidate(state), outcomes).cost
+            state, line.reached, outcomes, self.evaluator.read(Candidate(state), outcomes).cost
         )
 
     @staticmethod

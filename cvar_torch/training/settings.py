@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 from cvar_torch import checks
 from cvar_torch.algorithms import Algorithm, MiniBatch, Parts
-from cvar_torch.algorithms.auto import Request
+from cvar_torch.algorithms.support import Problem
 from cvar_torch.importance import Importance
-from cvar_torch.limits import Risk
-from cvar_torch.policies import NetworkFactory, Planned, Policy
+from cvar_torch.policies import NetworkFactory, Policy
 from cvar_torch.sampling.base import Sampler
+from cvar_torch.seeds import seeded
 from cvar_torch.training.budget import Budget
 
 
@@ -42,11 +42,16 @@ class Settings:
         checks.number("training.patience", self.patience, above=0)
         object.__setattr__(self, "seed", checks.integer("seed", self.seed, least=0))
 
-    def request(self, sampler: Sampler, risk: Risk) -> Request:
-        """What `Auto` chooses by."""
-        start = self.warm_start
-        inherited = start is not None and not isinstance(start.network, Planned)
-        own_network = self.network is not None or inherited or not self.budget_aware
-        weighted = self.importance is not None
-        given = self.budget.steps, self.parts, self.search, own_network, weighted, self.device
-        return Request(sampler, risk, *given)
+    def problem(self, sampler: Sampler) -> Problem:
+        """What an algorithm has to support. A network that does not fit is refused here."""
+        policy = self.warm_start
+        if policy is None and self.network is not None:
+            with seeded(self.seed):
+                policy = Policy(sampler.spec, self.network)
+        return Problem(sampler, self.importance is not None, policy, self.budget_aware)
+
+    def given(self) -> list[str]:
+        """The config's keys of the shared settings that are not as they are by default."""
+        usual, names = Settings(), ("select", "search", "tolerance", "patience")
+        changed = [f"training.{n}" for n in names if getattr(self, n) != getattr(usual, n)]
+        return self.parts.given() + changed

@@ -1,9 +1,8 @@
-"""Building the first policy: its levels of `spent` and its normaliser come from a pilot."""
+"""Choosing the algorithm, and building the first policy from a pilot."""
 
 import copy
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
@@ -12,25 +11,24 @@ import torch
 from torch import nn
 
 from cvar_torch import ranks
+from cvar_torch.algorithms import Algorithm, Auto
+from cvar_torch.algorithms.auto import refuse_unsupported
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Risk
-from cvar_torch.policies import Inputs, Levels, NetworkFactory, Policy, Spec
-from cvar_torch.policies.memory import refuse_memory
+from cvar_torch.policies import Inputs, Levels, Policy, Spec
+from cvar_torch.policies.undeclared_state import refuse_memory
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
+from cvar_torch.sampling.steps.rollout import StepSampler
 from cvar_torch.seeds import derive, seeded
 from cvar_torch.training.budget import Budget, Work
 from cvar_torch.training.lengths import ADVICE, affordable
+from cvar_torch.training.settings import Settings
 
 FIRST_EPISODES = 8
 PILOT_SHARE = 0.02
 FADED = 0.02
 """With no time limit, a policy tells steps apart until they are discounted to this."""
-
-Design = Callable[
-    [Spec, NetworkFactory | None, Sampler, Risk, Episodes], tuple[Spec, NetworkFactory | None]
-]
-"""See `Algorithm.design`."""
 
 
 class _Uninformed(nn.Module):
@@ -45,21 +43,43 @@ class _Uninformed(nn.Module):
         return torch.distributions.Normal(zeros, 0.6) if self.spec.continuous else zeros
 
 
+def choose_algorithm(sampler: Sampler, risk: Risk, settings: Settings) -> tuple[Algorithm, str]:
+    """The algorithm that is to run, and a clause that says why if it is not the one asked for."""
+    asked, reason = copy.deepcopy(settings.algorithm), ""
+    problem = settings.problem(sampler)
+    if isinstance(asked, Auto):
+        asked, reason = asked.pick(problem, settings.budget.steps)
+    refuse_unsupported(asked, problem)
+    algorithm = asked.resolve(sampler, risk)
+    return algorithm, reason if algorithm.name == asked.name else f"{asked.name} fell back to it"
+
+
+def warn_of_idle_settings(algorithm: Algorithm, settings: Settings) -> None:
+    """Name each setting that was given, but that a started algorithm does not use."""
+    sampler = algorithm.sampler
+    idle = {"zeta1", "zeta2"} - set(algorithm.clock.timescales) | {*algorithm.ignored(sampler)}
+    if isinstance(sampler, StepSampler):
+        idle.add("remedies.exploring_starts")
+    if settings.warm_start is not None:  # A frontier sets it for its own warm starts.
+        idle.discard("training.patience")
+    for key in filter(idle.__contains__, settings.given()):
+        warnings.warn(
+            f"{key} has no effect, since {algorithm.name} does not use it here.", stacklevel=2
+        )
+
+
 def first_policy(
     sampler: Sampler,
-    network: NetworkFactory | None,
-    budget_aware: bool,
-    warm_start: Policy | None,
+    algorithm: Algorithm,
+    settings: Settings,
     risk: Risk,
     budget: Budget,
-    seed: int,
-    device: torch.device,
     work: Work,
     resumed: bool,
-    initialise: Callable[[Policy], None] = lambda policy: None,
-    design: Design = lambda spec, network, *_: (spec, network),
 ) -> tuple[Policy, Outcomes]:
     """The policy to start from, and the outcomes of a pilot that sets the problem's units."""
+    network, warm_start, seed = settings.network, settings.warm_start, settings.seed
+    device, budget_aware = torch.device(settings.device), settings.budget_aware
     if warm_start is None:
         with seeded(seed):
             trial = Policy(sampler.spec, network)  # Refuses a wrong architecture before any work.
@@ -87,10 +107,10 @@ def first_policy(
     if not risk.limits and _tabular(trial):
         levels = [Levels()]  # With no limit, `spent` cannot matter. A warm start adds levels.
     spec = replace(_having(_timed(sampler), levels), costs=sampler.costs, budget_aware=budget_aware)
-    spec, network = design(spec, network, sampler, risk, episodes)
+    spec, network = algorithm.design(spec, network, sampler, risk, episodes)
     with seeded(derive(seed, "network")):
         policy = Policy(spec, network)
-        initialise(policy)
+        algorithm.initialise(policy)
     policy.to(device)
     seen = None if episodes.trace is None else episodes.trace.observations()
     if policy.normaliser is not None and seen is not None:

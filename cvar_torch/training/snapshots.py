@@ -7,7 +7,7 @@ from typing import Any
 
 from cvar_torch.algorithms import Algorithm
 from cvar_torch.training.blocks import Block
-from cvar_torch.training.points import Candidate, State
+from cvar_torch.training.evaluation import Candidate, State
 
 RECENT = 4
 """This many of the latest snapshots are always kept."""
@@ -50,6 +50,10 @@ class Snapshots:
         spared += min(pairs, key=mixed_cost, default=())
         self.kept = [entry for entry in self.kept if any(entry[0] is b for b in spared)]
 
+    def inherit(self, earlier: "Snapshots") -> None:
+        """Keep those of an earlier attempt."""
+        self.kept, self.warm_start = earlier.kept, earlier.warm_start
+
     def any_inside(self, margins: Sequence[float]) -> bool:
         """Whether some snapshot's block was safely inside every limit."""
         constraints = self.algorithm.constraints
@@ -59,7 +63,7 @@ class Snapshots:
         """The policies worth judging, likeliest first, some with leftover exploration removed."""
         algorithm = self.algorithm
         kept = [Candidate(state, block) for block, state in reversed(self.kept)]
-        if 3 * running.iterations > algorithm.block or not kept:
+        if 3 * running.terms > algorithm.block or not kept:
             kept.insert(0, Candidate(algorithm.snapshot().state_dict()))
         latest, *older = kept
         if older:

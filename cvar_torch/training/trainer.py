@@ -2,28 +2,29 @@
 
 import copy
 import math
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
-import torch
-
-from cvar_torch.algorithms import Auto, Step
-from cvar_torch.algorithms.steering import Room, Steering
+from cvar_torch.algorithms import ALGORITHMS, Algorithm, Step
+from cvar_torch.algorithms.planning import Planning
+from cvar_torch.algorithms.steering import BudgetLeft, Steering
+from cvar_torch.compat import checkpoints
 from cvar_torch.limits import Risk
-from cvar_torch.policies import Policy
+from cvar_torch.policies import Levels, Policy
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
-from cvar_torch.seeds import derive
-from cvar_torch.training import migration
+from cvar_torch.sampling.steps.rollout import StepSampler
+from cvar_torch.seeds import derive, seeded
 from cvar_torch.training.budget import Sizes, Work, share_out, share_used, training_part
 from cvar_torch.training.controller import Controller
+from cvar_torch.training.evaluation import Evaluator
 from cvar_torch.training.judging import Judge, OpenVerdict
-from cvar_torch.training.points import Gauge
+from cvar_torch.training.restarts import LAST_RESTART, Stall
 from cvar_torch.training.result import Result
 from cvar_torch.training.selection import FEWEST_CANDIDATES, Choice, Selector
 from cvar_torch.training.settings import Settings
-from cvar_torch.training.setup import first_policy
+from cvar_torch.training.setup import choose_algorithm, first_policy, warn_of_idle_settings
 from cvar_torch.verdict import ample, check_outcomes
 
 SHIFT_SHARE = 0.1
@@ -63,36 +64,22 @@ class Trainer:
         """What the environment asked training to begin with."""
         self.obeyed = risk = risk.inside_by(self.start.margins)
         """What training and selection keep to. The verdict judges `self.risk`."""
-        algorithm, self.reason = copy.deepcopy(settings.algorithm), ""
-        if isinstance(algorithm, Auto):
-            algorithm, self.reason = algorithm.pick(settings.request(sampler, risk))
-        asked, algorithm = algorithm, algorithm.resolve(sampler, risk)
-        if algorithm.name != asked.name:
-            self.reason = f"{asked.name} fell back to it"
-        self.algorithm = algorithm
+        algorithm, self.reason = choose_algorithm(sampler, risk, settings)
         self.pace = algorithm.pace(sampler)
         self.budget = settings.budget.or_default(self.pace)
         self.work = Work()
+        chosen = replace(settings, network=settings.network or self.start.network)
         policy, pilot = first_policy(
-            sampler,
-            settings.network or self.start.network,
-            settings.budget_aware,
-            settings.warm_start,
-            risk,
-            self.budget,
-            settings.seed,
-            torch.device(settings.device),
-            self.work,
-            resumed,
-            algorithm.initialise,
-            algorithm.design,
+            sampler, algorithm, chosen, risk, self.budget, self.work, resumed
         )
-        shift = settings.importance.build(sampler, policy, risk) if settings.importance else None
-        algorithm.start(sampler, policy, risk, settings.parts, pilot, settings.seed, shift)
-        search = self.pace.trials if settings.search is None else settings.search
-        self.controller = Controller(
-            algorithm, pilot, settings.select, search, settings.tolerance, settings.patience
-        )
+        importance = settings.importance
+        self.shift = None if importance is None else importance.build(sampler, policy, risk)
+        self.pilot, self.attempt = pilot, 0
+        """`attempt` counts the restarts and hand-overs."""
+        self.began: float | None = None
+        """The share of the budget that was spent before this attempt's first iteration."""
+        self._begin(algorithm, policy)
+        warn_of_idle_settings(algorithm, settings)
         self.training_budget = training_part(self.budget, self.pace, pilot.length, risk.needs_costs)
         if start is not None and not resumed:
             given = {"sharpness": start.sharpness.to(policy.sharpness)}
@@ -114,20 +101,19 @@ class Trainer:
         return share_used(self.work, self.training_budget)
 
     @property
-    def room(self) -> Room:
+    def left(self) -> BudgetLeft:
         """What is left of the whole budget."""
         work, budget = self.work, self.budget
         steps = work.episodes_left(replace(budget, episodes=None), 1.0)
         episodes = (budget.episodes or math.inf) - work.episodes
-        return Room(steps, max(episodes, 0), share_used(work, budget))
+        return BudgetLeft(steps, max(episodes, 0), share_used(work, budget))
 
     @property
     def converged(self) -> bool:
         """Whether training has nothing more to gain."""
-        algorithm = self.algorithm
-        return (
-            algorithm.finished(self.room) if algorithm.steers_itself else self.controller.finished
-        )
+        if isinstance(self.algorithm, Planning):
+            return self.algorithm.finished(self.left)
+        return self.controller.finished
 
     def run(self, monitor: Monitor | None = None) -> Result:
         """Train to the end."""
@@ -164,29 +150,40 @@ class Trainer:
 
     def iterate(self) -> Step:
         """One iteration of the algorithm, and whatever follows from it."""
-        work, budget = self.work, self.training_budget
+        algorithm, work, budget = self.algorithm, self.work, self.training_budget
         self._follow_with_shift()
-        totals = budget.episodes or math.inf, budget.steps or math.inf
-        explore = self.controller.exploring
         used = share_used(work, replace(budget, iterations=None))
+        self.began = used if self.began is None else self.began
         steering = Steering(
-            self.controller.targets(), *totals, self.progress, self.room, explore, used
+            self.controller.targets(),
+            budget.episodes or math.inf,
+            budget.steps or math.inf,
+            max(used - self.began, 0.0) / max(1 - self.began, 1e-9),
+            self.left,
+            self.controller.exploring,
         )
-        step = self.algorithm.iterate(steering, work.episodes_left(budget, self._length, False) + 1)
+        term, most = algorithm.clock.term, work.episodes_left(budget, self._length, False) + 1
+        step = algorithm.iterate(steering, most)
         self._check_caps(step.outcomes)
         work.add(step.outcomes)
-        work.add_own(self.algorithm.aside)
+        work.add_own(algorithm.extra_episodes)
         work.iterations += 1
         work.tick(agree=self.budget.seconds is not None)
         self.shift_credit += SHIFT_SHARE * step.outcomes.count
-        self.controller.advance(step, self.progress, lambda: self._sizes().verdict)
+        terms = algorithm.clock.term - term
+        self.controller.advance(step.outcomes, terms, self.progress, self._sizes)
+        self._change_course()
         return step
 
     def state_dict(self) -> dict[str, Any]:
         """All that the rest of the run depends on, as tensors and plain values."""
         return {
-            "format": migration.FORMAT,
+            "format": checkpoints.FORMAT,
             "algorithm": self.algorithm.state_dict(),
+            "attempt": [self.attempt, self.algorithm.name, self.reason, self.began],
+            "pilot": self.pilot.state_dict(),
+            "levels": [list(levels) for levels in self.algorithm.policy.spec.all_levels],
+            "stall": asdict(self.stall),
             "controller": self.controller.state_dict(),
             "work": self.work.totals(),
             "shift_credit": self.shift_credit,
@@ -196,18 +193,57 @@ class Trainer:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go back to a saved point of a run with the same settings. The budget may differ."""
-        state = migration.migrated(state, limited=bool(self.risk.limits))
+        state, policy = checkpoints.migrated(state, self), self.algorithm.policy
+        first, *more = map(Levels._make, state["levels"])
+        policy.spec = replace(policy.spec, levels=first, more_levels=tuple(more))
+        self.pilot = Outcomes.from_state(state["pilot"])
+        self.take_up(*state["attempt"])
         self.algorithm.load_state_dict(state["algorithm"])
         self.controller.load_state_dict(state["controller"])
-        self.work = Work(**state["work"])
+        self.stall, self.work = Stall(**state["stall"]), Work(**state["work"])
         self.shift_credit = state["shift_credit"]
         self.controller.snapshots.warm_start = state.get("warm_start")
         verdict = state.get("open_verdict")
         self.open_verdict = None if verdict is None else OpenVerdict.from_state(verdict)
 
+    def take_up(self, attempt: int, name: str, reason: str, began: float | None) -> None:
+        """Go to the start of an attempt by the named algorithm, with the policy as it is."""
+        self.reason, self.began = reason, began
+        if attempt != self.attempt:
+            own, kept = name == self.algorithm.name, self.controller.snapshots
+            self.attempt = attempt
+            self._begin(self._unstarted if own else ALGORITHMS[name](), self.algorithm.policy)
+            self.controller.snapshots.inherit(kept)
+
+    def _begin(self, algorithm: Algorithm, policy: Policy) -> None:
+        settings, pilot, risk = self.settings, self.pilot, self.obeyed
+        self.algorithm, self._unstarted = algorithm, copy.deepcopy(algorithm)
+        seed = derive(settings.seed, "attempt", self.attempt) if self.attempt else settings.seed
+        algorithm.start(self.sampler, policy, risk, settings.parts, pilot, seed, self.shift)
+        search = self.pace.trials if settings.search is None else settings.search
+        self.controller = Controller(
+            algorithm, pilot, settings.select, search, settings.tolerance, settings.patience
+        )
+        self.stall = Stall()
+
+    def _change_course(self) -> None:
+        """Hand over if the algorithm asks to, or draw a policy that is stuck outside anew."""
+        algorithm, policy = self.algorithm, self.algorithm.policy
+        if isinstance(algorithm, Planning):
+            if (successor := algorithm.successor()) is not None:
+                self.take_up(self.attempt + 1, *successor, None)
+        elif self.attempt < algorithm.restarts and self.controller.phase == "converge":
+            in_time = self.progress < LAST_RESTART and isinstance(self.sampler, StepSampler)
+            if self.stall.found(algorithm.lagrangian) and in_time:
+                with seeded(algorithm.batch_seed("restart")):
+                    fresh = Policy(policy.spec, policy.factory)
+                    algorithm.initialise(fresh)
+                policy.network.load_state_dict(fresh.network.state_dict())
+                self.take_up(self.attempt + 1, algorithm.name, self.reason, None)
+
     @property
     def _length(self) -> float:
-        return self.algorithm.scales.length
+        return self.algorithm.lagrangian.scales.length
 
     def _check_caps(self, outcomes: Outcomes) -> Outcomes:
         for limit, cap in self._caps:
@@ -216,7 +252,7 @@ class Trainer:
 
     def _follow_with_shift(self) -> None:
         """Spend what the shift is owed, once that is enough episodes to learn from."""
-        algorithm, shift = self.algorithm, self.algorithm.shift
+        algorithm, shift = self.algorithm, self.shift
         if shift is None:
             return
         fewest = max(min(SHIFT_EPISODES, int(self.pace.batch_steps / self._length)), 25)
@@ -237,7 +273,7 @@ class Trainer:
             monitor.pause(self)
             self.stage, policy, sizes = "selecting", self.algorithm.snapshot(), self._sizes()
             able = self.settings.select and sizes.selection >= FEWEST_CANDIDATES
-            if self.algorithm.steers_itself or not able:
+            if isinstance(self.algorithm, Planning) or not able:
                 return policy, None
             choice = self._select(policy, sizes, monitor)
             policy.load_state_dict(choice.state)
@@ -253,20 +289,24 @@ class Trainer:
             return self.work.add(self._check_caps(outcomes))
 
         seed = derive(self.settings.seed, "select", self.work.iterations)
-        shift, constraints = self.algorithm.shift_in_use(), self.algorithm.constraints
-        gauge = Gauge(self.sampler, policy, self.obeyed, sizes, seed, shift, count, constraints)
-        return Selector(gauge).choose(self.controller.snapshots.candidates(self.controller.block))
+        shift, constraints = self.shift and self.shift.in_use, self.algorithm.constraints
+        evaluator = Evaluator(
+            self.sampler, policy, self.obeyed, sizes, seed, shift, count, constraints
+        )
+        return Selector(evaluator).choose(
+            self.controller.snapshots.candidates(self.controller.block)
+        )
 
     def _plan(self, choice: Choice | None) -> tuple[float, float, Outcomes | None]:
         """The episodes that the verdict wants, their length, and some of much the same policy."""
         wanted, like = self._wanted(), None if choice is None else choice.outcomes
-        if self.algorithm.steers_itself:
-            wanted, like = self.algorithm.verdict(self.room)
+        if isinstance(self.algorithm, Planning):
+            wanted, like = self.algorithm.verdict(self.left)
         return wanted, self._latest_length if like is None else like.length, like
 
     def _judge(self, monitor: Monitor) -> Judge:
         self.stage = "judging"
-        seed, shift = derive(self.settings.seed, "judge"), copy.deepcopy(self.algorithm.shift)
+        seed, shift = derive(self.settings.seed, "judge"), copy.deepcopy(self.shift)
         poll = partial(monitor.poll, self)
         return Judge(self.sampler, self.risk, self.budget, self.work, seed, shift, poll)
 

@@ -71,21 +71,21 @@ class Trials:
         if self.fork is None:
             self.fork = copy.deepcopy(algorithm.state_dict())
         if not self.length:
-            early = algorithm.iterations < TRIAL_BLOCKS * algorithm.block
+            early = algorithm.clock.term < TRIAL_BLOCKS * algorithm.block
             if (early or block.gain(previous, algorithm) > STILL_LEARNING) and not hurry:
                 return None
-            self.length = int(algorithm.iterations)
-        if algorithm.iterations < self.length:
+            self.length = algorithm.clock.term
+        if algorithm.clock.term < self.length:
             return None
         # Until lambda has settled a score is only a lower bound, too hopeful to win on.
-        score, size = self._score(block, margins), block.cost_size(algorithm.scales)
+        score, size = self._score(block, margins), block.cost_size(algorithm.lagrangian.scales)
         unsteady = [
             m for m, c in block.each(algorithm.constraints) if m.binding and not m.steady(c)
         ]
         mixed = self._mixed(margins) if search.trials else NO_SCORE
         if unsteady:
             moving = not all(means.out_of_reach for means in unsteady) and not hurry
-            patient = algorithm.iterations < self.length + EXTRA_BLOCKS * algorithm.block
+            patient = algorithm.clock.term < self.length + EXTRA_BLOCKS * algorithm.block
             hope = min(score, mixed, self._priced(block, margins))
             if moving and patient and search.trials and hope < search.best:
                 return None
@@ -155,7 +155,10 @@ class Trials:
 
     def _priced(self, block: Block, margins: Sequence[float]) -> Score:
         """A block's cost, with its distance from each limit priced at its lambda."""
-        constraints, spread = self.algorithm.constraints, self.algorithm.scales.cost_spread
+        constraints, spread = (
+            self.algorithm.constraints,
+            self.algorithm.lagrangian.scales.cost_spread,
+        )
         cost = block.cost
         for (means, constraint), margin in zip(block.each(constraints), margins, strict=True):
             if constraint.limit.price is None:

@@ -60,7 +60,7 @@ def test_steps_of_pg_cvar_sa(kind):
         gamma=schedule(0.1, 0.85),
         beta=schedule(0.05, 1.0),
     )
-    algorithm.memory = rate = 0.2
+    algorithm.averaging_rate = rate = 0.2
     xi, psi, lam, theta = algorithm.var.xi, algorithm.cvar.psi, 0.5, np.zeros((2, 2))
     mean_g = mean_excess = 0.0
     tail_episodes = 0
@@ -102,8 +102,8 @@ def test_steps_and_output_of_pg_cvar_mb(kind):
         score = g - mean_g + lam * (excess - mean_excess) / (1 - ALPHA)
         theta = theta - 0.3 * n**-0.6 * np.tensordot(score, z, 1) / m
         lam = max(lam + 0.05 / n * (psi - LIMIT), 0)
-        mean_g += algorithm.memory * (g.mean() - mean_g)
-        mean_excess += algorithm.memory * (excess.mean() - mean_excess)
+        mean_g += algorithm.averaging_rate * (g.mean() - mean_g)
+        mean_excess += algorithm.averaging_rate * (excess.mean() - mean_excess)
         iterates.append(theta)
 
         assert algorithm.step().outcomes.count == m
@@ -169,7 +169,7 @@ def test_with_lambda_fixed_the_lagrangian_is_minimised(name, multiplier, best):
     else:
         algorithm, iterations, parts = MiniBatch(50, 0.5), 200, {"gamma": schedule(1.0, 0.6, 100)}
     start(algorithm, "table", GAMBLES, multiplier, **parts)
-    algorithm.memory = max(algorithm.memory, 0.01)
+    algorithm.averaging_rate = max(algorithm.averaging_rate, 0.01)
     for _ in range(iterations):
         algorithm.step()
     assert algorithm.multiplier.value == multiplier

@@ -1,24 +1,35 @@
-"""What `algorithm=auto` picks, and that a run keeps it."""
+"""What algorithms declare, what `algorithm=auto` makes of it, and that a run keeps its pick."""
 
+import warnings
 from contextlib import closing
+from functools import partial
+from pathlib import Path
 
 import pytest
+import torch
 from runs import write_user_files
-from small_problems import ROADS, Stepwise
+from small_problems import ROADS, Stepwise, Walk
 
-from cvar_torch import Budget, train_policy
-from cvar_torch.algorithms import Auto, Parts, Remedies
-from cvar_torch.algorithms.auto import Request
+from cvar_torch import Budget, InputError, train_policy
+from cvar_torch.algorithms import ALGORITHMS, Auto, Parts, Remedies
+from cvar_torch.algorithms.support import Problem
 from cvar_torch.api import make_sampler
 from cvar_torch.baselines import MeanBaseline
-from cvar_torch.limits import Risk
+from cvar_torch.policies import Policy
+from cvar_torch.schedules import PowerSchedule
 
 BET = ("env._target_=mine.Bet", "budget.iterations=3")
+WALK = Walk(lambda action, noise: action + noise[:, 0], horizon=2)
 
 
-def picked(env, auto=None, **request):
+def picked(env, auto=None, steps=None, own_network=False, **problem):
     with closing(make_sampler(env)) as sampler:
-        return (auto or Auto()).pick(Request(sampler, Risk(0.9, 5), **request)).algorithm
+        policy = Policy(sampler.spec) if own_network else None
+        return (auto or Auto()).pick(Problem(sampler, policy=policy, **problem), steps)[0]
+
+
+def weights(result):
+    return torch.nn.utils.parameters_to_vector(result.policy.parameters())
 
 
 def test_the_pick_follows_the_kind_of_environment_and_the_budget():
@@ -29,31 +40,59 @@ def test_the_pick_follows_the_kind_of_environment_and_the_budget():
     assert picked("CartPole-v1").name == "ppo_cvar"
 
 
-def test_few_dear_steps_go_to_replay_cvar_if_it_honours_the_rest():
-    with closing(make_sampler("Pendulum-v1")) as sampler:
-        request = Request(sampler, Risk(0.9, 5), steps=10**6)
-        assert Auto().pick(request).algorithm.name == "replay_cvar"
-        for other in ({"importance": True}, {"own_network": True}, {"device": "cuda"}):
-            assert Auto().pick(request._replace(**other)).algorithm.name == "ppo_cvar"
-    assert picked("CartPole-v1", steps=10**5, own_network=True).name == "replay_cvar"
-    assert picked("CartPole-v1", steps=10**6).name == "ppo_cvar"
+def test_few_dear_steps_go_to_replay_cvar_if_it_supports_the_rest():
+    assert picked("Pendulum-v1", steps=30_000).name == "replay_cvar"
+    assert picked("Pendulum-v1", steps=30_000, own_network=True).name == "replay_cvar"
+    assert picked("Pendulum-v1", steps=30_000, importance=True).name == "ppo_cvar"
+
+
+def test_an_option_goes_to_the_first_algorithm_that_has_it():
+    for env, name in ((ROADS, "pg_cvar_mb"), ("CartPole-v1", "ppo_cvar")):
+        algorithm = picked(env, Auto(batch=7, growth=0), steps=1000)
+        assert (algorithm.name, algorithm.batch, algorithm.growth) == (name, 7, 0)
+
+
+@pytest.mark.filterwarnings("ignore:.*C is taken to be G")
+def test_a_default_step_size_or_a_warm_start_changes_no_algorithm():
+    run = partial(train_policy, "CartPole-v1", budget=Budget(steps=600))
+    plain, given = run(), run(parts=Parts(gamma=partial(PowerSchedule, scale=0.002)))
+    warm = run(warm_start=plain)
+    assert plain.algorithm == given.algorithm == warm.algorithm
+    assert torch.equal(weights(plain), weights(given))
 
 
 @pytest.mark.parametrize(
-    "given",
-    [{"parts": Parts(baseline=MeanBaseline())}, {"parts": Parts(floor=0)}, {"search": True}],
+    ("key", "parts"),
+    [
+        ("baseline", Parts(baseline=MeanBaseline())),
+        ("training.floor", Parts(floor=0.0)),
+        ("training.normalise", Parts(normalise=False)),
+        ("zeta1", Parts(zeta1=partial(PowerSchedule, scale=0.1))),
+        ("remedies.smoothing", Parts(remedies=Remedies(smoothing=None))),
+        ("remedies.thinner_tail", Parts(remedies=Remedies(thinner_tail=None))),
+    ],
 )
-def test_parts_without_an_algorithm_go_to_pg_cvar_mb(given):
-    assert picked("CartPole-v1", **given).name == "pg_cvar_mb"
+@pytest.mark.parametrize("name", ["replay_cvar", "ppo_cvar"])
+def test_a_setting_changes_the_weights_or_is_said_to_have_no_effect(name, key, parts):
+    options = {"batch": 10} if name == "ppo_cvar" else {"hidden": [8], "updates": 0.1}
+    algorithm, budget = ALGORITHMS[name](**options), Budget(steps=4000, iterations=8)
+    run = partial(train_policy, Stepwise(ROADS), 0.8, 3, algorithm=algorithm, budget=budget)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        changed = run(parts=parts, select=False)
+    warned = any(str(each.message).startswith(f"{key} has no effect") for each in said)
+    assert torch.equal(weights(run(select=False)), weights(changed)) == warned
 
 
-def test_a_remedy_leaves_the_choice_open():
-    assert picked("CartPole-v1", parts=Parts(remedies=Remedies(warm_up=None))).name == "ppo_cvar"
+def test_a_refusal_names_the_algorithms_that_can_run():
+    with pytest.raises(InputError, match=r"importance.* one of pg_cvar_mb, pg_cvar_sa, ppo_cvar\."):
+        train_policy(WALK, algorithm="replay_cvar", sampling="importance")
 
 
-def test_a_batch_goes_to_pg_cvar_mb():
-    algorithm = picked("CartPole-v1", Auto(batch=7, growth=0))
-    assert (algorithm.name, algorithm.batch, algorithm.growth) == ("pg_cvar_mb", 7, 0)
+def test_the_docs_table_is_what_the_algorithms_declare():
+    page = (Path(__file__).parents[2] / "docs" / "algorithms.md").read_text()
+    for name, algorithm in ALGORITHMS.items():
+        assert f"| `{name}` | {' | '.join(algorithm.support.cells())} |" in page
 
 
 def test_a_result_names_the_pick():
@@ -62,17 +101,10 @@ def test_a_result_names_the_pick():
     assert "Discrete" in result.reason
 
 
-@pytest.mark.parametrize("setting", ["algorithm.batch=9", "gamma.scale=0.01", "baseline.decay=1"])
-def test_a_command_that_tunes_gets_pg_cvar_mb(cli, setting):
-    write_user_files()
-    said = cli.ok("train", *BET, "budget.steps=4000", setting, "hydra.run.dir=run")
-    assert f"auto picked pg_cvar_mb: {setting.split('.')[0]}" in said
-
-
 def test_a_run_keeps_its_pick_under_a_budget_that_would_change_it(cli):
     write_user_files()
-    line = "algorithm=auto picked ppo_cvar: the budget is small"
-    assert line in cli.ok("train", *BET, "budget.steps=4000", "hydra.run.dir=run")
+    line = "algorithm=auto picked ppo_cvar: "
+    assert line in cli.ok("train", *BET, "budget.steps=4000", "gamma.scale=0.01", "hydra.run.dir=a")
     more = "budget.steps=1e9", "budget.iterations=5", "budget.episodes=4000"
-    assert line in cli.ok("train", "resume=run", *more)
-    assert cli.result("run")["algorithm"] == "ppo_cvar"
+    assert line in cli.ok("train", "resume=a", *more)
+    assert cli.result("a")["algorithm"] == "ppo_cvar"

@@ -13,13 +13,14 @@ from gymnasium.spaces import Box, Discrete
 
 from cvar_torch import Budget, Simulator, Transition, ranks
 from cvar_torch.algorithms import PPO
-from cvar_torch.algorithms.ppo.cutting import Cutter
-from cvar_torch.algorithms.ppo.novelty import Novelty
-from cvar_torch.algorithms.ppo.pacing import MOST_LAG, TICKS
+from cvar_torch.algorithms.decisions import decisions_of
+from cvar_torch.algorithms.novelty import Novelty
 from cvar_torch.errors import InputError
+from cvar_torch.lagrangian import Objective
 from cvar_torch.limits import NoRisk, Risk
 from cvar_torch.policies import Policy
 from cvar_torch.sampling.simulator.sampler import SimulatorSampler
+from cvar_torch.sampling.steps.hooks import Watcher
 from cvar_torch.training.trainer import Settings, Trainer
 
 
@@ -59,7 +60,8 @@ def weights(trainer):
 def test_parts_hold_every_step_once_and_end_on_the_next_value():
     sampler, traces = SimulatorSampler(Line()), []
     policy = Policy(sampler.spec)
-    cutter = Cutter(25, lambda part: traces.append(part.trace))
+    cutter = Watcher()
+    cutter.wants_part, cutter.part = (lambda steps: steps >= 25), lambda x: traces.append(x.trace)
     chunks = sampler.sample(policy, 10, 0, True, watcher=cutter)
     episodes = next(chunks)
     traces.append(episodes.trace)
@@ -93,12 +95,11 @@ def test_the_schedules_end_with_a_small_budget():
     trainer = trainer_of(Line(), steps=40_000)
     algorithm = train(trainer)
     assert trainer.work.iterations < 20
-    assert TICKS - MOST_LAG - 30 < algorithm.clock <= TICKS
+    assert 0.85 < algorithm.clock.lateness <= 1
 
 
-def test_a_given_batch_keeps_one_tick_an_iteration():
-    trainer = trainer_of(Line(), steps=5000, batch=50)
-    assert train(trainer).clock == trainer.work.iterations
+def test_a_given_batch_does_not_stop_the_schedules_from_keeping_up():
+    assert train(trainer_of(Line(), steps=10_000, batch=50)).clock.lateness > 0.85
 
 
 def test_novelty_favours_the_step_away_from_the_crowd():
@@ -106,30 +107,33 @@ def test_novelty_favours_the_step_away_from_the_crowd():
     chunks = sampler.sample(Policy(sampler.spec), 500, 0, True)
     trace = next(chunks).trace
     novelty = Novelty(1.0)
-    novelty.remember(trace, 0)
+    novelty.remember(trace.observation, 0)
     at, gaps = trace.observation[:, 0].numpy(), trace.observation - novelty.seen.T
     kernel = torch.distributions.Normal(0, 0.25).log_prob
     share = (kernel(gaps) - kernel(torch.zeros(()))).exp().mean(1).numpy()
-    assert novelty.log_density(trace) == pytest.approx(np.log(share + 1e-3), abs=1e-3)
+    assert novelty.log_density(trace.observation) == pytest.approx(
+        np.log(share + 1 / 1024), abs=1e-3
+    )
     outwards = at * (2 * trace.draw.numpy() - 1)
-    advantage, moved = novelty.advantage(trace), trace.step.numpy() < 5
+    decisions = decisions_of(trace.spread(np.zeros((500, 2))), Objective(1.0, 0.0, 0.0))
+    advantage, moved = novelty.advantage(decisions), trace.step.numpy() < 5
     assert advantage[moved & (outwards > 1)].mean() < 0 < advantage[moved & (outwards < -1)].mean()
 
 
 def test_only_a_policy_that_is_stuck_outside_starts_again():
     inside, stuck = (trainer_of(Line(), Risk(0.9, limit), 60_000, epochs=1) for limit in (20, 2))
-    assert train(inside, 0.7).restarted == 0
-    while not stuck.algorithm.restarted:
+    assert train(inside, 0.7).iterations == inside.work.iterations
+    while not stuck.attempt:
         assert stuck.progress < 0.7
         stuck.iterate()
     algorithm = stuck.algorithm
     first = algorithm.policy(torch.zeros(1, 1), torch.zeros(1), torch.zeros(1))
     assert first.probs[0].tolist() == pytest.approx([0.5, 0.5], abs=0.02)
-    assert algorithm.clock == 0
+    assert algorithm.clock.term == 0
 
     resumed = trainer_of(Line(), Risk(0.9, 2), 60_000, epochs=1)
     resumed.load_state_dict(copy.deepcopy(stuck.state_dict()))
-    assert train(resumed).clock == train(stuck).clock > TICKS / 2
+    assert train(resumed).clock.lateness == train(stuck).clock.lateness > 0.5
     assert torch.equal(weights(resumed), weights(stuck))
 
 

@@ -196,6 +196,6 @@ def test_each_broken_condition_is_named(gamma, beta, complaint):
 
 @pytest.mark.parametrize("name", [name for name in ALGORITHMS if name != "model_cvar"])
 def test_the_default_schedules_meet_the_conditions(name):
-    sampler = sampler_of("table")
+    sampler = sampler_of("steps")
     algorithm = started(ALGORITHMS[name](), sampler, Policy(sampler.spec), Risk(0.9, 5), Parts())
     assert algorithm.unmet_conditions() == []

@@ -14,7 +14,7 @@ from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.training.blocks import Block, LimitMeans
 from cvar_torch.training.budget import Sizes
 from cvar_torch.training.crossing import Crossing, Reading
-from cvar_torch.training.points import Candidate, Gauge
+from cvar_torch.training.evaluation import Candidate, Evaluator
 from cvar_torch.training.selection import FEWEST_CANDIDATES, Selector
 from cvar_torch.training.snapshots import Snapshots
 from cvar_torch.training.trainer import Settings, Trainer
@@ -43,7 +43,7 @@ def chosen_chance(chances, seed, episodes=400_000):
         return outcomes
 
     selector = Selector(
-        Gauge(sampler, policy, Risk(0.95, 4), Sizes(episodes, episodes), seed, None, count)
+        Evaluator(sampler, policy, Risk(0.95, 4), Sizes(episodes, episodes), seed, None, count)
     )
     choice = selector.choose([Candidate(state(chance)) for chance in chances])
     assert choice.inside
@@ -111,8 +111,8 @@ def test_a_candidate_that_never_ends_costs_only_a_few_episodes():
         capped.append(outcomes.capped)
         return outcomes
 
-    gauge = Gauge(sampler, policy, Risk(0.95, 4), Sizes(9000, 9000), 0, None, count)
-    assert Selector(gauge).choose(candidates).outcomes.capped == 0
+    evaluator = Evaluator(sampler, policy, Risk(0.95, 4), Sizes(9000, 9000), 0, None, count)
+    assert Selector(evaluator).choose(candidates).outcomes.capped == 0
     assert 1 <= sum(capped) <= 2
 
 

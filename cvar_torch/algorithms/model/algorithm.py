@@ -17,15 +17,16 @@ from cvar_torch.algorithms.model.coverage import Coverage
 from cvar_torch.algorithms.model.influence import influences
 from cvar_torch.algorithms.model.model import Chances, Model
 from cvar_torch.algorithms.model.placement import Placement
-from cvar_torch.algorithms.model.stages import GROWTH, HANDED_OVER, REFINE, Stages
+from cvar_torch.algorithms.model.stages import GROWTH, REFINE, Stages
+from cvar_torch.algorithms.planning import Planning
 from cvar_torch.algorithms.ppo import PPO
-from cvar_torch.algorithms.steering import Room, Verdict
-from cvar_torch.errors import InputError
+from cvar_torch.algorithms.steering import BudgetLeft, PlannedVerdict
+from cvar_torch.algorithms.support import Need, Support
 from cvar_torch.limits import Risk
-from cvar_torch.policies import Levels, NetworkFactory, Planned, Policy, Spec
+from cvar_torch.policies import NetworkFactory, Planned, Policy, Spec
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.risk.state import Scalar
-from cvar_torch.sampling.base import Episodes, Sampler
+from cvar_torch.sampling.base import Episodes, Pace, Sampler
 from cvar_torch.sampling.steps.rollout import StepSampler
 from cvar_torch.seeds import derive
 from cvar_torch.verdict import known_cap
@@ -46,13 +47,29 @@ UNLIKELY = 1e-12
 """The least probability of an action, which matters only if a mask rules out the others."""
 
 
-class ModelBased(PPO):
+class ModelBased(Planning):
     """For `Discrete` observations and actions. It places its policy without selection.
 
     If real episodes refute the model, `ppo_cvar` goes on from the plan.
     """
 
     name = "model_cvar"
+    support = Support(
+        tables=False,
+        importance=False,
+        needs=(
+            Need("`Discrete` observations and actions, up to 250,000 pairs", design.uncountable),
+            Need("its own tabular policy", design.unwritable),
+        ),
+        ignores=(
+            *("baseline", "optimizer", "multiplier", "gamma", "beta", "entropy"),
+            *("training.floor", "training.normalise", "training.search", "training.select"),
+            *("training.tolerance", "training.patience", "remedies.exploration"),
+            *("remedies.exploring_starts", "remedies.warm_up", "remedies.thinner_tail"),
+            *("remedies.smoothing", "remedies.stall_charge"),
+        ),
+    )
+    block = 16
 
     step_spread = Scalar()
     """The standard deviation of one step's share of the Lagrangian."""
@@ -68,11 +85,9 @@ class ModelBased(PPO):
         self.register_state_dict_post_hook(ModelBased._save)
         self.register_load_state_dict_pre_hook(ModelBased._load)
 
-    def resolve(self, sampler: Sampler, risk: Risk) -> "ModelBased":
-        """Refuse a problem that cannot be counted."""
-        if (reason := design.uncountable(sampler)) is not None:
-            raise InputError(f"algorithm={self.name} cannot be used: {reason}.")
-        return self
+    def pace(self, sampler: Sampler) -> Pace:
+        """That of the algorithm that it may hand over to."""
+        return PPO().pace(sampler)
 
     def design(
         self,
@@ -92,12 +107,6 @@ class ModelBased(PPO):
         """See `Algorithm.start`."""
         super().start(sampler, policy, *arguments, **options)
         spec, risk = policy.spec, self.risk
-        if not isinstance(policy.network, Planned) or not spec.budget_aware or self.shift:
-            raise InputError(
-                f"algorithm={self.name} writes its own table and samples plainly, so it takes no "
-                "policy, policy.budget_aware=false or sampling=importance, and no warm start but "
-                "from a run of its own. Use algorithm=ppo_cvar."
-            )
         own = (sampler.spec.horizon or self._unstated) if spec.horizon else None
         time_limit = spec.horizon if spec.discount == 1 else own
         self.counts = Counts(spec.observation_size, spec.actions, len(spec.costs), time_limit)
@@ -107,37 +116,37 @@ class ModelBased(PPO):
         )
         self.stages, self.influences = Stages(), np.ones(self.counts.allowed.size + 1)
 
-    @property
-    def steers_itself(self) -> bool:
-        """Until it hands over."""
-        return self.stages.now != HANDED_OVER
-
-    def finished(self, room: Room) -> bool:
+    def finished(self, left: BudgetLeft) -> bool:
         """Whether the next batch's steps are worth more to the verdict, or little to either."""
         placement, growth = self.placement, GROWTH[REFINE]
         if not self.stages.ripe:
             return False
         steps = growth * self.counts.steps
-        now = placement.verdict_episodes(room)
-        then = placement.verdict_episodes(room.less(steps, steps / placement.length))
+        now = placement.verdict_episodes(left)
+        then = placement.verdict_episodes(left.less(steps, steps / placement.length))
         loss = placement.loss(now)
         if loss - placement.loss(now, math.inf) <= TOLERANCE * placement.cost_size:
             return True
         return placement.loss(then, 1 + growth) >= loss
 
-    def verdict(self, room: Room) -> Verdict:
-        """See `Algorithm.verdict`."""
-        return Verdict(self.placement.verdict_episodes(room), self.placement.real)
+    def verdict(self, left: BudgetLeft) -> PlannedVerdict:
+        """See `Planning.verdict`."""
+        return PlannedVerdict(self.placement.verdict_episodes(left), self.placement.real)
 
-    def snapshot(self, restart: bool = False) -> Policy:
-        """The plan, or else the model-free learner's output."""
-        return self.policy.copy() if self.steers_itself else super().snapshot(restart)
+    def successor(self) -> tuple[str, str] | None:
+        """`ppo_cvar` if the model is off by more than a correction can mend, from a looser plan."""
+        placement = self.placement
+        real, misjudged = placement.real, placement.audit.beyond(REFUTED)[0]
+        telling = real is not None and (real.count >= FEWEST_EPISODES or real.capped > 0)
+        if not (self.hand_over and telling and misjudged > MISJUDGED * placement.cost_size):
+            return None
+        chances = _read(self.policy)
+        _write(self.policy, (1 - FRESH_SHARE) * chances + FRESH_SHARE / chances.shape[-1])
+        return PPO.name, f"real episodes refuted the model of {self.name}"
 
     def step(self, most_episodes: float = math.inf) -> Step:
         """Run the plan and check the model against it; explore; count both; and plan anew."""
-        if not self.steers_itself:
-            return super().step(most_episodes)
-        stages, before = self.stages, self.steering.room
+        stages, before = self.stages, self.steering.left
         steps, episodes = stages.size(self.counts, before)
         episodes, own = min(episodes, most_episodes), None
         if stages.now == REFINE:
@@ -148,16 +157,14 @@ class ModelBased(PPO):
         watcher = Coverage(self.counts, self.influences, self.policy.spec, steps / ranks.size())
         explored = self._run(watcher.policy.to(self.policy.device), watcher, steps, episodes)
         both = Outcomes.pool([own, explored]) if own else explored
-        room = before.less(both.steps, both.count)
-        stages.advance(self.counts, before, room)
+        left = before.less(both.steps, both.count)
+        stages.advance(self.counts, before, left)
         self.dead_end = max(self.dead_end, both.largest_cost)
         if stages.now == REFINE or stages.iterations == 1:
-            self._plan(self._model(own), room)
+            self._plan(self._model(own), left)
         step = self._estimate(own or explored)
-        if self.hand_over and self._refuted():
-            self._hand_over()
         if own and ranks.rank() == 0:
-            self.aside.append(explored)
+            self.extra_episodes.append(explored)
         return step
 
     def _save(self, state: dict[str, Any], prefix: str, *_: Any) -> None:
@@ -166,7 +173,6 @@ class ModelBased(PPO):
             "placement": self.placement.state_dict(),
             "stages": asdict(self.stages),
             "influences": torch.tensor(self.influences),
-            "levels": [list(levels) for levels in self.policy.spec.all_levels],
         }
 
     def _load(self, saved: dict[str, Any], prefix: str, *_: Any) -> None:
@@ -174,8 +180,6 @@ class ModelBased(PPO):
         self.counts.load_state_dict(state["counts"])
         self.placement.load_state_dict(state["placement"])
         self.stages, self.influences = Stages(**state["stages"]), state["influences"].cpu().numpy()
-        first, *more = map(Levels._make, state["levels"])
-        self.policy.spec = replace(self.policy.spec, levels=first, more_levels=tuple(more))
 
     def _run(
         self, policy: Policy, watcher: Coverage | None, steps: float, episodes: float
@@ -200,7 +204,7 @@ class ModelBased(PPO):
 
     def _model(self, batch: Outcomes | None) -> Model:
         """The model as it stands. A `batch` of the plan tells the size of a typical G."""
-        size = abs(self.placement.figures[0]) or self.scales.cost_spread
+        size = abs(self.placement.figures[0]) or self.lagrangian.scales.cost_spread
         if batch is not None:
             size = max(abs(batch.mean_cost), 0.3 * math.sqrt(batch.cost_variance)) or size
         cells = Cells(self.policy.spec, self.counts.time_limit)
@@ -208,14 +212,11 @@ class ModelBased(PPO):
         model.penalty = self.caution * self.step_spread / self.counts.tried.ravel().clip(1)
         return model
 
-    def _plan(self, model: Model, room: Room) -> None:
+    def _plan(self, model: Model, left: BudgetLeft) -> None:
         units = [model.cells.unit(c.limit) or c.scales.first_spread for c in self.constraints]
         turn, placement = self.stages.iterations, self.placement
-        left, seed = (
-            room if self.stages.ripe or room.used > LATE else None,
-            derive(self.seed, "models", turn),
-        )
-        plan, rivals = placement.plan(model, units, left, turn, seed)
+        may_be_last, seed = self.stages.ripe or left.used > LATE, derive(self.seed, "models", turn)
+        plan, rivals = placement.plan(model, units, left if may_be_last else None, turn, seed)
         chances = model.mixed(plan.parts)
         placement.adopt(model, chances)
         _write(self.policy, chances)
@@ -225,7 +226,7 @@ class ModelBased(PPO):
             self.influences = influences(model, solution, policies)
 
     def _estimate(self, batch: Outcomes) -> Step:
-        """Keep the estimates that are logged, and that a model-free learner would start from."""
+        """Keep the estimates that are logged."""
         each = zip(self.constraints, self.placement.xis, self.placement.prices, strict=True)
         self.step_var(batch)
         for constraint, xi, price in each:
@@ -233,24 +234,8 @@ class ModelBased(PPO):
             if constraint.limit.has_threshold:
                 constraint.var.xi = xi
         v, variance = self.step_cvar(batch)
-        self.scales.update(batch, self.memory)
-        for constraint in self.tracked:
-            constraint.step_scales(batch, self.memory)
+        self.lagrangian.follow(batch, self.averaging_rate)
         return Step(batch, v, variance, 0.0, 0.0)
-
-    def _refuted(self) -> bool:
-        """Whether real episodes differ from the model by more than a correction can mend."""
-        placement = self.placement
-        real, misjudged = placement.real, placement.audit.beyond(REFUTED)[0]
-        telling = real is not None and (real.count >= FEWEST_EPISODES or real.capped > 0)
-        return telling and bool(misjudged > MISJUDGED * placement.cost_size)
-
-    def _hand_over(self) -> None:
-        chances = _read(self.policy)
-        _write(self.policy, (1 - FRESH_SHARE) * chances + FRESH_SHARE / chances.shape[-1])
-        for constraint in self.constraints:
-            constraint.restart_multiplier(self.scales.cost_spread)
-        self.stages.now = HANDED_OVER
 
 
 def _read(policy: Policy) -> Chances:

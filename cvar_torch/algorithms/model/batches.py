@@ -5,7 +5,7 @@ import copy
 from cvar_torch import ranks
 from cvar_torch.algorithms.model.counts import Counts
 from cvar_torch.algorithms.model.coverage import Coverage
-from cvar_torch.algorithms.model.memory import persistence
+from cvar_torch.algorithms.model.hidden_state import persistence
 from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import pool_ranks

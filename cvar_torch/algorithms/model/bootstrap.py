@@ -14,7 +14,7 @@ from cvar_torch.limits import Limit
 FEWEST_MODELS, MOST_MODELS = 3, 24
 
 
-class Doubts(NamedTuple):
+class ModelErrors(NamedTuple):
     """`variances` and `biases` are of E[G] and then of each limit's statistic."""
 
     variances: Floats
@@ -25,10 +25,10 @@ class Doubts(NamedTuple):
     """How much lower the Lagrangian would be with the true model."""
 
 
-def doubts(
+def model_errors(
     model: Model, limits: Sequence[Limit], plan: Plan, work: float, seed: int
-) -> tuple[Doubts, list[Choices]]:
-    """The doubts, and the best policy of each resampled model.
+) -> tuple[ModelErrors, list[Choices]]:
+    """The errors, and the best policy of each resampled model.
 
     Each resampled model stands to the counted one as that stands to the truth.
     """
@@ -52,4 +52,4 @@ def doubts(
         biases.append(truth - believed[-1] + noise[luckiest])
         regrets.append(prices @ (truth - own[luckiest]))
         work -= other.work
-    return Doubts(np.mean(squares, 0), np.mean(biases, 0), float(np.mean(regrets))), rivals
+    return ModelErrors(np.mean(squares, 0), np.mean(biases, 0), float(np.mean(regrets))), rivals

@@ -65,7 +65,7 @@ class Counts:
         self.rows = Rows(none, none, np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, costs)))
         self.starts = np.zeros(states)
         self.persistence = np.zeros((2, costs + 2))
-        """The evidence of hidden state: see `memory.persistence`."""
+        """The evidence of hidden state: see `hidden_state.persistence`."""
         self.allowed = np.zeros((states, actions), np.bool_)
         """The actions that a mask has ever allowed; none in a state that was never seen."""
 

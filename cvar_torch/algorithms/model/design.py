@@ -7,12 +7,12 @@ import numpy as np
 from gymnasium import spaces
 
 from cvar_torch import ranks
+from cvar_torch.algorithms.support import Problem
 from cvar_torch.envs.table import EDGE_TOLERANCE
 from cvar_torch.limits import Limit, Risk
-from cvar_torch.policies import Levels, Spec
+from cvar_torch.policies import Levels, Planned, Spec
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
-from cvar_torch.sampling.steps.rollout import StepSampler
 from cvar_torch.sampling.steps.trace import StepTrace
 
 MOST_PAIRS = 250_000
@@ -29,19 +29,28 @@ AT_LIMIT = 0.25
 """If this share of the pilot's episodes have the greatest length, that is a time limit."""
 
 
-def uncountable(sampler: Sampler) -> str | None:
+def uncountable(problem: Problem) -> str | None:
     """Why no model of a problem can be counted; None if one can."""
-    spec = sampler.spec
-    if not isinstance(sampler, StepSampler):
-        return f"{sampler.name} is a table already: use pg_cvar_mb, or python -m cvar_torch.solve"
+    name, spec = problem.sampler.name, problem.sampler.spec
     if spec.states is None or not isinstance(spec.action_space, spaces.Discrete):
         return (
-            f"it needs Discrete observations and actions, and {sampler.name} has "
+            f"it needs Discrete observations and actions, and {name} has "
             f"{spec.observation_space} and {spec.action_space}"
         )
     if (pairs := spec.states * spec.actions) > MOST_PAIRS:
-        return f"{sampler.name} has {pairs:,} pairs of a state and an action, over {MOST_PAIRS:,}"
+        return f"{name} has {pairs:,} pairs of a state and an action, over {MOST_PAIRS:,}"
     return None
+
+
+def unwritable(problem: Problem) -> str | None:
+    """Why a plan cannot be written into the policy that is asked for; None if it can."""
+    policy = problem.policy
+    if problem.budget_aware and (policy is None or isinstance(policy.network, Planned)):
+        return None
+    return (
+        "it writes its own table, so it takes no policy, no policy.budget_aware=false, and no "
+        "warm start but from a run of its own"
+    )
 
 
 def unstated_limit(pilot: Episodes) -> int | None:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvar_torch.algorithms.model.counts import Counts
-from cvar_torch.algorithms.steering import Room
+from cvar_torch.algorithms.steering import BudgetLeft
 
-COVER, REFINE, HANDED_OVER = "cover", "refine", "handed over"
+COVER, REFINE = "cover", "refine"
 GROWTH = {COVER: 0.5, REFINE: 0.3}
 """An iteration has this share of the steps before it."""
 FIRST_STEPS = 2_000
@@ -34,24 +34,27 @@ class Stages:
     """The share of the budget that the pilot took."""
     pairs: int = 0
     """How many have been tried."""
+    discovering: bool = False
+    """Whether the latest iteration found new pairs, so that a better plan may lie beyond them."""
 
     @property
     def ripe(self) -> bool:
         """Whether training may end."""
-        return self.refined >= FEWEST_REFINED
+        return self.refined >= FEWEST_REFINED and not self.discovering
 
-    def size(self, counts: Counts, room: Room) -> tuple[float, float]:
+    def size(self, counts: Counts, left: BudgetLeft) -> tuple[float, float]:
         """The most steps and episodes of the next iteration."""
         steps = max(GROWTH[self.now] * counts.steps, FIRST_STEPS)
-        return min(steps, LARGEST_ITERATION * room.steps), LARGEST_ITERATION * room.episodes
+        return min(steps, LARGEST_ITERATION * left.steps), LARGEST_ITERATION * left.episodes
 
-    def advance(self, counts: Counts, before: Room, after: Room) -> None:
+    def advance(self, counts: Counts, before: BudgetLeft, after: BudgetLeft) -> None:
         """Take in an iteration, given the budget that was left before and after it."""
         if self.iterations == 0:
             self.begun = before.used
         self.iterations, self.refined = self.iterations + 1, self.refined + (self.now == REFINE)
         pairs = int(np.count_nonzero(counts.tried))
         discovering, self.pairs = pairs > (1 + DISCOVERY) * self.pairs, pairs
+        self.discovering = discovering
         ample = counts.steps >= max(AMPLE_TRIES * pairs, AMPLE_STEPS) and not discovering
         due = after.used >= self.begun + (LONGEST_COVER if discovering else COVER_SHARE)
         if (ample or due) and counts.ends:

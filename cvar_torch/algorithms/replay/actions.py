@@ -2,17 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent
 
+from cvar_torch import ranks
 from cvar_torch.algorithms.replay.critic import ActionValues
-from cvar_torch.errors import InputError
+from cvar_torch.algorithms.replay.observing import Seen
+from cvar_torch.algorithms.support import Need, Problem
 from cvar_torch.policies import Inputs, Policy
 from cvar_torch.policies.actions import NEVER, barrier
-from cvar_torch.policies.inputs import pick
 from cvar_torch.risk.state import Scalar, Stateful
 
 MOST_CHOICES = 1024
@@ -23,17 +24,25 @@ STAKE_RATE, STAKE_SHARE = 0.02, 0.8
 TINY = 1e-30
 
 
-class Seen(NamedTuple):
-    """Decision points as the policy sees them, and as the critic does."""
+def _too_many(problem: Problem) -> str | None:
+    choices = math.prod(problem.sampler.spec.choices)
+    words = f"it values at most {MOST_CHOICES:,} discrete actions, and there are {choices:,}"
+    return words if choices > MOST_CHOICES else None
 
-    inputs: Inputs
-    mask: Tensor | None
-    features: Tensor
 
-    def take(self, rows: slice) -> "Seen":
-        """Some of them."""
-        mask = None if self.mask is None else pick(self.mask, rows)
-        return Seen(self.inputs.take(rows), mask, self.features[rows])
+def _no_gradient(problem: Problem) -> str | None:
+    if (policy := problem.policy) is None or not policy.spec.continuous:
+        return None
+    base = policy.distribution(policy.example()).base_dist  # type: ignore[attr-defined]
+    if base.has_rsample and type(base).entropy is not Distribution.entropy:
+        return None
+    return f"it needs rsample and entropy, which the policy's {type(base).__name__} lacks"
+
+
+NEEDS = (
+    Need(f"at most {MOST_CHOICES:,} discrete actions", _too_many),
+    Need("on a `Box`, a distribution with `rsample` and `entropy`", _no_gradient),
+)
 
 
 class Actions(Stateful, ABC):
@@ -45,12 +54,12 @@ class Actions(Stateful, ABC):
     """The number of actions that the critic values at once."""
 
     @abstractmethod
-    def taken(self, critic: ActionValues, features: Tensor, draw: Tensor) -> Tensor:
+    def taken(self, critic: ActionValues, seen: Seen, draw: Tensor) -> Tensor:
         """The values of stored draws."""
 
     @abstractmethod
     def expected(self, critic: ActionValues, policy: Policy, seen: Seen) -> Tensor:
-        """The lagging critic's values of following the policy."""
+        """The target network's values of following the policy."""
 
     @abstractmethod
     def loss(
@@ -72,23 +81,24 @@ class Continuous(Actions):
             end = ((ends[name] - ends["centre"]) / ends["radius"]).nan_to_num(0.0)
             self.register_buffer(name, end, persistent=False)
 
-    def taken(self, critic: ActionValues, features: Tensor, draw: Tensor) -> Tensor:
+    def taken(self, critic: ActionValues, seen: Seen, draw: Tensor) -> Tensor:
         """See `Actions.taken`."""
-        return self._values(critic, features, draw.clamp(self.low, self.high))
+        return self._values(critic, seen.for_critic, draw.clamp(self.low, self.high))
 
     def expected(self, critic: ActionValues, policy: Policy, seen: Seen) -> Tensor:
         """See `Actions.expected`."""
         draw = policy.distribution(seen.inputs).sample()
-        return self._values(critic, seen.features, draw.clamp(self.low, self.high), lagging=True)
+        return self._values(critic, seen.for_critic, draw.clamp(self.low, self.high), target=True)
 
     def loss(
         self, critic: ActionValues, policy: Policy, seen: Seen, prices: Tensor, temperature: float
     ) -> tuple[Tensor, Tensor]:
         """See `Actions.loss`."""
         distribution = policy.distribution(seen.inputs)
-        draw, entropy = _reparameterised(distribution)
+        assert isinstance(distribution, Independent)
+        draw, entropy = distribution.base_dist.rsample(), distribution.base_dist.entropy()
         action = draw.detach().clamp(self.low, self.high).requires_grad_()
-        lagrangian = self._values(critic, seen.features, action).sum((0, 1)) @ prices
+        lagrangian = self._values(critic, seen.for_critic, action).sum((0, 1)) @ prices
         (slope,) = torch.autograd.grad(lagrangian, action)
         slope = slope / slope.square().mean().sqrt().clamp(min=TINY)
         # A draw beyond a bound is pushed no further out, but may be pulled back in.
@@ -100,9 +110,9 @@ class Continuous(Actions):
         return loss / len(draw), entropy.detach().sum() / len(draw)
 
     def _values(
-        self, critic: ActionValues, features: Tensor, action: Tensor, lagging: bool = False
+        self, critic: ActionValues, inputs: Inputs, action: Tensor, target: bool = False
     ) -> Tensor:
-        values: Tensor = critic(torch.cat([features, action], dim=1), lagging)
+        values: Tensor = critic(inputs, action, target)
         return values.squeeze(2)
 
 
@@ -128,15 +138,15 @@ class Discrete(Actions):
         self.register_buffer("parts", parts, persistent=False)
         self.register_buffer("strides", strides, persistent=False)
 
-    def taken(self, critic: ActionValues, features: Tensor, draw: Tensor) -> Tensor:
+    def taken(self, critic: ActionValues, seen: Seen, draw: Tensor) -> Tensor:
         """See `Actions.taken`."""
-        values: Tensor = critic(features)
+        values: Tensor = critic(seen.for_critic)
         choice = (draw * self.strides).sum(1)[None, :, None, None]
         return values.take_along_dim(choice, dim=2).squeeze(2)
 
     def expected(self, critic: ActionValues, policy: Policy, seen: Seen) -> Tensor:
         """See `Actions.expected`."""
-        values: Tensor = critic(seen.features, lagging=True)
+        values: Tensor = critic(seen.for_critic, target=True)
         return (values * self._log_probabilities(policy, seen).exp()[:, :, None]).sum(2)
 
     def loss(
@@ -146,11 +156,11 @@ class Discrete(Actions):
         log_p = self._log_probabilities(policy, seen)
         with torch.no_grad():
             forbidden = log_p < NEVER / 2
-            values = (critic(seen.features).mean(0) @ prices).masked_fill(forbidden, math.inf)
+            values = (critic(seen.for_critic).mean(0) @ prices).masked_fill(forbidden, math.inf)
             gaps = values - values.amin(1, keepdim=True)
             usual = gaps.masked_fill(forbidden, 0).sum(1) / (~forbidden).sum(1)
             # The stake rises at once, or a young critic's noise would pass for large gaps.
-            now = usual.mean().item()
+            now = float(ranks.total(np.array(usual.mean().item()))) / ranks.size()
             self.stake = max(self.stake + STAKE_RATE * (now - self.stake), STAKE_SHARE * now)
             gaps /= max(self.stake, TINY)
             wanted = (gaps / -max(temperature, TINY)).softmax(1)
@@ -163,17 +173,4 @@ class Discrete(Actions):
 
     def _log_probabilities(self, policy: Policy, seen: Seen) -> Tensor:
         log_p = policy.log_probabilities(seen.inputs, seen.mask)
-        return log_p if log_p.ndim == 2 else log_p.flatten(1) @ self.parts
-
-
-def _reparameterised(distribution: Distribution) -> tuple[Tensor, Tensor]:
-    """A draw that carries a gradient, and the entropy of each of its dimensions."""
-    assert isinstance(distribution, Independent)
-    base = distribution.base_dist
-    try:
-        return base.rsample(), base.entropy()
-    except NotImplementedError:
-        raise InputError(
-            "replay_cvar needs a distribution with rsample and entropy, such as a Normal, which "
-            f"the policy's {type(base).__name__} lacks. Use algorithm=ppo_cvar."
-        ) from None
+        return log_p if log_p.ndim == 2 else log_p.flatten(1) @ self.parts.to(log_p)

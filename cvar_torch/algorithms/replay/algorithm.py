@@ -1,9 +1,8 @@
-"""The off-policy algorithm's iteration."""
+"""An off-policy actor-critic under limits on whole episodes."""
 
+import copy
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,52 +10,38 @@ import torch
 from torch import Tensor
 
 from cvar_torch import checks, ranks
-from cvar_torch.algorithms.base import NORMALISER_ROWS, Algorithm, Step
-from cvar_torch.algorithms.constraint import Constraint
-from cvar_torch.algorithms.parts import Parts
-from cvar_torch.algorithms.remedies import WarmUp
-from cvar_torch.algorithms.replay.actions import MOST_CHOICES
-from cvar_torch.algorithms.replay.charges import Charges, Outlook
-from cvar_torch.algorithms.replay.learner import ROUND, Learner, Lesson
-from cvar_torch.algorithms.replay.memory import Memory
-from cvar_torch.algorithms.replay.recent import Recent
-from cvar_torch.algorithms.replay.warm_up import overpricing
-from cvar_torch.algorithms.replay.watchers import Storing, Wandering
+from cvar_torch.adam import Adam
+from cvar_torch.algorithms.base import Algorithm, Step
+from cvar_torch.algorithms.batch import NORMALISER_ROWS
+from cvar_torch.algorithms.replay.actions import NEEDS, Continuous, Discrete
+from cvar_torch.algorithms.replay.buffer import ReplayBuffer, Stretches
+from cvar_torch.algorithms.replay.critic import ActionValues
+from cvar_torch.algorithms.replay.observing import Observer
+from cvar_torch.algorithms.replay.watchers import Storing
+from cvar_torch.algorithms.support import Support
 from cvar_torch.errors import InputError
-from cvar_torch.importance import Shift
-from cvar_torch.limits import Risk
-from cvar_torch.policies import Policy
-from cvar_torch.risk.estimators import BatchVaR
-from cvar_torch.risk.multipliers import DampedMultiplier
+from cvar_torch.policies.encoders import encoder_of
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.risk.state import Scalar
-from cvar_torch.sampling.base import Pace, Sampler
-from cvar_torch.sampling.steps.encoding import Encoder
+from cvar_torch.sampling.base import Pace, Sampler, pool_ranks
 from cvar_torch.sampling.steps.rollout import StepSampler
 from cvar_torch.schedules import Decay
 from cvar_torch.seeds import derive, seeded
 
-BATCHES = 120
-"""A run is cut into about this many batches, and its schedules into this many terms."""
-FEWEST_EPISODES = 2
+USUAL_STEPS = 500_000
 OVERRUN, FEWEST_COPIES = 4, 32
 """A batch stops at this many times its planned steps, as near as so many copies allow."""
-USUAL_STEPS = 500_000
 UPDATES, MOST_UPDATES = 40.0, 0.5
 """A run of n steps takes `UPDATES * sqrt(n)` updates, and at most `MOST_UPDATES` for each step."""
 FEWEST_UPDATES = 0.04
 """For each step and each dimension of a `Box` action, up to `MOST_UPDATES`."""
-EPISODE_STEPS, FADING = (0, 200, 1000), (0.0, 0.01, 0.005)
-"""One less the discount, by the length of an episode. A short one is seen whole."""
-SHORT_SIGHT_UNTIL, FULL_SIGHT_FROM = 0.25, 0.65
-"""Shares of a run. Far sight comes late, or mere survival would outweigh all else at first."""
-LOOKAHEAD, LOOKAHEAD_SHARE = 5, 0.015
-"""A target sums this many stored steps, or this share of an episode if that is fewer."""
+ROUND = 8
+"""The critic takes this many steps towards targets that are computed together."""
 CRITIC_STEP = 2e-3
-WANDERING_STEPS, WANDERING_UNTIL = 20.0, 0.5
-POOLED_TAIL = 15
-PROPORTIONAL = (1.0, 0.3)
-"""The multiplier's gain on short episodes, where its swings try other routes, and on long ones."""
+FOLLOW_RATE = 0.15
+"""The share of the way that the target network moves in a round."""
+CAUTION = 0.5
+"""A target lies this far from the two critics' mean to the one with the higher Lagrangian."""
 
 
 class Replay(Algorithm):
@@ -66,17 +51,21 @@ class Replay(Algorithm):
     """
 
     name = "replay_cvar"
-    block = 4
-    fewest_iterations = BATCHES
-    memory = 0.3
+    support = Support(
+        tables=False,
+        importance=False,
+        needs=NEEDS,
+        ignores=(
+            *("baseline", "training.floor", "training.normalise"),
+            *("remedies.exploring_starts", "remedies.thinner_tail"),
+        ),
+    )
+    fewest_iterations, paced, block = 120, True, 6
     betas = (0.9, 0.999)
-    var_estimator = BatchVaR
 
     owed = Scalar()
     """The updates that the steps so far have earned, and that are yet to be taken."""
-    began = Scalar()
-    """The share of the budget that the pilot took."""
-    ticks = Scalar()
+    latest_count = Scalar(1.0)
     entropy = Scalar()
     gradient_norm = Scalar()
 
@@ -85,11 +74,11 @@ class Replay(Algorithm):
         updates: float | None = None,
         minibatch: int = 128,
         hidden: Sequence[int] = (128, 128),
-        discount: float | None = None,
-        lookahead: int | None = None,
+        discount: float | None = 0.99,
+        lookahead: int | None = 3,
         megabytes: float = 64.0,
     ) -> None:
-        """See `conf/algorithm/replay_cvar.yaml`. What is None suits the problem and the budget."""
+        """See `conf/algorithm/replay_cvar.yaml`."""
         super().__init__()
         if isinstance(hidden, str) or not isinstance(hidden, Sequence) or len(hidden) == 0:
             raise InputError(
@@ -102,218 +91,148 @@ class Replay(Algorithm):
         self.megabytes = checks.number("algorithm.megabytes", megabytes, above=0, most=1 << 16)
         if updates is not None:
             updates = checks.number("algorithm.updates", updates, above=0)
-        if discount is not None:
-            discount = checks.number("algorithm.discount", discount, above=0, most=1)
-        if lookahead is not None:
-            lookahead = checks.integer("algorithm.lookahead", lookahead, most=1000)
-        self.updates, self.discount, self.lookahead = updates, discount, lookahead
-        self.register_load_state_dict_pre_hook(_fill_in)
+        self.updates = updates
+        discount, lookahead = _or(discount, 0.99), _or(lookahead, 3)
+        self.discount = checks.number("algorithm.discount", discount, above=0, most=1)
+        self.lookahead = checks.integer("algorithm.lookahead", lookahead, most=1000)
 
-    @staticmethod
-    def obstacle(sampler: Sampler) -> str | None:
-        """Why this algorithm cannot run on a problem, if it cannot."""
-        if not isinstance(sampler, StepSampler):
-            return "learns from single steps, and a table is sampled in whole episodes"
-        if ranks.size() > 1:
-            return "runs in one process"
-        if (choices := math.prod(sampler.spec.choices)) > MOST_CHOICES:
-            return f"values at most {MOST_CHOICES:,} discrete actions, and there are {choices:,}"
-        return None
+    def step(self, most_episodes: float = math.inf) -> Step:
+        """Learn throughout a batch of episodes, then move xi, psi and lambda by what they cost."""
+        outcomes = self._collect(most_episodes)
+        self.step_var(outcomes)
+        v, variance = self.step_cvar(outcomes)
+        self.step_lambda(outcomes)
+        return Step(outcomes, v, variance, self.entropy, self.gradient_norm)
 
-    def resolve(self, sampler: Sampler, risk: Risk) -> Algorithm:
-        """Refuse a problem that does not suit, before any work."""
-        _refuse(self.obstacle(sampler))
-        return self
+    def update(self) -> None:
+        """`ROUND` steps of the critic, and half as many of the policy."""
+        critic, size = self.critic, -(-self.minibatch // ranks.size())
+        stretches = self.buffer.sample(ROUND * size, self.lookahead, self._rng)
+        stretches = self.observer.relabelled(stretches, self._rng)
+        seen, targets = self.observer(stretches.first), critic.standardise(self.targets(stretches))
+        draw = torch.from_numpy(stretches.draw).to(self.policy.device)
+        prices, temperature = self._prices * critic.scale, self.clock.size("entropy")
+        for index in range(ROUND):
+            rows = slice(index * size, (index + 1) * size)
+            part = seen.take(rows)
+            values = self.actions.taken(critic, part, draw[rows])
+            self.critic_optimizer.zero_grad()
+            ((values - targets[rows]).square().sum() / (2 * size)).backward()
+            ranks.add_up_gradients(critic.online)
+            self.critic_optimizer.step()
+            if index % 2:
+                loss, entropy = self.actions.loss(critic, self.policy, part, prices, temperature)
+                self.clear_gradients()
+                loss.backward()
+                self.gradient_norm = self.step_theta()
+        self.entropy = entropy.item()
+        critic.follow(FOLLOW_RATE)
+
+    @torch.no_grad()
+    def targets(self, stretches: Stretches) -> Tensor:
+        """`[n, heads]`: each stretch's discounted charges, and the target network's value after."""
+        first, heads, discount = stretches.first, len(self._prices), self.discount
+        unseen_from = first.step + (1 / (1 - discount) if discount < 1 else math.inf)
+        charges = self._charges.of_stretches(stretches.costs, first.spent, unseen_from)
+        returns = np.tensordot(discount ** np.arange(len(charges)), charges, 1)
+        stalled = stretches.capped * discount ** (stretches.length - 1)
+        returns += stalled[:, None] * self.lagrangian.stall_charges()
+        weight = (discount**stretches.length * ~stretches.ended)[:, None]
+        ahead = self.actions.expected(self.critic, self.policy, self.observer(stretches.last))
+        one, other = self.critic.in_costs(ahead)
+        half = (one - other) / 2
+        value = other + half + CAUTION * (half @ self._prices).sign()[:, None] * half
+        return value.new_tensor(returns[:, :heads]) + value.new_tensor(weight) * value
 
     def decays(self, sampler: Sampler) -> dict[str, Decay]:
-        """See `Algorithm.decays`. Each schedule reaches term `BATCHES` as the budget ends."""
-        spread, softness = Decay(0.6, 1.0, BATCHES / 5), Decay(0.4, 2.0, BATCHES / 12)
-        slowing = 1 + _longness(self._longest)
-        return {
-            "zeta1": Decay(1.0, 0.55, BATCHES),
-            "zeta2": Decay(0.7, 0.6, BATCHES),
-            "gamma": Decay(0.002, 0.7, BATCHES / 6),
-            "beta": Decay(0.1 / slowing, 0.8, BATCHES / slowing),
-            "entropy": spread if sampler.spec.continuous else softness,
-        }
+        """See `Algorithm.decays`. `entropy` is a Gaussian's spread, or a softmax's temperature."""
+        entropy = Decay(0.6, 1.0, 24) if sampler.spec.continuous else Decay(0.4, 2.0, 10)
+        own = {"gamma": Decay(0.002, 0.7, 20), "beta": Decay(0.1, 0.8, 120), "entropy": entropy}
+        return super().decays(sampler) | own
 
     def pace(self, sampler: Sampler) -> Pace:
         """Far fewer steps than the on-policy algorithms take, since each costs more."""
         return super().pace(sampler)._replace(steps=USUAL_STEPS)
 
-    def start(
-        self,
-        sampler: Sampler,
-        policy: Policy,
-        risk: Risk,
-        parts: Parts,
-        pilot: Outcomes,
-        seed: int,
-        shift: Shift | None = None,
-    ) -> None:
+    def start(self, *arguments: Any, **options: Any) -> None:
         """See `Algorithm.start`."""
-        if shift is not None:
-            _refuse("does not weigh its stored steps, as sampling=importance needs")
-        if policy.device.type != "cpu" or policy.sharpness.dtype != torch.float32:
-            _refuse("trains a float32 policy on the CPU")
-        # The first is timed by the on-policy entropy bonus, and smoothing is left to `Recent`.
-        remedies = replace(parts.remedies, thinner_tail=None, smoothing=None)
-        gain = np.interp(_longness(policy.spec.horizon or pilot.length), (0, 1), PROPORTIONAL)
-        multiplier = parts.multiplier or DampedMultiplier(float(gain))
-        parts = replace(parts, remedies=remedies, multiplier=multiplier)
-        super().start(sampler, policy, risk, parts, pilot, seed)
-        self.steps = Memory(policy.spec, len(sampler.costs), self.megabytes)
-        self.recent = Recent(POOLED_TAIL * max(each.limit.rarity for each in self.tracked))
-        payoffs = [constraint.payoff for constraint in self.constraints]
-        units = [self.scales.cost_spread, *(c.scales.first_spread for c in self.constraints)]
-        with seeded(derive(seed, "critic")):
-            self.learner = Learner(policy, self.hidden, payoffs, np.array(units))
+        super().start(*arguments, **options)
+        policy, constraints = self.policy, self.constraints
+        self.buffer = ReplayBuffer(policy.spec, len(self.sampler.costs), self.megabytes)
+        self.observer = Observer(policy, [constraint.payoff for constraint in constraints])
+        self.actions = actions = (Continuous if policy.spec.continuous else Discrete)(policy)
+        units = [self.lagrangian.scales.cost_spread, *(c.scales.first_spread for c in constraints)]
+        with seeded(derive(self.seed, "critic")):
+            encoder = encoder_of(policy.network)(self.observer.spec)
+            self.critic = ActionValues(encoder, actions.width, self.hidden, actions.choices, units)
+        self.to(policy.device)
+        self.critic.to(policy.sharpness)
+        self.critic_optimizer = Adam(self.critic.online.parameters())
 
-    def step(self, most_episodes: float = math.inf) -> Step:
-        """Learn throughout a batch of episodes, then move xi, psi and lambda by what they cost."""
-        if not self.iterations:
-            self.began = self.steering.progress
-        self._keep_time()
-        outcomes = self._gather(max(int(min(self._batch_size(), most_episodes)), 1))
-        recent = self.recent.pooled_with(outcomes)
-        self.step_var(recent)
-        v, variance = self.step_cvar(recent)
-        for constraint in self.constraints:
-            if constraint.limit.has_threshold:
-                # With xi at the limit, one episode's excess would count as a large violation.
-                scales = constraint.scales
-                scales.violation = max(scales.violation, scales.spread)
-        self.step_lambda(outcomes, ticks=0)
-        return Step(outcomes, v, variance, self.entropy, self.gradient_norm)
+    def get_extra_state(self) -> Any:
+        """The clock's state, and that of the critic's optimiser."""
+        return super().get_extra_state() | {"critic": self.critic_optimizer.state_dict()}
 
-    @property
-    def _run_steps(self) -> float:
-        """About how many steps training will take in all."""
-        steps = min(self.steering.steps, self.steering.episodes * self.scales.length)
-        return steps if math.isfinite(steps) else USUAL_STEPS
+    def set_extra_state(self, state: Any) -> None:
+        """Restore them."""
+        super().set_extra_state(state)
+        self.critic_optimizer.load_state_dict(copy.deepcopy(state["critic"]))
 
-    @property
-    def _lateness(self) -> float:
-        """From 0 at the first batch to 1 at the last, so a long pilot costs no exploration."""
-        return max(self.steering.progress - self.began, 0.0) / (1 - self.began)
-
-    @property
-    def _longest(self) -> float:
-        """The time limit, or else the usual length of an episode."""
-        return self.policy.spec.horizon or self.scales.length
-
-    def _batch_size(self) -> int:
-        """Episodes may grow far longer as the policy learns, so batches start small."""
-        if not self.recent.batches:
-            return FEWEST_EPISODES
-        last = self.recent.batches[-1]
-        count = round(self._run_steps / BATCHES / max(self.scales.length, last.length))
-        return min(max(count, FEWEST_EPISODES), 2 * last.count)
-
-    def _keep_time(self) -> None:
-        """Move the schedules on to the share of the budget that is spent."""
-        while self.ticks + 1 <= self._lateness * BATCHES:
-            self.ticks += 1
-            for timescale in self.timescales.values():
-                timescale.scheduler.step()
-
-    def _gather(self, count: int) -> Outcomes:
-        """Run `count` episodes, or fewer if they prove long. Store their steps, and learn."""
-        sampler, policy, steps = self.sampler, self.policy, self.steps
+    def _collect(self, most_episodes: float) -> Outcomes:
+        """Run a batch, or less if its episodes prove long. Store their steps, and learn."""
+        sampler, buffer, length = self.sampler, self.buffer, self.lagrangian.scales.length
         assert isinstance(sampler, StepSampler)
-        most_steps = OVERRUN * self._run_steps / BATCHES
-        copies = max(int(most_steps / (sampler.longest or math.inf)), FEWEST_COPIES)
+        total = self.steering.total_steps(length)
+        total = total if math.isfinite(total) else USUAL_STEPS
+        steps = total / self.fewest_iterations
+        # Episodes may grow far longer as the policy learns, so batches start small.
+        count = min(max(round(steps / length), 2), 2 * self.latest_count, most_episodes)
+        copies = max(int(OVERRUN * steps / (sampler.longest or math.inf)), FEWEST_COPIES)
         # The last step of an episode is marked when its chunk ends, so it must still be there.
-        copies = min(copies, max(int(steps.capacity / (4 * self.scales.length)), 1))
-        watcher = Storing(steps, partial(self._learn, self._lesson()), copies)
-        wandering = 1 - self._lateness / WANDERING_UNTIL
-        if policy.spec.continuous and wandering > 0 and self.remedies.exploration:
-            watcher = Wandering(watcher, policy.spec.actions, wandering, WANDERING_STEPS)
-        seen = []
-        for episodes in sampler.sample(policy, count, self.batch_seed(), watcher=watcher):
-            steps.end(episodes.capped)
+        copies = min(copies, max(int(buffer.capacity / (4 * length)), 1))
+        self._prepare(total)
+        wandering = 1 - 2 * self.clock.lateness if self.parts.remedies.exploration else 0.0
+        watcher, before, seen = Storing(buffer, self._earn, copies, wandering), buffer.added, []
+        count, seed = max(int(count), ranks.size()), self.batch_seed()
+        for episodes in sampler.sample(self.policy, count, seed, watcher=watcher):
+            buffer.end(episodes.capped)
+            self.lagrangian.forecast.add(episodes)
             seen.append(episodes.outcomes)
-            if sum(each.steps for each in seen) >= most_steps:
+            if (buffer.added - before) * ranks.size() >= OVERRUN * steps:
                 break
-        outcomes = Outcomes.pool(seen)
-        self.normalise_by(steps.latest_observations(outcomes.steps, NORMALISER_ROWS))
+        while ranks.largest(0):  # Other processes are still running episodes, and updating.
+            self._update_together()
+        self.seen.append(buffer.latest_observations(buffer.added - before, NORMALISER_ROWS))
+        buffer.share(before)
+        self.owed = max(ranks.gather(self.owed))
+        outcomes = pool_ranks(seen)
+        self.latest_count = outcomes.count
         return outcomes
 
-    def _lesson(self) -> Lesson:
-        length, constraints = self.scales.length, self.constraints
-        discount = self.discount or 1 - self._fading()
-        outlooks = [
-            Outlook(c.payoff, self._spread(c.limit.column), c.limit.level) for c in constraints
-        ]
-        asked = (c.multiplier.value * c.limit.weight / self._overpricing(c) for c in constraints)
-        prices = torch.tensor([1.0, *asked])
-        return Lesson(
-            Encoder(self.policy),
-            Charges(outlooks, discount, length, self.penalty()[: len(prices)]),
-            prices,
-            self.size_of("entropy"),
-            CRITIC_STEP / (1 + 3 * self._lateness**2),
-            np.random.default_rng(self.batch_seed("replay")),
-        )
+    def _prepare(self, total_steps: float) -> None:
+        """Fix what the updates go by until the batch has been measured."""
+        spec, heads = self.policy.spec, 1 + len(self.constraints)
+        fewest = FEWEST_UPDATES * spec.actions * spec.continuous
+        usual = min(max(UPDATES / math.sqrt(total_steps), fewest), MOST_UPDATES)
+        self._rate = (self.updates or usual) * ranks.size()
+        self._charges = self.lagrangian.charges()
+        self._prices = self.critic.scale.new_tensor(self.lagrangian.prices()[:heads])
+        self._rng = np.random.default_rng([self.batch_seed("replay"), ranks.rank()])
+        step_size = CRITIC_STEP / (1 + 3 * self.clock.lateness**2)
+        self.critic_optimizer.param_groups[0]["lr"] = step_size
 
-    def _fading(self) -> float:
-        """One less the discount."""
-        longest = self._longest
-        first, last = np.interp([min(longest, EPISODE_STEPS[1]), longest], EPISODE_STEPS, FADING)
-        return float(np.interp(self._lateness, (SHORT_SIGHT_UNTIL, FULL_SIGHT_FROM), (first, last)))
-
-    def _overpricing(self, constraint: Constraint) -> float:
-        """See `warm_up.overpricing`. The remedy's `price` moves the ceiling in proportion."""
-        warm_up, longness = self.remedies.warm_up, _longness(self._longest)
-        if warm_up is None or not longness or constraint.limit.price is not None:
-            return 1.0
-        costs, limit = self.steps.rows["costs"][: len(self.steps)], constraint.limit
-        price = constraint.multiplier.value * limit.weight * constraint.payoff.slope
-        price *= WarmUp.price / warm_up.price
-        risks = costs[:, 1 + limit.column]
-        return overpricing(price, costs[:, 0], risks, self._lateness / longness)
-
-    def _spread(self, column: int) -> float:
-        """The standard deviation of a cost's sum of late."""
-        batches = self.recent.batches
-        return math.sqrt(Outcomes.pool(batches).column(column).risk_variance) if batches else 0.0
-
-    def _learn(self, lesson: Lesson, steps: int) -> None:
+    def _earn(self, steps: int) -> None:
         """Take the updates that some more steps have earned."""
-        spec = self.policy.spec
-        fewest = FEWEST_UPDATES * spec.actions if spec.continuous else 0.0
-        usual = min(max(UPDATES / math.sqrt(self._run_steps), fewest), MOST_UPDATES)
-        self.owed += steps * (self.updates or usual)
-        if self.owed < ROUND or self.steps.added < self.minibatch:
-            return
-        length = self.lookahead or min(math.ceil(LOOKAHEAD_SHARE * self.scales.length), LOOKAHEAD)
-        while self.owed >= ROUND:
-            stretches = self.steps.sample(ROUND * self.minibatch, length, lesson.rng)
-            if stretches is None:
-                return
-            self.owed -= ROUND
-            with torch.enable_grad():
-                self.entropy = self.learner.round(stretches, lesson, self._descend)
+        self.owed += steps * self._rate
+        while self.owed >= ROUND and self.buffer.ready(self.minibatch):
+            ranks.largest(1)
+            self._update_together()
 
-    def _descend(self, loss: Tensor) -> None:
-        self.clear_gradients()
-        loss.backward()
-        self.gradient_norm = self.step_theta()
+    def _update_together(self) -> None:
+        self.owed -= ROUND
+        with torch.enable_grad(), seeded(int(self._rng.integers(1 << 62)), self.policy.device):
+            self.update()
 
 
-def _longness(steps: float) -> float:
-    """From 0 where the critic sees most of an episode, to 1 where it sees a small part.
-
-    The less it sees, the later the policy answers a price, so the more gently that must move.
-    """
-    return float(np.interp(steps, EPISODE_STEPS[1:], (0, 1)))
-
-
-def _refuse(reason: str | None) -> None:
-    if reason is not None:
-        raise InputError(f"replay_cvar {reason}. Use algorithm=ppo_cvar or pg_cvar_mb.")
-
-
-def _fill_in(replay: Replay, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    """A state without `began` counted its time from the start of the budget."""
-    state.setdefault(prefix + "began_", torch.zeros((), dtype=torch.float64))
+def _or(given: Any, default: Any) -> Any:
+    return default if given is None else given

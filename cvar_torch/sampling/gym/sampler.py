@@ -29,20 +29,16 @@ from cvar_torch.policies import Spec
 from cvar_torch.sampling.base import Pace
 from cvar_torch.sampling.generators import seeded_globals
 from cvar_torch.sampling.gym import making, pools
-from cvar_torch.sampling.gym.actor import Actor
 from cvar_torch.sampling.gym.base import Rules, Stepped, View
 from cvar_torch.sampling.gym.cloning import clone
 from cvar_torch.sampling.gym.costs import default_weights
 from cvar_torch.sampling.gym.trials import random_steps
 from cvar_torch.sampling.gym.workers import Workers
-from cvar_torch.sampling.steps.hooks import Watcher
 from cvar_torch.sampling.steps.rollout import Rollout, StepSampler
 from cvar_torch.seeds import derive
 
 PLAIN_PACE = Pace(steps=10_000_000, batch_steps=4_000, verdict_steps=1_000_000, seconds=3600)
 NATIVE_PACE = Pace(steps=60_000_000, batch_steps=24_000, verdict_steps=6_000_000, seconds=3600)
-MOST_FOR_ACTOR = 512
-"""PyTorch is the faster on more observations than this."""
 SURVEY_STEPS = 20_000
 """A cost is missing if this many random steps never show it."""
 EARLY_STEPS = 50_000
@@ -213,14 +209,10 @@ class GymSampler(StepSampler):
 
     def _steps(self, rollout: Rollout, seed: int) -> Iterator[Stepped]:
         view: View | None = self.pool.start(range(rollout.count), seed, False)
-        watcher, actor = rollout.watcher, None
-        own_draws = watcher is not None and type(watcher).draw is not Watcher.draw
-        if view is not None and rollout.draws is None and not own_draws:
-            actor = Actor.of(rollout.policy, view.observation, derive(seed, "actions"))
         while view is not None:
-            if watcher is not None and actor is not None:
-                actor = actor.follow()
-            stepped = self.pool.step(_act(rollout, view, actor))
+            mask = None if view.mask is None else torch.from_numpy(view.mask)
+            draw = rollout.draw(view.episode, torch.from_numpy(view.observation), mask)
+            stepped = self.pool.step(rollout.policy.actions.typed(draw).numpy())
             if len(stepped.capped):
                 rollout.capped[stepped.capped] = True
             rollout.record(stepped.cost, stepped.risk_costs, stepped.done)
@@ -259,15 +251,3 @@ class GymSampler(StepSampler):
         """A time limit that is stated nowhere shows when the environment truncates an episode."""
         if not self._stated and length > (self.spec.horizon or 0):
             self.spec = replace(self.spec, horizon=length)
-
-
-def _act(rollout: Rollout, view: View, actor: Actor | None) -> NDArray[Any]:
-    episode, observation, mask = view
-    if actor is None or len(episode) > MOST_FOR_ACTOR:
-        allowed = None if mask is None else torch.from_numpy(mask)
-        draw = rollout.draw(episode, torch.from_numpy(observation), allowed)
-        return rollout.policy.actions.typed(draw).numpy()
-    seen = observation, rollout.spent[episode], rollout.length[episode]
-    drawn, action = actor.act(*seen, mask)
-    rollout.acted(episode, *seen, drawn, mask)
-    return action

@@ -1,7 +1,7 @@
 """Sampling step by step, for environments whose states cannot be listed."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,6 @@ from cvar_torch.arrays import Floats, Indices
 from cvar_torch.errors import EnvironmentFailure, NumericalError
 from cvar_torch.policies import Policy
 from cvar_torch.sampling.base import Episodes, Mixture, Sampler
-from cvar_torch.sampling.steps.encoding import Encoder
 from cvar_torch.sampling.steps.hooks import Proposals, Steps, Watcher
 from cvar_torch.sampling.steps.kernels import book
 from cvar_torch.sampling.steps.trace import StepTrace
@@ -54,10 +53,11 @@ class Rollout:
         self.capped = np.zeros(self.count, np.bool_)
         """For the sampler to set where it stopped an episode at the step cap."""
         self.draws: Proposals | None = None if self.shift is None else self.shift.draws(self)
-        self.lowest, self.encoder = np.zeros(self.columns), Encoder(self.policy)
+        self.lowest = np.zeros(self.columns)
         self._decisions: list[tuple[Any, ...]] = []
         self._results: list[tuple[Indices, Floats, Floats]] = []
-        self._kept = 0
+        self._handed = self._kept = 0
+        """How many of the results have gone into a trace, and how many steps have not."""
 
     def act(self, episode: Indices, observation: Tensor, mask: Tensor | None = None) -> Tensor:
         """The actions of some episodes, in the environment's units. No argument may be reused.
@@ -73,7 +73,7 @@ class Rollout:
         step = torch.from_numpy(self.length[episode]).to(device)
         observation = observation.to(device)
         mask = None if mask is None else mask.to(device)
-        inputs = self.encoder.inputs(observation, spent, step)
+        inputs = policy.inputs(observation, spent, step)
         distribution = policy.distribution(inputs, mask)
         if self.draws is not None:
             draw = self.draws.action(episode, inputs, distribution)
@@ -83,19 +83,12 @@ class Rollout:
             draw = distribution.sample()
         if draw.is_floating_point() and not draw.sum().isfinite():
             raise NumericalError("The policy's actions are NaN or infinite.")
-        self.acted(episode, observation, spent, step, draw, mask)
-        return draw
-
-    def acted(self, episode: Indices, *decision: Any) -> None:
-        """In place of `act`, for draws that were made elsewhere from the policy's distribution.
-
-        `decision` is the observations, `spent`, the step counts, the draws and the mask.
-        """
-        self._episode, self._decision = episode, decision
+        self._episode, self._decision = episode, (observation, spent, step, draw, mask)
         if self.keep:
-            self._decisions.append(decision)
+            self._decisions.append(self._decision)
             if self.watcher is not None and self.watcher.wants_part(self._kept):
                 self._hand_over_part(self.watcher)
+        return draw
 
     def record(
         self,
@@ -120,16 +113,16 @@ class Rollout:
                 f"{self.name} returned a {what} of {values[row].sum()} "
                 f"at step {self.length[episode[row]]} of an episode."
             )
-        if self.keep:
+        if self.keep or self.watcher is not None:
             self._results.append((episode, costs, risk_costs))
             self._kept += len(episode)
         if self.watcher is not None:
-            decision: list[Any] = [x if x is None else torch.as_tensor(x) for x in self._decision]
-            self.watcher.stepped(Steps._make([episode, *decision, costs, risk_costs, done]))
+            self.watcher.stepped(Steps._make([episode, *self._decision, costs, risk_costs, done]))
 
     def finish(self) -> Episodes:
         """The finished episodes."""
         episodes = Episodes(self.cost, self.sums, self.length, self.capped, lowest=self.lowest)
+        episodes.steps = self._results
         if self.shift is not None and self.draws is not None:
             episodes.weigh(self.shift, self.draws.log_ratio)
         if self.keep:
@@ -139,7 +132,6 @@ class Rollout:
     def _hand_over_part(self, watcher: Watcher) -> None:
         """The decisions that wait for their step close this part, and open the next."""
         waiting = len(self._episode)
-        self._results.append((self._episode, np.zeros(waiting), np.zeros((waiting, self.columns))))
         episodes = Episodes(self.cost, self.sums, self.length, self.capped, lowest=self.lowest)
         episodes.trace = self._take_trace(episodes, waiting)
         self._decisions.append(self._decision)
@@ -147,24 +139,20 @@ class Rollout:
         episodes.trace = None
 
     def _take_trace(self, episodes: Episodes, waiting: int = 0) -> StepTrace:
-        episode, cost, risk_cost = map(np.concatenate, zip(*self._results, strict=True))
+        unbooked = self._episode[:waiting], np.zeros(waiting), np.zeros((waiting, self.columns))
+        results = zip(*self._results[self._handed :], unbooked, strict=True)
+        episode, cost, risk_cost = map(np.concatenate, results)
         *columns, masks = zip(*self._decisions, strict=True)
-        observation, spent, step, draw = map(_joined, columns)
+        observation, spent, step, draw = map(torch.cat, columns)
         mask = None
         if any(mask is not None for mask in masks):
             everything = draw.new_ones((1, self.policy.spec.actions), dtype=torch.bool)
             sizes = (len(part) for part in columns[0])
             filled = zip(masks, sizes, strict=True)
-            mask = _joined([everything.expand(n, -1) if m is None else m for m, n in filled])
-        self._decisions, self._results, self._kept = [], [], 0
+            mask = torch.cat([everything.expand(n, -1) if m is None else m for m, n in filled])
+        self._decisions, self._handed, self._kept = [], len(self._results), 0
         rows = episode, observation, spent, step, draw, mask, cost, risk_cost
         return StepTrace(self.policy, episodes, *rows, self.draws, waiting)
-
-
-def _joined(parts: Sequence[Tensor | NDArray]) -> Tensor:
-    if all(isinstance(part, np.ndarray) for part in parts):
-        return torch.from_numpy(np.concatenate(parts))
-    return torch.cat([torch.as_tensor(part) for part in parts])
 
 
 class StepSampler(Sampler):

@@ -1,7 +1,5 @@
 """The decisions of episodes that were sampled step by step, and the credit for each."""
 
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,12 +10,13 @@ from torch.distributions import Distribution
 
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.limits import Payoffs, as_payoffs
+from cvar_torch.limits.charges import Charges
 from cvar_torch.policies import Inputs, Policy
-from cvar_torch.sampling.base import Credit, Episodes, Objective, Trace
-from cvar_torch.sampling.steps.decisions import Decisions, Rows
-from cvar_torch.sampling.steps.encoding import Encoder
+from cvar_torch.sampling.base import Credit, Episodes, Trace
 from cvar_torch.sampling.steps.hooks import Proposals
 from cvar_torch.sampling.steps.kernels import step_advantages
+
+Rows = slice | Tensor
 
 BLOCK = 2048
 """Networks run on this many steps at a time, so their activations stay in the CPU's cache."""
@@ -41,6 +40,8 @@ class StepTrace(Trace):
     draws: Proposals | None
     waiting: int = 0
     """In a part of running episodes, this many last rows have no step yet, and no weight."""
+    charges: Charges | None = None
+    """What the Lagrangian charges, where that is more than the payoffs tell."""
 
     def __len__(self) -> int:
         return len(self.episode)
@@ -55,13 +56,19 @@ class StepTrace(Trace):
         return self.observation[:: len(self) // most + 1 if most else 1].clone()
 
     def added(self, payoffs: Payoffs) -> Floats:
-        """`[steps, 1 + limits]`: each step's cost, and what it adds to each payoff."""
-        before = self.spent.cpu().numpy().reshape(len(self), -1)
-        columns = [self.cost]
-        for payoff in as_payoffs(payoffs):
-            spent = before[:, payoff.column]
-            columns.append(payoff(spent + self.risk_costs[:, payoff.column]) - payoff(spent))
-        return np.column_stack(columns)
+        """`[steps, 1 + limits]`: each step's charges, by `charges` if it is set."""
+        last = self.step.cpu().numpy() + 1 == self.episodes.length[self.episode]
+        last &= ~np.isin(self.episode, self.episode[len(self) - self.waiting :])
+        costs, spent = np.column_stack([self.cost, self.risk_costs]), self.spent.cpu().numpy()
+        charges = self.charges or Charges(as_payoffs(payoffs))
+        added = charges.of_steps(costs, spent.reshape(len(self), -1), self.step.cpu().numpy(), last)
+        added[len(self) - self.waiting :] = 0
+        return added
+
+    @cached_property
+    def by_episode(self) -> Indices:
+        """The rows episode by episode, each episode's in the order of its steps."""
+        return np.argsort(self.episode, kind="stable")
 
     def blocks(self) -> list[slice]:
         """All rows, a block at a time."""
@@ -74,7 +81,7 @@ class StepTrace(Trace):
     @cached_property
     def all_inputs(self) -> Inputs:
         """What the policy saw at every row."""
-        return Encoder(self.policy).inputs(self.observation, self.spent, self.step)
+        return self.policy.inputs(self.observation, self.spent, self.step)
 
     def distribution(self, rows: Rows) -> Distribution:
         """The current policy at some rows."""
@@ -112,37 +119,3 @@ class StepCredit(Credit):
     trace: StepTrace
     advantage: Floats
     weight: Floats
-
-    def combined(self, objective: Objective) -> Floats:
-        """Each step's weighted advantage for the Lagrangian."""
-        advantage: Floats = (self.advantage * objective.weights).sum(1)
-        return advantage * self.weight
-
-    def backward(self, objective: Objective) -> float:
-        """See `Credit.backward`."""
-        steps = self._steps(objective)
-        total = sum(steps.take(rows).descend(objective) for rows in self.trace.blocks())
-        return total / max(float(self.weight.sum()), 1e-300)
-
-    def clipped(
-        self, objective: Objective, clip: float, epochs: int, minibatches: int, seed: int
-    ) -> Iterator[float]:
-        """See `Credit.clipped`.
-
-        The steps are shuffled once, into blocks. Each epoch deals the blocks out anew.
-        """
-        steps, shuffler = self._steps(objective), np.random.default_rng(seed)
-        order = torch.from_numpy(shuffler.permutation(len(self.trace))).to(steps.draw.device)
-        each = math.ceil(len(order) / (minibatches * BLOCK))
-        blocks = [steps.take(rows) for rows in order.tensor_split(minibatches * each)]
-        with torch.no_grad():
-            old = [block.log_probability() for block in blocks]
-        mass = max(float(self.weight.sum()), 1e-300) / minibatches
-        for _ in range(epochs):
-            for dealt in shuffler.permutation(len(blocks)).reshape(minibatches, each):
-                yield sum(blocks[i].descend(objective, old[i], clip) for i in dealt) / mass
-
-    def _steps(self, objective: Objective) -> Decisions:
-        trace = self.trace
-        gain, weight = trace.tensor(self.combined(objective)), trace.tensor(self.weight)
-        return Decisions(trace.policy, trace.all_inputs, trace.mask, trace.draw, gain, weight)

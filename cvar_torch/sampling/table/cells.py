@@ -44,6 +44,7 @@ class Cells:
         self.mask = None if table.mask.all() else torch.as_tensor(table.mask[state], device=device)
         allowed = np.repeat(table.mask, self.per_state, axis=0) if table.size else np.ones((1, 1))
         self.uniform = allowed / allowed.sum(1, keepdims=True)
+        """The uniform policy."""
         self.choice_start = np.arange(self.size + 1) * table.width
         self.dynamics = kernels.Dynamics(
             table.pair_start,
@@ -91,11 +92,10 @@ class TableBatch:
 
     policy: Policy
     cells: Cells
-    log_probabilities: Tensor
+    graph: Tensor | None
+    """The log-probabilities on autograd's tape, until a loss has taken them."""
     logarithms: Floats
     probabilities: Floats
-    pending: Floats | None = None
-    """The weights on `log_probabilities` from the chunks so far."""
 
     @cached_property
     def choices(self) -> Floats:
@@ -111,4 +111,5 @@ class TableBatch:
         probabilities = np.exp(logarithms)
         if not math.isfinite(probabilities.sum()):
             raise NumericalError("The policy's action probabilities are NaN.")
-        return TableBatch(policy, cells, log_probabilities, logarithms, probabilities)
+        graph = log_probabilities if with_graph else None
+        return TableBatch(policy, cells, graph, logarithms, probabilities)

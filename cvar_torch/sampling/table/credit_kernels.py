@@ -68,37 +68,6 @@ def table_advantages(
 
 
 @compiled
-def surrogate_weights(
-    counts: Floats,
-    log_p: Floats,
-    p: Floats,
-    uniform: Floats,
-    prices: Floats,
-    temperature: float,
-    barrier: float,
-) -> tuple[Floats, float]:
-    """The weight of each log-probability in the surrogate loss, and the mean entropy.
-
-    The entropy's gradient is that of -sum(p log p * log p) with the product held fixed.
-    """
-    weights, m = np.zeros(p.shape), len(prices)
-    entropy, total = 0.0, 1e-300
-    for cell in range(len(p)):
-        visits = 0.0
-        for slot in range(p.shape[1]):
-            visits += counts[cell, slot, m]
-        total += visits
-        for slot in range(p.shape[1] if visits else 0):
-            p_log_p, priced = p[cell, slot] * log_p[cell, slot], 0.0
-            entropy -= visits * p_log_p
-            for column in range(m):
-                priced += prices[column] * counts[cell, slot, column]
-            bonus = visits * (temperature * p_log_p - barrier * uniform[cell, slot])
-            weights[cell, slot] = priced + bonus
-    return weights, entropy / total
-
-
-@compiled
 def update_means(
     counts: Floats, bootstrap: bool, keep: float, visits: Floats, values: Floats
 ) -> None:

@@ -125,8 +125,7 @@ class TableSampler(Sampler):
             if shift is not None:
                 episodes.weigh(shift, sums[-1, :, None])
             if trace:
-                last = first == mine.stop
-                episodes.trace = TableTrace(batch, episodes, self._path, group, proposal, last)
+                episodes.trace = TableTrace(batch, episodes, self._path, group, proposal)
             yield episodes
             episodes.trace = None  # Breaks the cycle, so the batch's graph is freed at once.
 
@@ -152,7 +151,7 @@ class TableSampler(Sampler):
         drawn = kernels.run_from(cells.dynamics, law, seed, mine.start, len(mine), starts, path)
         episodes = Episodes(*drawn)
         path[np.cumsum(episodes.length) - episodes.length, 0] += batch.probabilities.size
-        episodes.trace = TableTrace(batch, replace(episodes), path, None, NO_PROPOSAL, False, True)
+        episodes.trace = TableTrace(batch, replace(episodes), path, None, NO_PROPOSAL, True)
         return episodes
 
     def table_policy(self, policy: Policy) -> TablePolicy:

@@ -1,21 +1,15 @@
 """The decisions of a table's episodes, and the credit for each choice."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from cvar_torch.arrays import Floats
 from cvar_torch.limits import Payoffs, as_payoffs
-from cvar_torch.sampling.base import Credit, Episodes, Objective, Trace
+from cvar_torch.sampling.base import Credit, Episodes, Trace
 from cvar_torch.sampling.table import chain_kernels, credit_kernels, kernels
 from cvar_torch.sampling.table.cells import TableBatch
-
-BURIED = 0.01
-"""Forced first steps push an action's probability no lower than this."""
 
 
 @dataclass
@@ -29,76 +23,6 @@ class TableCredit(Credit):
     counts: Floats
     forced: Floats | None = None
     """The same for the first steps of exploring starts, whose actions were not the policy's."""
-    elsewhere: "TableCredit | None" = None
-    """The credit of the exploring starts that `counts` has absorbed."""
-
-    def backward(self, objective: Objective) -> float:
-        """Gather the weights on the log-probabilities; the batch's last chunk runs autograd."""
-        batch = self.trace.batch
-        weights, entropy = self._weights(objective.weights, objective, batch)
-        if self.elsewhere is not None:
-            weights += self._from_forced_steps(objective.weights, self.elsewhere)
-        batch.pending = weights if batch.pending is None else batch.pending + weights
-        if self.trace.last:
-            descend(batch.log_probabilities, batch.pending)
-        return entropy
-
-    def absorb(self, other: Credit) -> None:
-        """See `Credit.absorb`."""
-        assert isinstance(other, TableCredit)
-        self.counts += other.counts
-        self.elsewhere = other
-
-    def _from_forced_steps(self, prices: Floats, elsewhere: "TableCredit") -> Floats:
-        """Weights from the first steps of exploring starts, for choices that the policy avoids.
-
-        Unlike the score's, this signal does not fade with an action's probability, so it revives
-        a good action at once. It must not bury a bad one, which may yet turn good.
-        """
-        assert elsewhere.forced is not None
-        m = len(prices)
-        every, later, first = (
-            x[:, :, m] for x in (self.counts, elsewhere.counts, elsewhere.forced)
-        )
-        avoided = every - later < later + first
-        advantage = elsewhere.forced[:, :, :m] @ prices
-        movable = (advantage < 0) | (self.trace.batch.probabilities > BURIED)
-        weights: Floats = advantage * (movable & avoided)
-        return weights
-
-    def clipped(
-        self, objective: Objective, clip: float, epochs: int, minibatches: int, seed: int
-    ) -> Iterator[float]:
-        """See `Credit.clipped`. The visits to a choice are clipped as one, on every update."""
-        batch = self.trace.batch
-        prices = objective.weights
-        advantage = self.counts[:, :, : len(prices)] @ prices
-        for _ in range(epochs * minibatches):
-            new = TableBatch.of(batch.policy, batch.cells, with_graph=True)
-            ratio = np.exp(np.minimum(new.logarithms - batch.logarithms, 20))
-            free = np.where(advantage > 0, ratio > 1 - clip, ratio < 1 + clip)
-            weights, entropy = self._weights(0 * prices, objective, new)
-            descend(new.log_probabilities, weights + advantage * ratio * free)
-            yield entropy
-
-    def _weights(
-        self, prices: Floats, objective: Objective, batch: TableBatch
-    ) -> tuple[Floats, float]:
-        return credit_kernels.surrogate_weights(
-            self.counts,
-            batch.logarithms,
-            batch.probabilities,
-            batch.cells.uniform,
-            prices,
-            objective.entropy,
-            objective.barrier,
-        )
-
-
-def descend(log_probabilities: Tensor, weights: Floats) -> None:
-    """Backpropagate the surrogate loss sum(weights * log_probabilities)."""
-    by_action = np.asfortranarray(weights)  # As the log-probabilities lie in memory.
-    log_probabilities.backward(torch.from_numpy(by_action).to(log_probabilities))
 
 
 @dataclass
@@ -111,7 +35,6 @@ class TableTrace(Trace):
     group: int | None
     """The size of the groups in which a chain ran the episodes, if one did."""
     proposal: kernels.Proposal
-    last: bool
     forced: bool = False
     """Whether first actions were forced. Those steps' choices are counted on from the last one."""
 

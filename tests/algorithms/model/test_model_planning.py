@@ -9,7 +9,7 @@ from gymnasium.spaces import Discrete
 import cvar_torch
 from cvar_torch import exact
 from cvar_torch.algorithms.model import counts as counting
-from cvar_torch.algorithms.model.bootstrap import doubts
+from cvar_torch.algorithms.model.bootstrap import model_errors
 from cvar_torch.algorithms.model.cells import Cells
 from cvar_torch.algorithms.model.counts import Counts, Rows
 from cvar_torch.algorithms.model.influence import influences
@@ -107,7 +107,7 @@ def coins(*chances):
 def test_resampling_gives_the_binomial_variance():
     model = model_of(coins(0.5, 0.1), Levels(), tries=400)
     plan = planned(model, [])[0]
-    found = [doubts(model, [], plan, np.inf, seed)[0].variances[0] for seed in range(20)]
+    found = [model_errors(model, [], plan, np.inf, seed)[0].variances[0] for seed in range(20)]
     assert np.mean(found) == pytest.approx((0.25 + 0.09) / 400, rel=0.2)
 
 

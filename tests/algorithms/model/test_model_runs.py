@@ -76,7 +76,8 @@ def test_covering_opens_a_lock_that_random_actions_never_would():
 
 def test_a_refuted_model_hands_over():
     result, algorithm = trained(Corridor, steps=60_000, horizon=100)
-    assert not algorithm.steers_itself
+    assert algorithm.name == result.algorithm == "ppo_cvar"
+    assert "refuted" in result.reason
     assert result.assessment.expected_cost < 1.25 * 11.66
 
 
@@ -103,7 +104,7 @@ def test_a_warm_start_is_planned_anew_for_a_limit_beyond_its_levels():
 @pytest.mark.parametrize(
     ("env", "settings", "cause"),
     [
-        (ROADS, {}, "is a table already"),
+        (ROADS, {}, "a table is sampled in whole episodes"),
         ("CartPole-v1", {}, "needs Discrete observations"),
         (Legs, {"network": Softmax}, "writes its own table"),
         (Legs, {"budget_aware": False}, "writes its own table"),

@@ -2,19 +2,17 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
-from hypothesis import given
-from hypothesis import strategies as st
 from torch.distributions import Independent, Normal
 
 from cvar_torch.algorithms.replay.actions import Discrete as DiscreteValues
-from cvar_torch.algorithms.replay.actions import Seen
-from cvar_torch.algorithms.replay.charges import Charges, Outlook, relabelled
+from cvar_torch.algorithms.replay.buffer import Points, ReplayBuffer, Stretches
 from cvar_torch.algorithms.replay.critic import ActionValues
-from cvar_torch.algorithms.replay.memory import Memory, Points, Stretches
-from cvar_torch.algorithms.replay.warm_up import overpricing
-from cvar_torch.algorithms.replay.watchers import Storing, Wandering
+from cvar_torch.algorithms.replay.observing import Observer, Seen
+from cvar_torch.algorithms.replay.watchers import Storing
 from cvar_torch.limits import Payoff
+from cvar_torch.limits.charges import Charges
 from cvar_torch.policies import Levels, Policy, Spec
+from cvar_torch.policies.encoders import Flat
 from cvar_torch.sampling.steps.hooks import Steps
 
 SPEC = Spec(Box(-1e6, 1e6, (2,)), Discrete(3), Levels(0.0, 1.0, 11), horizon=50)
@@ -37,13 +35,14 @@ def play(memory, first, lengths):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_stretch_stays_within_its_episode_as_the_ring_wraps(seed):
-    rng, memory = np.random.default_rng(seed), Memory(SPEC, 1, megabytes=0.01)
+    rng, memory = np.random.default_rng(seed), ReplayBuffer(SPEC, 1, megabytes=0.01)
     lengths = rng.integers(1, 50, 100)
     for first in range(0, 100, 20):
         for now in play(memory, first, lengths[first : first + 20]):
-            if (got := memory.sample(64, 3, rng)) is None:
+            if not memory.ready(1):
                 assert first == now == 0
                 continue
+            got = memory.sample(64, 3, rng)
             episode, t = got.first.observation.T.astype(int)
             over = episode < first
             known = np.where(over, lengths[episode], np.minimum(lengths[episode] - 1, now)) - t
@@ -71,63 +70,47 @@ def test_charges_add_up_to_the_payoff_at_any_relabelled_amount(budget_aware):
     rng = np.random.default_rng(0)
     spec = Spec(SPEC.observation_space, Discrete(3), SPEC.levels, budget_aware=budget_aware)
     costs = rng.normal(0.5, 1, (4, 1000, 2))
-    got = relabelled(stretches_of(costs, np.full((1000, 1), 2.0)), spec, [True], rng)
+    observer = Observer(Policy(spec), PAYOFFS)
+    got = observer.relabelled(stretches_of(costs, np.full((1000, 1), 2.0)), rng)
     before, after = got.first.spent[:, 0], got.last.spent[:, 0]
     assert (before != 2).mean() == pytest.approx(0.5 * budget_aware, abs=0.05)
     assert ((before >= 0) & (before <= 10)).all()
     np.testing.assert_allclose(after - before, costs[:, :, 1].sum(0))
-    charges = Charges([Outlook(f, 2.0, 0.9) for f in PAYOFFS], 1.0, 50, np.array([7.0, 0, 0, 0]))
     expected = [
-        costs[:, :, 0].sum(0) + 7 * got.capped,
+        costs[:, :, 0].sum(0),
         np.maximum(after, 3) - np.maximum(before, 3),
         after - before,
         1.0 * (after > 3) - (before > 3),
     ]
-    np.testing.assert_allclose(charges.returns(got), np.column_stack(expected), atol=1e-12)
-
-
-@pytest.mark.parametrize("payoff", PAYOFFS[::2])
-def test_an_outlook_is_the_payoff_s_mean_over_the_unseen_costs(payoff):
-    whole = np.random.default_rng(0).logistic(0, 1, 400_000)
-    whole *= 2 / whole.std()
-    mean = 3 - np.quantile(whole, 0.9)
-    for spent, unseen in [(0.0, 1.0), (2.0, 0.25), (5.0, 0.5), (2.5, 0.0)]:
-        sampled = payoff(spent + unseen * mean + unseen**0.5 * whole).mean()
-        got = Outlook(payoff, 2.0, 0.9)(np.array([spent]), np.array([unseen]))
-        assert got == pytest.approx(sampled, abs=0.01)
-
-
-def test_early_spending_in_a_long_episode_is_priced_and_late_spending_exactly():
-    charges = Charges([Outlook(Payoff(knot=20.0), 5.0, 0.9)], 0.99, 1e6, np.zeros(2))
-    costs, spent = np.full((1, 1, 2), 1e-3), np.zeros((1, 1))
-    early, late = (charges.returns(stretches_of(costs, spent, t))[0, 1] for t in (0, 999_950))
-    assert (early, late) == (pytest.approx(0.1 * 1e-3, rel=0.01), 0)
+    charges = Charges(PAYOFFS).of_stretches(costs, got.first.spent, got.first.step)
+    np.testing.assert_allclose(charges.sum(0), np.column_stack(expected), atol=1e-12)
 
 
 @pytest.mark.parametrize("choices", [1, 4])
 def test_new_units_change_no_value(choices):
     torch.manual_seed(0)
-    critic, x = ActionValues(3, (8, 8), choices, torch.full((2,), 1e4)), torch.randn(5, 3)
+    critic = ActionValues(Flat(SPEC), 0, (8, 8), choices, [1e4, 1e4])
+    critic.rounds, x = 2, Policy(SPEC).inputs(torch.randn(5, 2), torch.rand(5), torch.arange(5))
     for parameter in critic.parameters():
         torch.nn.init.normal_(parameter, std=0.3)
-    before = [critic.in_costs(critic(x, lagging)) for lagging in (False, True)]
+    before = [critic.in_costs(critic(x, target=target)) for target in (False, True)]
     targets = torch.randn(100, 2) * torch.tensor([30.0, 2.0]) + 5
-    torch.testing.assert_close(critic.in_costs(critic.standardise(targets, 0.3)), targets)
-    after = [critic.in_costs(critic(x, lagging)) for lagging in (False, True)]
+    torch.testing.assert_close(critic.in_costs(critic.standardise(targets)), targets)
+    after = [critic.in_costs(critic(x, target=target)) for target in (False, True)]
     torch.testing.assert_close(after, before)
 
 
 def test_a_multi_discrete_value_is_the_mean_over_the_policy_s_draws():
     torch.manual_seed(0)
     policy = Policy(Spec(Box(-1, 1, (2,)), MultiDiscrete([2, 3])))
-    actions, critic = DiscreteValues(policy), ActionValues(2, (8,), 6, torch.ones(1))
+    actions, critic = DiscreteValues(policy), ActionValues(Flat(policy.spec), 0, (8,), 6, [1.0])
     for parameter in [*critic.online.parameters(), policy.network.head.bias]:
         torch.nn.init.normal_(parameter)
     critic.follow(1.0)
     count = 20_000
     inputs = policy.inputs(torch.ones(count, 2), torch.zeros(count), torch.zeros(count))
-    seen = Seen(inputs, torch.tensor([[1, 1, 1, 0, 1]] * count).bool(), inputs.features)
-    drawn = actions.taken(critic, seen.features, policy.distribution(inputs, seen.mask).sample())
+    seen = Seen(inputs, torch.tensor([[1, 1, 1, 0, 1]] * count).bool(), inputs)
+    drawn = actions.taken(critic, seen, policy.distribution(inputs, seen.mask).sample())
     expected = actions.expected(critic, policy, seen.take(slice(1)))[:, 0]
     assert ((drawn.mean(1) - expected).abs() < 4 * drawn.std(1) / count**0.5).all()
 
@@ -136,28 +119,9 @@ def test_a_multi_discrete_value_is_the_mean_over_the_policy_s_draws():
 def test_wandering_noise_lasts_and_keeps_the_policy_s_distribution(share, least, most):
     torch.manual_seed(0)
     count = 10_000
-    watcher = Wandering(Storing(Memory(SPEC, 1, 1), print, count), 1, share, 20.0)
+    watcher = Storing(ReplayBuffer(SPEC, 1, 1), print, count, share)
     watcher.begin(count)
     normal = Independent(Normal(torch.full((count, 1), 3.0), 0.5), 1)
     *_, before, last = (watcher.draw(np.arange(count), None, normal)[:, 0] for _ in range(30))
     assert (last.mean().item(), last.std().item()) == pytest.approx((3, 0.5), abs=0.02)
     assert least < np.corrcoef(before, last)[0, 1] < most
-
-
-def ceiling(costs, risks, lateness):
-    return 1e30 / overpricing(1e30, costs, risks, lateness)
-
-
-@given(st.floats(1e-3, 1e3), st.floats(1e-3, 1e3), st.integers(1, 1000))
-def test_the_price_s_ceiling_has_the_costs_units_and_lifts(cost, risk, carrying):
-    costs, risks = np.full(1000, -cost), risk * (np.arange(1000) < carrying)
-    path = [ceiling(costs, risks, lateness) for lateness in (0, 0.2, 0.4, 0.6, 0.79)]
-    assert path[0] == pytest.approx(1.5 * cost / risk)
-    assert path == sorted(path)
-    assert path[-1] * risks.mean() > 10 * cost
-    assert overpricing(1e30, costs, risks, 0.8) == overpricing(path[0] / 2, costs, risks, 0) == 1
-
-
-@pytest.mark.parametrize(("costs", "risks"), [([], []), ([0.0], [1.0]), ([1.0], [0.0])])
-def test_there_is_no_ceiling_without_both_costs_to_compare(costs, risks):
-    assert overpricing(1e30, np.array(costs), np.array(risks), 0) == 1

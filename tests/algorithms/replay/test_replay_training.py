@@ -1,11 +1,18 @@
+import os
+import sys
+
 import pytest
 import torch
+import torch.distributed as dist
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
 from runs import after_iteration, assert_same_run, write_user_files
 
-from cvar_torch import Budget, Monitor, Simulator, Transition, evaluate_policy, train_policy
+from cvar_torch import Budget, Monitor, Simulator, Transition, evaluate_policy, ranks, train_policy
 from cvar_torch.algorithms import Replay
 from cvar_torch.errors import InputError
+from cvar_torch.limits import NoRisk
+from cvar_torch.sampling.simulator.sampler import SimulatorSampler
+from cvar_torch.training.trainer import Settings, Trainer
 
 SMALL = {"hidden": (32, 32), "minibatch": 64}
 PENDULUM = ("env=gym", "env.id=Pendulum-v1", "env.horizon=10", "env.cost=negated_reward")
@@ -163,13 +170,13 @@ def test_a_pilot_that_takes_much_of_the_budget_costs_no_exploration():
 
     class Watch(Monitor):
         def step(self, trainer, step):
-            spreads.append((trainer.progress, trainer.algorithm.size_of("entropy")))
+            spreads.append((trainer.progress, trainer.algorithm.clock.size("entropy")))
 
     options = {"algorithm": Replay(**SMALL), "budget": Budget(steps=300), "monitor": Watch()}
     train_policy(Throttle(), limits=[{"cost": "wear", "kind": "mean", "limit": 1}], **options)
     (used, first), (_, last) = spreads[0], spreads[-1]
     assert used > 0.25
-    assert first == pytest.approx(0.6)
+    assert first == pytest.approx(0.6 / (1 + 1 / 24))  # The second term.
     assert last < 0.15
 
 
@@ -198,3 +205,44 @@ def test_a_batch_stops_early_when_its_episodes_prove_far_longer():
     train(env, steps=30_000, updates=0.002, monitor=Watch())
     assert max(batch.count for batch in batches) > 150
     assert 1000 < max(batch.steps for batch in batches) <= 32 * env.horizon
+
+
+def member(rank, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+
+    def trainer():
+        algorithm = Replay(updates=0.2, megabytes=0.02, **SMALL)
+        settings = Settings(algorithm, budget=Budget(steps=4000))
+        return Trainer(SimulatorSampler(Uneven()), NoRisk(), settings)
+
+    whole, resumed = trainer(), trainer()
+    while whole.progress < 0.8:
+        whole.iterate()
+    resumed.load_state_dict(ranks.gather(whole.state_dict())[0])
+    for each in (whole, resumed):
+        costs = [each.iterate().outcomes.mean_cost for _ in range(5)]
+    assert sum(costs) / 5 < -6  # Full speed earns about 10, and an untrained policy nothing.
+    states = [each.algorithm.state_dict() for each in (whole, resumed)]
+    weights = [{k: x for k, x in state.items() if "weight" in k} for state in states]
+    torch.testing.assert_close(*weights, rtol=0, atol=0)
+    torch.testing.assert_close(*ranks.gather(weights[0]), rtol=0, atol=0)
+    torch.testing.assert_close(*ranks.gather(states[0]["buffer._extra_state"]), rtol=0, atol=0)
+    dist.destroy_process_group()
+
+
+class Uneven(Throttle):
+    def step(self, state, action, noise, t):
+        return super().step(state, action, noise, t)._replace(done=noise[:, 0] > 0.6)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs the loopback interface lo")
+def test_ranks_learn_one_policy_and_resume_from_the_first_ones_state(tmp_path):
+    torch.multiprocessing.spawn(member, (str(tmp_path),), 2)
+
+
+def test_it_follows_the_policys_precision():
+    start = train(Throttle(), steps=300, updates=0.1).policy.double()
+    result = train(Throttle(), steps=2000, updates=0.5, warm_start=start)
+    assert result.policy.sharpness.dtype == torch.float64
+    assert result.assessment.expected_cost < -15

@@ -1,0 +1,165 @@
+"""PPO under limits on whole episodes."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cvar_torch import checks, ranks
+from cvar_torch.algorithms.base import Step
+from cvar_torch.algorithms.batch import FEWEST_EPISODES, SHORTEST, Batch, GrowingBatches
+from cvar_torch.algorithms.decisions import Decisions, StepDecisions
+from cvar_torch.algorithms.novelty import Novelty
+from cvar_torch.algorithms.partial_episodes import StepBatch
+from cvar_torch.algorithms.support import Support
+from cvar_torch.baselines import Critic
+from cvar_torch.policies import Policy
+from cvar_torch.policies.mlp import spread_kinks
+from cvar_torch.sampling.base import Pace, Sampler
+from cvar_torch.sampling.steps.rollout import StepSampler
+from cvar_torch.schedules import Decay
+from cvar_torch.seeds import derive, seeded
+
+__path__: list[str] = []  # It was a package, whose modules `compat` still finds.
+
+FEWEST_STEPS = 2048
+"""An update learns from at least this many steps, however small the budget is."""
+MINIBATCH_STEPS, MOST_MINIBATCHES, TABLE_MINIBATCHES = 256, 8, 4
+SHRINKAGE = 2.0
+"""A tabular policy's own terms for levels and phases decay at this times the temperature.
+
+Adam takes full steps on the noise of a few visits, and PPO takes many of them from each batch.
+"""
+
+
+class PPO(GrowingBatches):
+    """Several clipped updates from each stretch of steps, for simulators whose steps are dear.
+
+    An iteration is a batch of whole episodes, which alone move xi, psi and lambda. If they are
+    long, the policy is also updated while they run.
+    """
+
+    name = "ppo_cvar"
+    # A thinner tail holds xi at K, where any excess is a full violation, and lambda runs away.
+    support = Support(ignores=("remedies.thinner_tail",))
+    fewest_iterations, paced, block = 280, True, 20
+
+    def __init__(
+        self,
+        batch: float | None = None,
+        growth: float = 0.2,
+        average_power: float = 1.0,
+        epochs: int = 4,
+        minibatches: int | None = None,
+        clip: float = 0.2,
+        part_steps: int | None = None,
+        novelty: float = 0.3,
+        restarts: int = 2,
+    ) -> None:
+        """See `conf/algorithm/ppo_cvar.yaml`."""
+        super().__init__(batch, growth, average_power)
+        self.epochs = checks.integer("algorithm.epochs", epochs)
+        self.minibatches = _optional("algorithm.minibatches", minibatches)
+        self.clip = checks.number("algorithm.clip", clip, above=0, below=1)
+        self.part_steps = _optional("algorithm.part_steps", part_steps)
+        self.novelty = checks.number("algorithm.novelty", novelty, least=0)
+        self.restarts = checks.integer("algorithm.restarts", restarts, least=0)
+
+    def step(self, most_episodes: float = math.inf) -> Step:
+        """One batch, many updates of theta, and one of each estimate."""
+        count, self._updates = self.batch_size(most_episodes), 0
+        if isinstance(self.sampler, StepSampler):
+            batch: Batch = StepBatch(self, count, self.epochs, self._part_size(count), self.update)
+        else:
+            batch = Batch(self, count, self.epochs)
+        self.step_var(batch.outcomes)
+        entropy, norm = self.update(list(batch.decisions()))
+        v, variance = self.step_cvar(batch.outcomes)
+        self.step_lambda(batch.outcomes)
+        self.visits.note(any(each.violation > 0 for each in self.constraints))
+        return Step(batch.outcomes, v, variance, entropy, norm)
+
+    def update(self, chunks: list[Decisions]) -> tuple[float, float]:
+        """Take `epochs` passes over the minibatches. Returns the entropy and gradient's norm."""
+        self._updates += 1
+        seed = derive(self.batch_seed(), "update", self._updates)
+        if isinstance(chunks[0], StepDecisions) and self.constraints:
+            self.visits.add_to(chunks[0], self.clock.lateness, seed)
+        count, rng = self.minibatches or self._minibatches(chunks), np.random.default_rng(seed)
+        dealt = list(zip(*(chunk.minibatches(count, rng) for chunk in chunks), strict=True))
+        with torch.no_grad():
+            old = [[each.scores().log_probability.detach() for each in mini] for mini in dealt]
+        for _ in range(self.epochs):
+            for place in rng.permutation(count):
+                self.clear_gradients()
+                for decisions, before in zip(dealt[place], old[place], strict=True):
+                    self.loss(decisions, before).backward()
+                norm = self.step_theta()
+        moved = self.clock.size("gamma") * self.epochs * count
+        self.policy.shrink(math.exp(-SHRINKAGE * self.clock.size("entropy") * moved))
+        return dealt[0][0].entropy, norm
+
+    def loss(self, decisions: Decisions, old: Tensor) -> Tensor:
+        """The clipped surrogate, given the log-probabilities that the decisions were drawn with."""
+        log_probability, bonus = decisions.scores()
+        ratio, advantage = (log_probability - old).clamp(max=20).exp(), decisions.advantage
+        clipped = ratio.clamp(1 - self.clip, 1 + self.clip)
+        return torch.maximum(ratio * advantage, clipped * advantage).sum() - bonus
+
+    def decays(self, sampler: Sampler) -> dict[str, Decay]:
+        """See `Algorithm.decays`."""
+        own = {"gamma": Decay(0.001, 0.6, 50), "entropy": Decay(0.3, 1.5, 25)}
+        return super().decays(sampler) | own
+
+    def pace(self, sampler: Sampler) -> Pace:
+        """An update costs several of PG-CVaR-mB's, and needs fewer episodes."""
+        pace = super().pace(sampler)
+        return pace._replace(steps=pace.steps * 3 // 10, batch_steps=pace.batch_steps * 3 // 4)
+
+    def initialise(self, policy: Policy) -> None:
+        """See `spread_kinks`."""
+        spread_kinks(policy)
+
+    def start(self, *arguments: Any, **options: Any) -> None:
+        """See `Algorithm.start`."""
+        super().start(*arguments, **options)
+        self.visits = Novelty(self.novelty)
+        if isinstance(self.baseline, Critic):
+            wanted = self.minibatches or MOST_MINIBATCHES
+            self.baseline.minibatches = max(wanted, Critic.minibatches)
+        with seeded(derive(self.seed, "critic")):
+            spread_kinks(self.baseline)
+
+    def batch_size(self, most_episodes: float) -> int:
+        """The episodes that hold one update's steps, but no fewer than can run side by side."""
+        if self.batch is not None:
+            return super().batch_size(most_episodes)
+        size = math.ceil(max(self._update_episodes(), FEWEST_EPISODES))
+        return max(int(min(size, most_episodes)), ranks.size())
+
+    def _update_episodes(self) -> float:
+        """What an update should learn from: less on a small budget, and more later."""
+        length = self.lagrangian.scales.length
+        fitting = self.steering.total_steps(length) / length / self.fewest_iterations
+        usual = self.usual_batch() * (self.iterations + 1) ** (self.growth or 0.0)
+        return float(min(usual, max(fitting, FEWEST_STEPS / max(length, SHORTEST))))
+
+    def _part_size(self, count: int) -> float:
+        """A part needs values to end on, and a likelihood ratio needs the whole episode."""
+        if not isinstance(self.baseline, Critic) or (self.shift and self.shift.in_use):
+            return math.inf
+        parts = 1 if self.batch else round(count / self._update_episodes())
+        usual = count * self.lagrangian.scales.length / parts if parts > 1 else math.inf
+        return self.part_steps or usual
+
+    def _minibatches(self, chunks: list[Decisions]) -> int:
+        if not isinstance(chunks[0], StepDecisions):
+            return TABLE_MINIBATCHES
+        steps = ranks.largest(sum(len(chunk.advantage) for chunk in chunks)) * ranks.size()
+        return min(max(round(steps / MINIBATCH_STEPS), 1), MOST_MINIBATCHES)
+
+
+def _optional(key: str, count: int | None) -> int | None:
+    return None if count is None else checks.integer(key, count)

@@ -1,0 +1,91 @@
+"""The import paths of released versions, for code that has moved since."""
+
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
+from types import ModuleType
+from typing import Any
+
+_MOVED = {
+    "algorithms.constraint": "lagrangian.constraint",
+    "algorithms.ppo.algorithm": "algorithms.ppo",
+    "algorithms.ppo.novelty": "algorithms.novelty",
+    "algorithms.remedies": "lagrangian.remedies",
+    "algorithms.replay.memory": "algorithms.replay.buffer",
+    "algorithms.model.memory": "algorithms.model.hidden_state",
+    "episodes": "recordings",
+    "episodes.filming": "recordings.filming",
+    "episodes.naming": "recordings.naming",
+    "episodes.picking": "recordings.picking",
+    "episodes.saving": "recordings.saving",
+    "policies.memory": "policies.undeclared_state",
+    "risk.estimators": "compat.estimators",
+    "sampling.base": "lagrangian",
+    "sampling.steps.decisions": "algorithms.decisions",
+    "training.migration": "compat.checkpoints",
+    "training.points": "training.evaluation",
+    "envs.application": "applications.base",
+    "envs.portfolio": "applications.portfolio",
+    "envs.reinsurance": "applications.reinsurance",
+    "envs.short_put": "applications.short_put",
+    "envs.storage": "applications.storage",
+    "risk.limits": "limits",
+    "exact.limits": "exact.sizes",
+    "sampling.cells": "sampling.table.cells",
+    "sampling.chain": "sampling.table.chain",
+    "sampling.chain_kernels": "sampling.table.chain_kernels",
+    "sampling.decisions": "algorithms.decisions",
+    "sampling.encoding": "compat.encoding",
+    "sampling.steps.encoding": "compat.encoding",
+    "sampling.gym": "sampling.gym.sampler",
+    "sampling.gym_base": "sampling.gym.base",
+    "sampling.gym_copies": "sampling.gym.copies",
+    "sampling.gym_making": "sampling.gym.making",
+    "sampling.gym_values": "sampling.gym.values",
+    "sampling.gym_vector": "sampling.gym.vector",
+    "sampling.gym_workers": "sampling.gym.workers",
+    "sampling.kernels": "sampling.table.kernels",
+    "sampling.quads": "sampling.table.simd",
+    "sampling.simulator": "sampling.simulator.sampler",
+    "sampling.step_kernels": "sampling.steps.kernels",
+    "sampling.step_trace": "sampling.steps.trace",
+    "sampling.steps": "sampling.steps.rollout",
+    "sampling.table": "sampling.table.sampler",
+    "sampling.table_trace": "sampling.table.trace",
+    "training.course": "training.controller",
+    "training.verdict": "verdict",
+}
+MOVED = {f"cvar_torch.{old}": f"cvar_torch.{new}" for old, new in _MOVED.items()}
+"""Each old module's new name, or where the names that left it have gone."""
+
+
+def forward(old: str) -> Callable[[str], Any]:
+    """A module's `__getattr__` that looks names up where the module `old` has gone."""
+
+    def find(name: str) -> Any:
+        package = "__path__" in vars(sys.modules[old])
+        own = name.startswith("__") or (package and find_spec(f"{old}.{name}") is not None)
+        home = None if own else import_module(MOVED[old])
+        if home is None or not hasattr(home, name):
+            raise AttributeError(f"module {old!r} has no attribute {name!r}")
+        return getattr(home, name)
+
+    return find
+
+
+class _Finder(MetaPathFinder, Loader):
+    """Asked last, so only about modules that no longer have a file."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in MOVED else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module(MOVED[module.__name__])
+
+
+def install() -> None:
+    """Make the old paths importable."""
+    sys.meta_path.append(_Finder())
