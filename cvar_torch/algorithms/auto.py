@@ -79,14 +79,20 @@ class Auto(Algorithm):
             takes = self.options.keys() <= inspect.signature(algorithm).parameters.keys()
             if takes and suits(problem.sampler, steps) and not algorithm.support.obstacle(problem):
                 return algorithm(**self.options), reason
-        raise AssertionError("ppo_cvar supports every problem")
+        raise _unsupported(PPO.support.obstacle(problem))
 
 
 def refuse_unsupported(algorithm: Algorithm, problem: Problem) -> None:
     """Say why an algorithm cannot run on a problem, if it cannot, and which ones can."""
     if (reason := algorithm.support.obstacle(problem)) is not None:
-        able = (name for name, other in ALGORITHMS.items() if not other.support.obstacle(problem))
+        able = [name for name, other in ALGORITHMS.items() if not other.support.obstacle(problem)]
+        if not able:
+            raise _unsupported(PPO.support.obstacle(problem))
         raise InputError(
             f"algorithm={algorithm.name} cannot be used: {reason}. "
             f"Use algorithm=auto, or one of {', '.join(able)}."
         )
+
+
+def _unsupported(reason: str | None) -> InputError:
+    return InputError(f"No algorithm can train this policy here: {reason}. Use policy=auto.")

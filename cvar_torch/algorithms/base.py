@@ -154,6 +154,8 @@ class Algorithm(ReleasedAlgorithm, Stateful):
             self.average = IterateAverage(policy, self.average_power)
         self.seen: list[Tensor] = []
         """Observations of this iteration, which the policy's normaliser takes in as it ends."""
+        self.recalled: list[torch.Tensor] = []
+        """States of the policy's memory, likewise."""
         self.extra_episodes: list[Outcomes] = []
         """This process's episodes that count as work, but say nothing of the policy."""
 
@@ -205,7 +207,9 @@ class Algorithm(ReleasedAlgorithm, Stateful):
         self.lagrangian.step_lambda(outcomes, self.averaging_rate)
         if self.seen and self.policy.normaliser is not None:
             self.policy.normaliser.update(torch.cat(self.seen))
-        self.seen = []
+        if self.recalled and (memory := self.policy.memory) is not None:
+            memory.normaliser.update(memory.summary(torch.cat(self.recalled)))
+        self.seen, self.recalled = [], []
         for _ in range(ticks):
             self.clock.tick(self.steering.used)
         self.iterations += 1

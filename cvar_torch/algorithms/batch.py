@@ -69,6 +69,8 @@ class Batch:
         algorithm.baseline.learn(credit, algorithm.averaging_rate, self.seed, self.epochs)
         if algorithm.policy.normaliser is not None and isinstance(episodes.trace, StepTrace):
             algorithm.seen.append(episodes.trace.observations(NORMALISER_ROWS))
+        if isinstance(episodes.trace, StepTrace) and (state := episodes.trace.state) is not None:
+            algorithm.recalled.append(state[:: len(state) // NORMALISER_ROWS + 1].clone())
         return credit
 
     def _exploring_starts(self, beside: Episodes) -> Credit | None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from cvar_torch.arrays import Floats, Indices
@@ -15,6 +16,7 @@ from cvar_torch.lagrangian import Objective
 from cvar_torch.policies import Inputs, Policy
 from cvar_torch.policies.actions import barrier
 from cvar_torch.policies.inputs import pick
+from cvar_torch.policies.memory import LONGEST_RUN, runs_of
 from cvar_torch.sampling.base import Credit
 from cvar_torch.sampling.steps.trace import BLOCK, Rows, StepCredit
 from cvar_torch.sampling.table.cells import TableBatch
@@ -22,6 +24,8 @@ from cvar_torch.sampling.table.trace import TableCredit
 
 SEQUENCE = 16
 """Minibatches are dealt in runs of this many successive steps, so that their order is kept."""
+RUN_BLOCK = 8 * BLOCK
+"""Episodes are unrolled side by side, which pays only if there are many."""
 BURIED = 0.01
 """Forced first steps push an action's probability no lower than this."""
 
@@ -65,6 +69,10 @@ def decisions_of(credit: Credit, objective: Objective, starts: Credit | None = N
     trace = credit.trace
     advantage, weight = (credit.advantage * objective.weights).sum(1), credit.weight
     rows = trace.all_inputs, trace.mask, trace.draw, trace.tensor(advantage * weight)
+    if trace.policy.unrolls:
+        begins = np.diff(trace.episode[trace.by_episode], prepend=-1) != 0
+        ordered = trace.tensor(weight), trace.by_episode, begins
+        return RunDecisions(trace.policy, objective, *rows, *ordered)
     return StepDecisions(trace.policy, objective, *rows, trace.tensor(weight), trace.by_episode)
 
 
@@ -112,6 +120,43 @@ class StepDecisions(Decisions):
         draw, advantage, weight = (pick(x, rows) for x in (self.draw, self.advantage, self.weight))
         taken = self.inputs.take(rows), mask, draw, advantage, weight, np.arange(len(chosen))
         return StepDecisions(self.policy, self.objective, *taken)
+
+
+@dataclass
+class RunDecisions(StepDecisions):
+    """Runs of successive steps, along which the gradient passes through the network's state."""
+
+    begins: NDArray[np.bool_]
+    """Which places of `order` begin a run. Each run starts from the state that it had."""
+
+    def scores(self) -> Scores:
+        """See `Decisions.scores`."""
+        if self.inputs.runs is None:
+            self.inputs.runs = runs_of(self.order, self.begins, self.draw.device)
+        return super().scores()
+
+    def blocks(self) -> Iterator[Decisions]:
+        """Whole episodes, so that the score is exact."""
+        starts = np.flatnonzero(self.begins)
+        cuts = starts[1:][np.diff(starts // RUN_BLOCK) > 0]
+        for places in np.split(np.arange(len(self.order)), cuts):
+            yield self._runs(places, self.begins)
+
+    def minibatches(self, count: int, rng: np.random.Generator) -> list[Decisions]:
+        """See `Decisions.minibatches`."""
+        places = np.arange(len(self.order))
+        depth = places - np.maximum.accumulate(places * self.begins)
+        begins = depth % LONGEST_RUN == 0
+        runs = begins.cumsum() - 1
+        shuffled = np.argsort(rng.permutation(runs[-1] + 1)[runs], kind="stable")
+        return [self._runs(part, begins) for part in np.array_split(shuffled, count)]
+
+    def _runs(self, places: Indices, begins: NDArray[np.bool_]) -> StepDecisions:
+        taken, begins = self._take(self.order[places]), begins[places]
+        if len(places):
+            begins[0] = True
+            taken.inputs.runs = runs_of(taken.order, begins, self.draw.device)
+        return taken
 
 
 class TableDecisions(Decisions):

@@ -20,7 +20,7 @@ from cvar_torch.algorithms.support import Need, Problem, Support
 from cvar_torch.envs.simulator import Simulator
 from cvar_torch.limits import Risk
 from cvar_torch.limits.smoothing import smoothed
-from cvar_torch.policies import Policy
+from cvar_torch.policies import Inputs, Policy
 from cvar_torch.policies.actions import BoxActions
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Pace, Sampler, pool_ranks
@@ -115,6 +115,7 @@ class Pathwise(GrowingBatches):
         count = self.batch_size(most_episodes)
         mine = ranks.share(count)
         self._scores: list[tuple[Any, Tensor]] = []
+        self._state = self.policy.first_state(len(mine))
         self.clear_gradients()
         with torch.enable_grad():
             seed = derive(self.batch_seed(), mine.start)
@@ -125,7 +126,7 @@ class Pathwise(GrowingBatches):
                 loss.backward()
         v, variance = self.step_cvar(outcomes)
         norm = self.step_theta()
-        self._scores = []
+        self._scores, self._state = [], None
         self.step_lambda(outcomes)
         return Step(outcomes, v, variance, 0.0, norm)
 
@@ -154,27 +155,39 @@ class Pathwise(GrowingBatches):
         policy, box = self.policy, self.policy.actions
         self.seen.append(observation.detach()[: NORMALISER_ROWS // self.sampler.horizon + 1])
         step = torch.full((len(spent),), t, device=policy.device)
+        state = None if self._state is None else self._state[rows]
+        inputs = policy.next_inputs(observation, spent, step, state)
         if not isinstance(box, BoxActions):
-            inputs = policy.inputs(observation, spent, step)
-            return self._graded(policy.log_probabilities(inputs).T) + box.start
-        draw = self._draw(policy(observation, spent, step).base_dist, rows)
+            shares = self._graded(policy.log_probabilities(inputs).T)
+            self._remember(inputs, shares.T, rows)
+            return torch.arange(len(shares)).to(shares) @ shares + box.start
+        draw = self._draw(policy.distribution(inputs).base_dist, rows)  # type: ignore[attr-defined]
         free = torch.addcmul(box.centre, box.radius, draw)
         overshoot = free.detach() - free.detach().clamp(box.low, box.high)
         if draw.requires_grad:
             draw.register_hook(partial(_pulled_back, overshoot / box.radius.clamp(min=1e-30)))
         # Clipping would leave a draw past a bound with no gradient, and so there for good.
-        return (free - overshoot).reshape(-1, *box.shape)
+        action = free - overshoot
+        self._remember(inputs, action, rows)
+        return action.reshape(-1, *box.shape)
+
+    def _remember(self, inputs: Inputs, action: Tensor, rows: Any) -> None:
+        """Move a memory on, under autograd."""
+        if (memory := self.policy.memory) is None or self._state is None or inputs.state is None:
+            return
+        self.recalled.append(inputs.state.detach()[: NORMALISER_ROWS // self.sampler.horizon + 1])
+        state = memory.after(inputs, action)
+        self._state = state if isinstance(rows, slice) else self._state.index_copy(0, rows, state)
 
     def _graded(self, logarithms: Tensor) -> Tensor:
-        """Amounts from `[actions, n]`, by the Gumbel-softmax: nearly the choices themselves."""
+        """Each amount's share, `[actions, n]`, by the Gumbel-softmax: nearly the choice itself."""
         temperature = self.clock.size("entropy")
         if logarithms.requires_grad:
             floor = LEAST_LOGARITHM / (1 + EARLY_FLOOR * temperature)
             overshoot = (1 - logarithms.detach() / floor).clamp_(max=0) / 2
             logarithms.register_hook(lambda gradient: _pulled_back(overshoot.T, gradient.T).T)
         gumbel = torch.rand_like(logarithms).clamp_(min=1e-10).log_().neg_().log_().neg_()
-        shares = ((logarithms + gumbel) / (SOFTNESS + temperature)).softmax(0)
-        return torch.arange(len(shares)).to(shares) @ shares
+        return ((logarithms + gumbel) / (SOFTNESS + temperature)).softmax(0)
 
     def _draw(self, distribution: Distribution, rows: Any) -> Tensor:
         if isinstance(distribution, Normal):

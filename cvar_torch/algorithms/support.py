@@ -19,6 +19,11 @@ class Problem(NamedTuple):
     """One with the network that the user chose, or gave to start from; None if they did neither."""
     budget_aware: bool = True
 
+    @property
+    def remembers(self) -> bool:
+        """Whether the policy has a memory."""
+        return self.policy is not None and self.policy.memory is not None
+
 
 class Need(NamedTuple):
     """Something special that an algorithm needs."""
@@ -41,6 +46,8 @@ class Support:
 
     def obstacle(self, problem: Problem) -> str | None:
         """Why the algorithm cannot run on a problem; None if it can."""
+        if problem.remembers and not isinstance(problem.sampler, StepSampler):
+            return "a table's state tells all, and it is sampled without a policy's memory"
         if not self.tables and not isinstance(problem.sampler, StepSampler):
             return "it learns from a simulator's steps, and a table is sampled in whole episodes"
         if not self.importance and problem.importance:

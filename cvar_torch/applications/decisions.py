@@ -52,8 +52,9 @@ class Decision:
 def distribution_at(policy: Policy, observation: Tensor, spent: float, step: int) -> Distribution:
     """The policy's distribution at one point, `[1, ...]`."""
     at = (observation, torch.tensor([spent], dtype=torch.float64), torch.tensor([step]))
-    found: Distribution = policy.copy().cpu()(*at)
-    return found
+    policy = policy.copy().cpu()
+    # A memory is known only at the first step, where it is empty.
+    return policy.distribution(policy.inputs(*at) if step else policy.next_inputs(*at, None))
 
 
 def central_action(policy: Policy, observation: Tensor, position: Position) -> Tensor:

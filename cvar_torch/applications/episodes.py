@@ -94,10 +94,15 @@ def following(rule: Rule) -> Actor:
 
 def acting(policy: Policy) -> Actor:
     """A policy as an actor, which draws from the global generator."""
+    state: Tensor | None = None
 
     def act(observation: Tensor, spent: Tensor, t: int) -> Tensor:
-        distribution = policy(observation, spent, torch.full((len(spent),), t))
-        return policy.actions.decode(distribution.sample())
+        nonlocal state
+        step = torch.full((len(spent),), t)
+        inputs = policy.next_inputs(observation, spent, step, state if t else None)
+        draw = policy.distribution(inputs).sample()
+        state = policy.next_state(inputs, draw)
+        return policy.actions.decode(draw)
 
     return act
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cvar_torch.exporting import names
 from cvar_torch.exporting.names import leaves
-from cvar_torch.exporting.standalone import NOISE, Standalone
+from cvar_torch.exporting.standalone import NEXT_STATE, NOISE, STATE, Standalone
 from cvar_torch.policies import Spec
 from cvar_torch.policies.actions import BoxActions
 from cvar_torch.seeds import seeded
@@ -20,6 +20,8 @@ MEANINGS = {
     "spent": "The sum of the episode's risk costs so far; 0 at its start.",
     "step": "The number of steps that the episode has taken; 0 at its start.",
     "mask": "True for each allowed action, with the parts of a MultiDiscrete end to end.",
+    STATE: "The memory: all 0 at the episode's start, and then the latest `next_state`.",
+    NEXT_STATE: "The memory once `action` is taken. Pass it as the next step's `state`.",
     "action": "One random draw, in the environment's units and within its bounds.",
     "probabilities": "The probability of each action, counted from `action.start`.",
     "mean": "The Normal's mean in the environment's units, before clipping to the bounds.",

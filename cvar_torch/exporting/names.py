@@ -16,6 +16,8 @@ def of_row(spec: Spec, tensor: str, size: int) -> Sequence[str | None]:
         found = observations(spec) if spec.states is None else ["state" if spec.menu else tensor]
     elif tensor in ("spent", "step"):
         found = costs(spec) if tensor == "spent" else [tensor]
+    elif tensor in ("state", "next_state"):
+        found = _cells("state", (size,))
     elif tensor == "probabilities":
         options, most = iter(actions(spec)), max(spec.choices)
         found = [next(options) if i < n else None for n in spec.choices for i in range(most)]

@@ -18,7 +18,7 @@ from torch.distributions import Distribution
 
 from cvar_torch.errors import CvarTorchError
 from cvar_torch.exporting.drawing import self_drawing
-from cvar_torch.exporting.standalone import NOISE, Standalone
+from cvar_torch.exporting.standalone import NEXT_STATE, NOISE, STATE, Standalone
 from cvar_torch.policies import Inputs
 from cvar_torch.seeds import seeded
 
@@ -44,9 +44,10 @@ def has_onnx() -> bool:
 
 def trace(module: Standalone, example: dict[str, Tensor]) -> torch.export.ExportedProgram:
     """The program, for any batch size. Its inputs are positional, in the order of `example`."""
-    called = _Positional(module, list(example)) if NOISE in example else module
+    by_name = NOISE in example or STATE in example
+    called = _Positional(module, list(example)) if by_name else module
     with _converting(module, "torch.export"), _traceable(module):
-        shapes = (_batched(example),) if NOISE in example else _batched(example)
+        shapes = (_batched(example),) if by_name else _batched(example)
         program = torch.export.export(
             called, tuple(example.values()), dynamic_shapes=shapes, strict=False
         )
@@ -141,7 +142,7 @@ def _check(
             if (ours.shape, ours.dtype) != (theirs.shape, theirs.dtype):
                 found = f"{theirs.dtype} of shape {theirs.shape}"
                 raise ValueError(f"its {name} is {found}, not {ours.dtype} of shape {ours.shape}")
-            if name == "action" and not same_draws:
+            if name in ("action", NEXT_STATE) and not same_draws:
                 continue
             ours, theirs = ours.astype(np.float64), theirs.astype(np.float64)
             close = np.abs(ours - theirs) <= TOLERANCE * np.abs(ours).max()

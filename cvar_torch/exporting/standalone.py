@@ -8,11 +8,13 @@ from gymnasium import spaces
 from torch import Tensor, nn
 from torch.distributions import Beta, Distribution, Gamma, Independent, Normal
 
+from cvar_torch.errors import InputError
 from cvar_torch.policies import Policy
 from cvar_torch.policies.actions import BoxActions, categorical
+from cvar_torch.policies.memory import Memory
 from cvar_torch.seeds import seeded
 
-NOISE = "noise"
+NOISE, STATE, NEXT_STATE = "noise", "state", "next_state"
 UNDRAWABLE = (Beta, Gamma)
 """No exported format can draw from these, so their programs give the parameters alone."""
 BELOW_ONE = 1 - 2.0**-23
@@ -41,6 +43,7 @@ class Standalone(nn.Module):
         step: Tensor,
         mask: Tensor | None = None,
         noise: Tensor | None = None,
+        state: Tensor | None = None,
     ) -> dict[str, Tensor]:
         """One row for each decision point. Given `noise`, nothing is random."""
         policy = self.policy
@@ -50,16 +53,20 @@ class Standalone(nn.Module):
             mask = torch.arange(self.spec.actions) < self.offered[:, None].index_select(
                 0, observation
             )
-        inputs = policy.inputs(observation, spent, step)
+        inputs = policy.next_inputs(observation, spent, step, state)
         if self.spec.continuous:
             distribution = policy.distribution(inputs)
             outputs = self._parameters_of(distribution)
             if isinstance(_base(distribution), UNDRAWABLE):
+                if policy.memory is not None:
+                    raise InputError("its memory needs its action, which no export can draw")
                 return outputs
         else:
             logarithms = policy.log_probabilities(inputs, mask)
             distribution, outputs = categorical(logarithms), {"probabilities": logarithms.exp()}
         draw = distribution.sample() if noise is None else _draw(_base(distribution), noise)
+        if (state := policy.next_state(inputs, draw)) is not None:
+            outputs[NEXT_STATE] = state
         return {"action": policy.actions.typed(draw), **outputs}
 
     def noise(self, count: int) -> Tensor | None:
@@ -67,7 +74,7 @@ class Standalone(nn.Module):
         with seeded(count):
             if not self.spec.continuous:
                 return torch.rand(count, len(self.spec.choices))
-            base = _base(self.policy(**self.probe(2)))
+            base = self._example()
             plain = isinstance(base, Normal) and type(base).sample is Normal.sample
             return torch.randn(count, self.spec.actions) if plain else None
 
@@ -75,7 +82,7 @@ class Standalone(nn.Module):
         """The name of the distribution's class."""
         if not self.spec.continuous:
             return "Categorical"
-        return type(_base(self.policy(**self.probe(2)))).__name__
+        return type(self._example()).__name__
 
     def probe(self, count: int) -> dict[str, Tensor]:
         """Valid inputs that are spread over all that the policy tells apart."""
@@ -99,7 +106,22 @@ class Standalone(nn.Module):
                 scores = torch.rand(count, spec.actions).split(list(spec.choices), dim=1)
                 allowed = [part >= part.amax(1, keepdim=True) / 2 for part in scores]
                 inputs["mask"] = torch.cat(allowed, dim=1)
+            if (memory := self.policy.memory) is not None:
+                inputs[STATE] = self._states(memory, observation - self.first_state)
         return inputs
+
+    def _states(self, memory: Memory, observation: Tensor) -> Tensor:
+        """Some at an episode's start, and the others two steps into one."""
+        state, count = memory.start(len(observation)), len(observation)
+        for _ in range(2):
+            state = memory.seen(state, observation[torch.randperm(count)])
+            own = torch.rand(count, memory.size - memory.history.size, dtype=state.dtype)
+            acted = memory.history.acted(state, torch.rand(count, self.spec.actions))
+            state = torch.cat([acted, own], dim=1)
+        return state * (torch.arange(count) % 4 > 0)[:, None]
+
+    def _example(self) -> Distribution:
+        return _base(self.policy.distribution(self.policy.example()))
 
     def _parameters_of(self, distribution: Distribution) -> dict[str, Tensor]:
         """A Normal's in the environment's units; any other family's as the network gave them."""

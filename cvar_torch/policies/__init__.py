@@ -1,5 +1,6 @@
 """Policies: a network of any architecture, wrapped with what it needs to act."""
 
+from cvar_torch.policies.builtin import recurrent
 from cvar_torch.policies.encoders import Encoder
 from cvar_torch.policies.gaussian import Gaussian
 from cvar_torch.policies.inputs import Inputs
@@ -20,4 +21,5 @@ __all__ = [
     "Policy",
     "Softmax",
     "Spec",
+    "recurrent",
 ]

@@ -71,6 +71,11 @@ class DiscreteActions(nn.Module):
         """The environment's action."""
         return draw.reshape(-1, *self.shape) + self.start
 
+    def numbers(self, draw: Tensor) -> Tensor:
+        """`[n, actions]`: the action as a memory keeps it, with each choice one-hot."""
+        places = draw.reshape(-1, len(self.columns)) + self.columns[:, 0]
+        return (places[:, :, None] == torch.arange(self.width, device=draw.device)).long().sum(1)
+
     def typed(self, draw: Tensor) -> Tensor:
         """The action as a member of its space: on the CPU, and of the space's type."""
         return self.decode(draw).to("cpu", self.kind)
@@ -122,6 +127,10 @@ class BoxActions(nn.Module):
         """The environment's action, in the policy's precision."""
         action = torch.addcmul(self.centre, self.radius, draw).clamp(self.low, self.high)
         return (action.round() if self.whole else action).reshape(-1, *self.shape)
+
+    def numbers(self, draw: Tensor) -> Tensor:
+        """`[n, actions]`: the action as a memory keeps it."""
+        return self.decode(draw).reshape(-1, self.width)
 
     def typed(self, draw: Tensor) -> Tensor:
         """The action as a member of its space: on the CPU, and of the space's type."""

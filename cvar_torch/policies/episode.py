@@ -1,4 +1,4 @@
-"""Running a policy through an episode, with `spent` and `step` kept for the caller."""
+"""Running a policy through an episode, with `spent`, `step` and any memory kept for the caller."""
 
 import math
 from collections.abc import Mapping
@@ -33,6 +33,7 @@ class Episode:
 
     def reset(self) -> None:
         """Begin a new episode."""
+        self._state: Any = None
         self._sums, self._step, self._acted = [0.0] * len(self._names), 0, False
 
     def act(self, observation: Any, mask: Any = None) -> Any:
@@ -42,7 +43,11 @@ class Episode:
                 f"Step {self._step} has no risk cost yet. Call record(cost) after each step, even "
                 "if the cost is 0, or reset() for a new episode."
             )
-        action = self.policy.act(observation, self.spent, self._step, mask)
+        point = observation, self.spent, self._step, mask
+        if self.policy.memory is None:
+            action = self.policy.act(*point)
+        else:
+            action, self._state = self.policy.act_from(self._state, *point)
         self._acted = True
         return action
 

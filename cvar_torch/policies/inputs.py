@@ -26,6 +26,12 @@ class Inputs:
     """`[n]`, or `[n, k]` if there are several risk costs."""
     step: Tensor
     dtype: torch.dtype = torch.float32
+    history: Tensor | None = None
+    """Under a memory: a normalised summary of the episode's observations and actions so far."""
+    state: Tensor | None = None
+    """Under a memory: its rows at these points."""
+    runs: list[Tensor] | None = field(default=None, init=False)
+    """Which points follow each other, as `memory.runs_of` gives it, if a gradient is to know."""
     memo: dict[object, Tensor] = field(default_factory=dict, init=False)
     """For a network's own fixed encodings. A table's inputs are made once and reused."""
     every_cell: bool = field(default=False, init=False)
@@ -87,7 +93,8 @@ class Inputs:
         )
         numbers = self.spec.states is None
         seen = encoded[:, : self.spec.observation_size] if numbers else self.observation[rows]
-        part = Inputs(self.spec, seen, spent, step, self.dtype)
+        recalled = (x if x is None else pick(x, rows) for x in (self.history, self.state))
+        part = Inputs(self.spec, seen, spent, step, self.dtype, *recalled)
         vars(part)[dense] = encoded
         return part
 

@@ -43,6 +43,7 @@ class Perceptron(nn.Module):
         self.embedding = nn.Embedding(spec.states, widths[0]) if flat and spec.states else None
         dense = self.encoder.width if self.embedding is None else spec.context_size
         self.observed = spec.observation_size if flat and spec.states is None else 0
+        self.observed = self.observed or getattr(self.encoder, "observed", 0)
         self.first = nn.Linear(dense, widths[0]) if dense else None
         self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(widths))
         self.head = nn.Linear(widths[-1], outputs)

@@ -16,8 +16,10 @@ from torch.distributions import Distribution
 from cvar_torch import checks
 from cvar_torch.errors import InputError
 from cvar_torch.policies.actions import BoxActions, DiscreteActions
+from cvar_torch.policies.encoders import remembers
 from cvar_torch.policies.gaussian import Gaussian
 from cvar_torch.policies.inputs import Inputs
+from cvar_torch.policies.memory import Memory
 from cvar_torch.policies.mlp import MLP
 from cvar_torch.policies.normaliser import Normaliser
 from cvar_torch.policies.softmax import Softmax
@@ -27,6 +29,10 @@ NetworkFactory = Callable[[Spec], nn.Module]
 """Builds a module that maps `Inputs` to a distribution; logits stand for a Categorical."""
 Spent = float | Mapping[Any, float]
 """The risk cost so far, or each of several by its name."""
+NEEDS_STATE = (
+    "This policy has a memory, so one step alone does not say what it does. "
+    "Run it through cvar_torch.Episode(policy), which keeps its state."
+)
 
 
 def suitable_network(spec: Spec) -> NetworkFactory:
@@ -51,6 +57,7 @@ class Policy(nn.Module):
             raise InputError(f"The policy must be an nn.Module, not {type(self.network).__name__}.")
         self.normaliser = Normaliser(spec.observation_size) if spec.states is None else None
         self.actions = BoxActions(spec) if spec.continuous else DiscreteActions(spec)
+        self.memory = Memory(spec, self.network) if remembers(self.network) else None
         self.register_buffer("sharpness", torch.zeros(()))
         self.eval()  # Dropout or batch statistics would make the score differ from the sampler's.
 
@@ -59,32 +66,63 @@ class Policy(nn.Module):
         """Where the policy is."""
         return self.sharpness.device
 
+    @property
+    def unrolls(self) -> bool:
+        """Whether the network has a state of its own, so that its gradient runs through time."""
+        return self.memory is not None and self.memory.layout is not None
+
     def copy(self) -> "Policy":
         """An independent copy. It shares the spec, which is frozen and may be large."""
         return copy.deepcopy(self, {id(self.spec): self.spec})
 
-    def inputs(self, observation: Tensor, spent: Tensor, step: Tensor) -> Inputs:
-        """Encode `[n]` indices counted from 0, or `[n, observation_size]` raw numbers."""
-        dtype = self.sharpness.dtype
+    def inputs(
+        self, observation: Tensor, spent: Tensor, step: Tensor, state: Tensor | None = None
+    ) -> Inputs:
+        """Encode `[n]` indices counted from 0, or `[n, observation_size]` raw numbers.
+
+        A policy with a memory needs the `state` that was stored with those steps.
+        """
+        dtype, history = self.sharpness.dtype, None
+        if self.memory is not None:
+            if state is None:
+                raise InputError(NEEDS_STATE)
+            history = self.memory.normaliser(self.memory.summary(state)).to(dtype)
         if self.normaliser is not None:
             observation = self.normaliser(observation).to(dtype)
-        return Inputs(self.spec, observation, spent, step, dtype)
+        return Inputs(self.spec, observation, spent, step, dtype, history, state)
+
+    def next_inputs(
+        self, observation: Tensor, spent: Tensor, step: Tensor, state: Tensor | None
+    ) -> Inputs:
+        """As `inputs`, in running episodes. `state` is from `next_state`, or None at the start."""
+        if (memory := self.memory) is not None:
+            state = memory.seen(memory.start(len(step)) if state is None else state, observation)
+        return self.inputs(observation, spent, step, state)
+
+    def next_state(self, inputs: Inputs, draw: Tensor) -> Tensor | None:
+        """What a memory carries on, after a draw from the distribution at `inputs`."""
+        memory = self.memory
+        return None if memory is None else memory.after(inputs, self.actions.numbers(draw))
+
+    def first_state(self, count: int) -> Tensor | None:
+        """What a memory holds before `count` episodes begin."""
+        return None if self.memory is None else self.memory.start(count)
 
     def example(self) -> Inputs:
         """One decision point, on which to try a network."""
         spec, zero = self.spec, torch.zeros(1, dtype=torch.int64, device=self.device)
         seen = zero if spec.states else self.sharpness.new_zeros(1, spec.observation_size)
         spent = zero.new_zeros(1, len(spec.all_levels), dtype=torch.float64).squeeze(1)
-        return self.inputs(seen, spent, zero)
+        return self.next_inputs(seen, spent, zero, None)
 
     def distribution(self, inputs: Inputs, mask: Tensor | None = None) -> Distribution:
         """The distribution of a draw, which `actions.decode` turns into an action."""
-        return self.actions.distribution(self.network(inputs), mask, self._sharpness())
+        return self.actions.distribution(self._output(inputs), mask, self._sharpness())
 
     def log_probabilities(self, inputs: Inputs, mask: Tensor | None = None) -> Tensor:
         """The log-probability of every discrete action."""
         assert isinstance(self.actions, DiscreteActions)
-        return self.actions.log_probabilities(self.network(inputs), mask, self._sharpness())
+        return self.actions.log_probabilities(self._output(inputs), mask, self._sharpness())
 
     def forward(
         self, observation: Tensor, spent: Tensor, step: Tensor, mask: Tensor | None = None
@@ -99,6 +137,14 @@ class Policy(nn.Module):
         allowed actions. With several costs, `spent` maps their names to their sums. On a table, a
         state's name gives an action's name.
         """
+        if self.memory is not None:
+            raise InputError(NEEDS_STATE)
+        return self.act_from(None, observation, spent, step, mask)[0]
+
+    def act_from(
+        self, state: Tensor | None, observation: Any, spent: Spent, step: int, mask: Any = None
+    ) -> tuple[Any, Tensor | None]:
+        """As `act`, with a memory's state, which is None at first. Returns the next one too."""
         sums = self.sums(spent)
         names = None
         if self.spec.menu is not None:
@@ -111,10 +157,10 @@ class Policy(nn.Module):
             step = checks.integer("step", step.item() if hasattr(step, "item") else step, least=0)
         allowed = None if mask is None else self._mask(mask)
         with torch.no_grad():
-            action = self._draw(self._flatten(observation), sums, step, allowed)
+            action, state = self._draw(state, self._flatten(observation), sums, step, allowed)
         if isinstance(self.spec.action_space, spaces.Discrete):
-            return int(action) if names is None else names[int(action)]
-        return action
+            action = int(action) if names is None else names[int(action)]
+        return action, state
 
     def sums(self, spent: Spent) -> list[float]:
         """`spent` in the order of `spec.costs`. A sum that no decision needs may be left out."""
@@ -135,10 +181,21 @@ class Policy(nn.Module):
         if (shrink := getattr(self.network, "shrink", None)) is not None:
             shrink(factor)
 
-    def _draw(self, observation: Any, sums: list[float], step: int, allowed: Any) -> Any:
+    def _output(self, inputs: Inputs) -> Any:
+        memory = self.memory
+        return self.network(inputs) if memory is None else memory.output(self.network, inputs)
+
+    def _draw(
+        self, state: Any, observation: Any, sums: list[float], step: int, allowed: Any
+    ) -> Any:
         point = observation, sums if len(sums) > 1 else sums[0], step, allowed
-        rows = (x if x is None else torch.from_numpy(np.array([x])).to(self.device) for x in point)
-        return self.actions.typed(self(*rows).sample()).numpy()[0, ...]
+        rows: Any = (
+            x if x is None else torch.from_numpy(np.array([x])).to(self.device) for x in point
+        )
+        seen, spent, steps, mask = rows
+        inputs = self.next_inputs(seen, spent, steps, state)
+        draw = self.distribution(inputs, mask).sample()
+        return self.actions.typed(draw).numpy()[0, ...], self.next_state(inputs, draw)
 
     @staticmethod
     def _finite(amounts: list[Any]) -> list[float]:

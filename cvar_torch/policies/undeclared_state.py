@@ -1,6 +1,9 @@
-"""Finding a network that remembers. Samplers interleave episodes, and replay steps in any order."""
+"""Finding a state that a network does not declare, or declares wrongly.
 
-import copy
+Samplers interleave episodes, and replay steps in any order, so the policy must keep all state.
+"""
+
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -17,12 +20,17 @@ JITTER = 0.1
 """Weights are moved by this much, as a layer that starts at zero would hide what feeds it."""
 TOLERANCE = 1e-3
 """Outputs differ if they are further apart than this share of their range."""
+DECLARING = (
+    "A network with a memory defines initial_state(n), and its forward(inputs, state) returns the "
+    "distribution and the next state."
+)
 
 
 def refuse_memory(policy: Policy) -> None:
     """Refuse a user's network whose answer at a point depends on other points that it has seen."""
     if type(policy.network).__module__.startswith("cvar_torch."):
         return
+    _check_declaration(policy)
     try:
         with torch.no_grad(), seeded(0):
             how = _memory(policy)
@@ -30,21 +38,50 @@ def refuse_memory(policy: Policy) -> None:
         return
     if how is not None:
         raise InputError(
-            f"The network {type(policy.network).__name__} keeps state {how}. A policy may depend "
-            "only on the observation, spent and the step. To give it a memory, stack frames in "
-            "the environment, as gymnasium.wrappers.FrameStackObservation does."
+            f"The network {type(policy.network).__name__} keeps state {how}. {DECLARING} "
+            "Or use policy=recurrent, or stack frames in the environment."
         )
 
 
+def _check_declaration(policy: Policy) -> None:
+    network, name = policy.network, type(policy.network).__name__
+    takes = inspect.signature(network.forward)
+    if not policy.unrolls:
+        if _accepts(takes, 2) and not _accepts(takes, 1):
+            raise InputError(f"{name}.forward takes a state that is not declared. {DECLARING}")
+    elif not _accepts(takes, 2):
+        raise InputError(f"{name}.forward takes no state. {DECLARING}")
+    else:
+        try:
+            with torch.no_grad(), seeded(0):
+                policy.distribution(_points(policy)(torch.arange(POINTS)))
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{name} fails on the state from its initial_state({POINTS}): {error}"
+            ) from error
+
+
+def _accepts(signature: inspect.Signature, count: int) -> bool:
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        return False
+    return True
+
+
 def _memory(policy: Policy) -> str | None:
-    network = copy.deepcopy(policy.network)
+    policy = policy.copy()
+    network, memory = policy.network, policy.memory
     for parameter in network.parameters():
         parameter.add_(torch.randn_like(parameter), alpha=JITTER)
     points, order = _points(policy), torch.arange(POINTS)
 
     def answer(rows: Tensor, seed: int = 0) -> Tensor:
         with seeded(seed):
-            return _numbers(network(points(rows)))
+            inputs = points(rows)
+            return _numbers(network(inputs) if memory is None else memory.output(network, inputs))
 
     first = answer(order)
     answer(order.flip(0))
@@ -60,7 +97,7 @@ def _points(policy: Policy) -> Callable[[Tensor], Inputs]:
     spec, step = policy.spec, torch.arange(POINTS)
     seen = torch.randn(POINTS, spec.observation_size) if spec.states is None else step % spec.states
     spent = torch.rand(POINTS, len(spec.all_levels), dtype=torch.float64).squeeze(1)
-    return lambda rows: Inputs(spec, seen[rows], spent[rows], step[rows])
+    return lambda rows: policy.next_inputs(seen[rows], spent[rows], step[rows], None)
 
 
 def _numbers(output: Any) -> Tensor:

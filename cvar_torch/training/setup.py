@@ -20,6 +20,7 @@ from cvar_torch.policies.undeclared_state import refuse_memory
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
 from cvar_torch.sampling.steps.rollout import StepSampler
+from cvar_torch.sampling.steps.trace import StepTrace
 from cvar_torch.seeds import derive, seeded
 from cvar_torch.training.budget import Budget, Work
 from cvar_torch.training.lengths import ADVICE, affordable
@@ -115,6 +116,9 @@ def first_policy(
     seen = None if episodes.trace is None else episodes.trace.observations()
     if policy.normaliser is not None and seen is not None:
         policy.normaliser.update(seen)
+    if policy.memory is not None and isinstance(episodes.trace, StepTrace):
+        states = cast(torch.Tensor, episodes.trace.states_for(policy))
+        policy.memory.normaliser.update(policy.memory.summary(states))
     return policy, pilot
 
 

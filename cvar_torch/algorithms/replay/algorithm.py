@@ -16,11 +16,12 @@ from cvar_torch.algorithms.batch import NORMALISER_ROWS
 from cvar_torch.algorithms.replay.actions import NEEDS, Continuous, Discrete
 from cvar_torch.algorithms.replay.buffer import ReplayBuffer, Stretches
 from cvar_torch.algorithms.replay.critic import ActionValues
-from cvar_torch.algorithms.replay.observing import Observer
+from cvar_torch.algorithms.replay.observing import Observer, Seen
 from cvar_torch.algorithms.replay.watchers import Storing
 from cvar_torch.algorithms.support import Support
 from cvar_torch.errors import InputError
 from cvar_torch.policies.encoders import encoder_of
+from cvar_torch.policies.memory import LONGEST_RUN, runs_of
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.risk.state import Scalar
 from cvar_torch.sampling.base import Pace, Sampler, pool_ranks
@@ -37,6 +38,8 @@ FEWEST_UPDATES = 0.04
 """For each step and each dimension of a `Box` action, up to `MOST_UPDATES`."""
 ROUND = 8
 """The critic takes this many steps towards targets that are computed together."""
+FEWEST_RUNS = 8
+"""A network with a state of its own learns from at least this many runs of steps at once."""
 CRITIC_STEP = 2e-3
 FOLLOW_RATE = 0.15
 """The share of the way that the target network moves in a round."""
@@ -121,6 +124,7 @@ class Replay(Algorithm):
             ranks.add_up_gradients(critic.online)
             self.critic_optimizer.step()
             if index % 2:
+                part = self._runs() if self.policy.unrolls else part
                 loss, entropy = self.actions.loss(critic, self.policy, part, prices, temperature)
                 self.clear_gradients()
                 loss.backward()
@@ -158,7 +162,8 @@ class Replay(Algorithm):
         """See `Algorithm.start`."""
         super().start(*arguments, **options)
         policy, constraints = self.policy, self.constraints
-        self.buffer = ReplayBuffer(policy.spec, len(self.sampler.costs), self.megabytes)
+        memory = policy.memory.size if policy.memory else 0
+        self.buffer = ReplayBuffer(policy.spec, len(self.sampler.costs), self.megabytes, memory)
         self.observer = Observer(policy, [constraint.payoff for constraint in constraints])
         self.actions = actions = (Continuous if policy.spec.continuous else Discrete)(policy)
         units = [self.lagrangian.scales.cost_spread, *(c.scales.first_spread for c in constraints)]
@@ -177,6 +182,15 @@ class Replay(Algorithm):
         """Restore them."""
         super().set_extra_state(state)
         self.critic_optimizer.load_state_dict(copy.deepcopy(state["critic"]))
+
+    def _runs(self) -> Seen:
+        """Successive steps, for a network whose gradient runs through time."""
+        length = min(self.lagrangian.scales.length, LONGEST_RUN)
+        count = max(math.ceil(self.minibatch / length), FEWEST_RUNS)
+        points, begins = self.buffer.runs(count, LONGEST_RUN, self._rng)
+        seen = self.observer(points)
+        seen.inputs.runs = runs_of(np.arange(len(begins)), begins, self.policy.device)
+        return seen
 
     def _collect(self, most_episodes: float) -> Outcomes:
         """Run a batch, or less if its episodes prove long. Store their steps, and learn."""
@@ -203,6 +217,9 @@ class Replay(Algorithm):
         while ranks.largest(0):  # Other processes are still running episodes, and updating.
             self._update_together()
         self.seen.append(buffer.latest_observations(buffer.added - before, NORMALISER_ROWS))
+        if self.policy.memory is not None:
+            added = buffer.added - before
+            self.recalled.append(buffer.latest_observations(added, NORMALISER_ROWS, "state"))
         buffer.share(before)
         self.owed = max(ranks.gather(self.owed))
         outcomes = pool_ranks(seen)

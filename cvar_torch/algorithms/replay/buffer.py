@@ -28,6 +28,8 @@ class Points(NamedTuple):
     """`[n, k]`: the sum of every risk cost so far."""
     step: Indices
     mask: NDArray[np.bool_] | None
+    state: NDArray[Any] | None = None
+    """That of the policy's memory."""
 
 
 class Stretches(NamedTuple):
@@ -51,7 +53,8 @@ class ReplayBuffer(nn.Module):
     The oldest is overwritten first, so a link never leads to a row that has been reused.
     """
 
-    def __init__(self, spec: Spec, costs: int, megabytes: float) -> None:
+    def __init__(self, spec: Spec, costs: int, megabytes: float, memory: int = 0) -> None:
+        """`memory` is the size of the policy's state."""
         super().__init__()
         self.rows: dict[str, NDArray[Any]] = {
             "observation": _column(spec.observation_size, _precision(spec))
@@ -66,6 +69,8 @@ class ReplayBuffer(nn.Module):
             "costs": _column(1 + costs, np.float32),
             "next": np.zeros(0, np.int32),
         }
+        if memory:
+            self.rows["state"] = _column(memory, _precision(spec))
         width = sum(x.itemsize * int(np.prod(x.shape[1:])) for x in self.rows.values())
         self.capacity = min(int(megabytes * MEGABYTE / width), np.iinfo(np.int32).max)
         if self.capacity < FEWEST_ROWS:
@@ -105,6 +110,8 @@ class ReplayBuffer(nn.Module):
         rows["draw"][at] = steps.draw.numpy(force=True).reshape(count, -1)
         rows["mask"][at] = True if steps.mask is None else steps.mask.numpy(force=True)
         rows["costs"][at, 0], rows["costs"][at, 1:] = steps.cost, steps.risk_costs
+        if steps.state is not None:
+            rows["state"][at] = steps.state.numpy(force=True)
 
     def end(self, capped: NDArray[np.bool_]) -> None:
         """End the episodes, given which of them were stopped at the step cap."""
@@ -154,11 +161,25 @@ class ReplayBuffer(nn.Module):
         draw, capped = self.rows["draw"].take(first, 0), ended & (links[at] == CAPPED)
         return Stretches(self._points(first), draw, costs, taken, self._points(at), ended, capped)
 
-    def latest_observations(self, steps: int, most: int) -> torch.Tensor:
-        """At most `most` observations, spread evenly over the latest `steps`."""
+    def runs(
+        self, count: int, length: int, rng: np.random.Generator
+    ) -> tuple[Points, NDArray[np.bool_]]:
+        """The points of `count` runs, one after another, and which of them begin a run.
+
+        Episodes are cut every `length` steps, so that every step is as likely as any other.
+        """
+        starts = np.flatnonzero(self.rows["step"][: len(self)] % length == 0)
+        at = np.empty((count, length), np.int64)
+        at[:, 0] = rng.choice(starts if len(starts) else len(self), count)
+        for t in range(1, length):
+            at[:, t] = np.where(at[:, t - 1] < 0, RUNNING, self.rows["next"][at[:, t - 1].clip(0)])
+        return self._points(at[at >= 0]), np.nonzero(at >= 0)[1] == 0
+
+    def latest_observations(self, steps: int, most: int, of: str = "observation") -> torch.Tensor:
+        """At most `most` observations, or states, spread evenly over the latest `steps`."""
         steps = min(steps, len(self))
         at = np.arange(self.added - steps, self.added, steps // most + 1) % self.capacity
-        return torch.from_numpy(self.rows["observation"][at])
+        return torch.from_numpy(self.rows[of][at])
 
     def get_extra_state(self) -> dict[str, Any]:
         """The rows in use, between batches. They are shared with the ring, not copied."""
@@ -180,7 +201,8 @@ class ReplayBuffer(nn.Module):
             self.rows[name].take(at, 0) for name in ("observation", "spent", "step", "mask")
         )
         allowed = None if mask.all() else mask
-        return Points(observation, spent.astype(np.float64), step.astype(np.int64), allowed)
+        state = self.rows["state"].take(at, 0) if "state" in self.rows else None
+        return Points(observation, spent.astype(np.float64), step.astype(np.int64), allowed, state)
 
 
 def _precision(spec: Spec) -> type:

@@ -49,7 +49,7 @@ class Observer:
         """The points, encoded as the policy now encodes them."""
         policy, spec = self.policy, self.spec
         spent = points.spent[:, 0] if points.spent.shape[1] == 1 else points.spent
-        raw = points.observation, spent, points.step
+        raw = [x for x in (points.observation, spent, points.step, points.state) if x is not None]
         inputs = policy.inputs(*(torch.from_numpy(x).to(policy.device) for x in raw))
         mask = None if points.mask is None else torch.from_numpy(points.mask).to(policy.device)
         alike = spec.ramp_counts == policy.spec.ramp_counts

@@ -39,6 +39,8 @@ class Steps(NamedTuple):
     """`[n, k]`."""
     done: NDArray[np.bool_] | None
     """Whether the step was its episode's last, if the back end tells."""
+    state: Tensor | None = None
+    """That of the policy's memory, as `Policy.inputs` takes it."""
 
 
 class Watcher:

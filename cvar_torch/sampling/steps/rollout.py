@@ -54,6 +54,8 @@ class Rollout:
         """For the sampler to set where it stopped an episode at the step cap."""
         self.draws: Proposals | None = None if self.shift is None else self.shift.draws(self)
         self.lowest = np.zeros(self.columns)
+        self.state = self.policy.first_state(self.count)
+        """What the policy's memory carries in each episode."""
         self._decisions: list[tuple[Any, ...]] = []
         self._results: list[tuple[Indices, Floats, Floats]] = []
         self._handed = self._kept = 0
@@ -73,7 +75,8 @@ class Rollout:
         step = torch.from_numpy(self.length[episode]).to(device)
         observation = observation.to(device)
         mask = None if mask is None else mask.to(device)
-        inputs = policy.inputs(observation, spent, step)
+        state = None if self.state is None else self.state[episode]
+        inputs = policy.next_inputs(observation, spent, step, state)
         distribution = policy.distribution(inputs, mask)
         if self.draws is not None:
             draw = self.draws.action(episode, inputs, distribution)
@@ -83,7 +86,10 @@ class Rollout:
             draw = distribution.sample()
         if draw.is_floating_point() and not draw.sum().isfinite():
             raise NumericalError("The policy's actions are NaN or infinite.")
-        self._episode, self._decision = episode, (observation, spent, step, draw, mask)
+        if (state := policy.next_state(inputs, draw)) is not None and self.state is not None:
+            self.state[episode] = state
+        self._episode = episode
+        self._decision = observation, spent, step, draw, mask, inputs.state
         if self.keep:
             self._decisions.append(self._decision)
             if self.watcher is not None and self.watcher.wants_part(self._kept):
@@ -117,7 +123,8 @@ class Rollout:
             self._results.append((episode, costs, risk_costs))
             self._kept += len(episode)
         if self.watcher is not None:
-            self.watcher.stepped(Steps._make([episode, *self._decision, costs, risk_costs, done]))
+            *decision, state = self._decision
+            self.watcher.stepped(Steps._make([episode, *decision, costs, risk_costs, done, state]))
 
     def finish(self) -> Episodes:
         """The finished episodes."""
@@ -142,7 +149,7 @@ class Rollout:
         unbooked = self._episode[:waiting], np.zeros(waiting), np.zeros((waiting, self.columns))
         results = zip(*self._results[self._handed :], unbooked, strict=True)
         episode, cost, risk_cost = map(np.concatenate, results)
-        *columns, masks = zip(*self._decisions, strict=True)
+        *columns, masks, states = zip(*self._decisions, strict=True)
         observation, spent, step, draw = map(torch.cat, columns)
         mask = None
         if any(mask is not None for mask in masks):
@@ -152,7 +159,8 @@ class Rollout:
             mask = torch.cat([everything.expand(n, -1) if m is None else m for m, n in filled])
         self._decisions, self._handed, self._kept = [], len(self._results), 0
         rows = episode, observation, spent, step, draw, mask, cost, risk_cost
-        return StepTrace(self.policy, episodes, *rows, self.draws, waiting)
+        state = None if self.state is None else torch.cat(states)
+        return StepTrace(self.policy, episodes, *rows, self.draws, waiting, state=state)
 
 
 class StepSampler(Sampler):
@@ -179,6 +187,7 @@ class StepSampler(Sampler):
         """See `Sampler.sample`. A `watcher` sees each step as it is taken."""
         spec = policy.spec
         numbers = 16 + spec.actions + (1 if spec.states else spec.observation_size)
+        numbers += policy.memory.size if policy.memory else 0
         length = float(spec.horizon or 1000)
         mine = ranks.share(count)
         first = mine.start

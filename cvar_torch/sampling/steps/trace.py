@@ -12,6 +12,7 @@ from cvar_torch.arrays import Floats, Indices
 from cvar_torch.limits import Payoffs, as_payoffs
 from cvar_torch.limits.charges import Charges
 from cvar_torch.policies import Inputs, Policy
+from cvar_torch.policies.memory import runs_of
 from cvar_torch.sampling.base import Credit, Episodes, Trace
 from cvar_torch.sampling.steps.hooks import Proposals
 from cvar_torch.sampling.steps.kernels import step_advantages
@@ -42,6 +43,8 @@ class StepTrace(Trace):
     """In a part of running episodes, this many last rows have no step yet, and no weight."""
     charges: Charges | None = None
     """What the Lagrangian charges, where that is more than the payoffs tell."""
+    state: Tensor | None = None
+    """That of the policy's memory, as `Policy.inputs` takes it."""
 
     def __len__(self) -> int:
         return len(self.episode)
@@ -70,6 +73,18 @@ class StepTrace(Trace):
         """The rows episode by episode, each episode's in the order of its steps."""
         return np.argsort(self.episode, kind="stable")
 
+    def runs(self) -> list[Tensor]:
+        """The rows of every episode's first step here, then those of its second, and so on."""
+        begins = np.diff(self.episode[self.by_episode], prepend=-1) != 0
+        return runs_of(self.by_episode, begins, self.step.device)
+
+    def states_for(self, policy: Policy) -> Tensor | None:
+        """What another policy's memory would have held, had it taken these whole episodes."""
+        if policy.memory is None:
+            return None
+        actions = policy.actions.numbers(self.draw)
+        return policy.memory.replayed(self.observation, actions, self.runs())
+
     def blocks(self) -> list[slice]:
         """All rows, a block at a time."""
         return [slice(start, start + BLOCK) for start in range(0, len(self), BLOCK)]
@@ -81,7 +96,7 @@ class StepTrace(Trace):
     @cached_property
     def all_inputs(self) -> Inputs:
         """What the policy saw at every row."""
-        return self.policy.inputs(self.observation, self.spent, self.step)
+        return self.policy.inputs(self.observation, self.spent, self.step, self.state)
 
     def distribution(self, rows: Rows) -> Distribution:
         """The current policy at some rows."""

@@ -1,0 +1,32 @@
+"""The built-in networks that serve every kind of action: an encoder, and the head that fits."""
+
+from collections.abc import Sequence
+
+from torch import nn
+
+from cvar_torch.errors import InputError
+from cvar_torch.policies.encoders import EncoderFactory, Remembering
+from cvar_torch.policies.gaussian import Gaussian
+from cvar_torch.policies.mlp import MLP
+from cvar_torch.policies.spec import Spec
+
+
+def recurrent(
+    spec: Spec,
+    hidden: Sequence[int] = (64, 64),
+    activation: str = "relu",
+    std: float | None = None,
+) -> nn.Module:
+    """A perceptron that also sees a summary of the episode's observations and its own actions."""
+    return _with_head(spec, Remembering, hidden, activation, std)
+
+
+def _with_head(
+    spec: Spec, encoder: EncoderFactory, hidden: Sequence[int], activation: str, std: float | None
+) -> nn.Module:
+    spread = {} if std is None else {"std": std}
+    if spec.continuous:
+        return Gaussian(spec, hidden, activation, encoder=encoder, **spread)
+    if spread:
+        raise InputError(f"policy.std needs Box actions, not {spec.action_space}.")
+    return MLP(spec, hidden, activation, encoder)
