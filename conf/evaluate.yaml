@@ -21,6 +21,7 @@ threads: 1  # PyTorch's threads in each process.
 risk:  # Each is the run's own unless it is set.
   alpha: null  # The confidence level: 0.95 means the worst 5%.
   limit: null  # The limit that the verdict is against.
+  total: null  # sum, peak or drawdown: what an episode's risk costs come to.
   cap: null  # A value that C never exceeds, which makes the bound hold at every sample size.
 
 limits: null  # A list of limits to judge against, as for train.

@@ -2,4 +2,5 @@
 kind: mean
 alpha: 0.95  # The confidence level: 0.95 means the worst 5%.
 limit: null  # The limit on E[C]. A built-in problem has a default.
+total: sum  # C is the sum of an episode's risk costs, their peak or their deepest drawdown.
 cap: null  # A value that C never exceeds, which makes the bound hold at every sample size.

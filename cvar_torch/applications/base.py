@@ -66,7 +66,7 @@ class Application(Model):
             return None
         # A copy that draws on other samples inherits the dictionary, so the key names them.
         studies: dict[Any, Study] = vars(self).setdefault("_studies", {})
-        key = (self.fingerprint, risk.limits, risk.judged)
+        key = (self.fingerprint, risk.limits, risk.judged, risk.costs)
         if key not in studies:
             studies[key] = Study(self, risk)
         return studies[key]
@@ -106,6 +106,9 @@ class Application(Model):
         *,
         step: int = 0,
         loss: float = 0.0,
+        peak: float | None = None,
+        drawdown: float | None = None,
+        deepest: float | None = None,
         seed: int = 0,
         reading: Mapping[str, Any] | None = None,
         **held: Any,
@@ -114,6 +117,7 @@ class Application(Model):
 
         `data` is the latest, in the form of the training file, which stands in if there is none.
         `reading` changes the options that it is read with. `held` is the application's own.
+        Under a limit on those, give the `peak`, or the present `drawdown` and the `deepest`.
         """
         spec = policy.spec
         if (spec.observation_size, spec.action_space) != (self._observed, self.action_space):
@@ -123,6 +127,7 @@ class Application(Model):
             checks.number("loss", loss),
             checks.integer("seed", seed, least=0),
         )
+        position = position.with_totals(spec.totals, peak=peak, drawdown=drawdown, deepest=deepest)
         for name in sorted(set(held) - set(self.held)):
             known = ", ".join(("step", "loss", *self.held))
             raise InputError(f"A {type(self).__name__} has no {name}. Its position is {known}.")

@@ -1,5 +1,6 @@
 """What the applications' decisions share: the position, the latest data and the answer."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,13 +9,17 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from cvar_torch import checks
 from cvar_torch.data.histories import History
 from cvar_torch.data.periods import days_a_row
 from cvar_torch.errors import InputError
+from cvar_torch.limits.totals import DRAWDOWN, PEAK, PRESENT, SUM, Totals
 from cvar_torch.policies import Policy
 
 SPACING_RATIO = 1.5
 """Two files' rows are equally far apart if their usual gaps differ by less than this factor."""
+TOTALS = {"peak": PEAK, "drawdown": PRESENT, "deepest": DRAWDOWN}
+"""The total that each keyword of a decision gives."""
 
 
 class Position(NamedTuple):
@@ -25,6 +30,24 @@ class Position(NamedTuple):
     loss: float
     """The risk cost so far."""
     seed: int
+    totals: Mapping[str, float] = {}
+    """The peak and the drawdowns so far, by their kinds; 0 where one is left out."""
+
+    def with_totals(self, kept: Totals, **given: float | None) -> "Position":
+        """With those that a policy keeps. The user must give them after the first step."""
+        needed = [name for name, total in TOTALS.items() if total in (x.total for x in kept.series)]
+        for name in (name for name in given if given[name] is not None and name not in needed):
+            raise InputError(f"The run has no limit on a {TOTALS[name]}, so leave {name} out.")
+        if self.step > 0 and None in map(given.get, needed):
+            example = " ".join(f"{name}={place + 2}" for place, name in enumerate(needed))
+            kinds = " and the ".join(
+                f"deepest {TOTALS[x]}" if x == "deepest" else TOTALS[x] for x in needed
+            )
+            raise InputError(f"After the first step, give the {kinds} so far, as in {example}.")
+        totals = {TOTALS[name]: checks.number(name, given[name] or 0.0) for name in needed}
+        if DRAWDOWN in totals and not 0 <= totals[PRESENT] <= totals[DRAWDOWN]:
+            raise InputError("drawdown, the present one, must be from 0 to deepest.")
+        return self._replace(totals=totals)
 
 
 @dataclass(frozen=True)
@@ -49,17 +72,19 @@ class Decision:
 
 
 @torch.no_grad()
-def distribution_at(policy: Policy, observation: Tensor, spent: float, step: int) -> Distribution:
+def distribution_at(policy: Policy, observation: Tensor, position: Position) -> Distribution:
     """The policy's distribution at one point, `[1, ...]`."""
-    at = (observation, torch.tensor([spent], dtype=torch.float64), torch.tensor([step]))
-    policy = policy.copy().cpu()
+    totals = {SUM: position.loss, **position.totals}
+    sums = [totals.get(series.total, 0.0) for series in policy.spec.totals.series]
+    spent, step = torch.tensor([sums], dtype=torch.float64).squeeze(1), position.step
+    at, policy = (observation, spent, torch.tensor([step])), policy.copy().cpu()
     # A memory is known only at the first step, where it is empty.
     return policy.distribution(policy.inputs(*at) if step else policy.next_inputs(*at, None))
 
 
 def central_action(policy: Policy, observation: Tensor, position: Position) -> Tensor:
     """A `Box` action, `[1, size]`, without what is left of training's exploration."""
-    mean = distribution_at(policy, observation, position.loss, position.step).mean.detach()
+    mean = distribution_at(policy, observation, position).mean.detach()
     return policy.copy().cpu().actions.decode(mean).double()
 
 

@@ -11,6 +11,7 @@ from torch.quasirandom import SobolEngine
 from cvar_torch.applications.bootstrap import Bootstrap
 from cvar_torch.applications.model import Model, Rule
 from cvar_torch.envs.simulator import Simulator
+from cvar_torch.limits import Limit
 from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
 
@@ -26,6 +27,11 @@ class Sums(NamedTuple):
 
     cost: Tensor
     risk_cost: Tensor
+    """`[n]`, or `[n, k]` for several totals."""
+
+    def of(self, limit: Limit) -> Tensor:
+        """The totals that a limit is on."""
+        return self.risk_cost.view(len(self.cost), -1)[:, limit.column]
 
     def outcomes(self) -> Outcomes:
         """Their summary."""
@@ -41,15 +47,19 @@ def run(
 ) -> Sums:
     """Episodes to the horizon. `noise(-1)` starts them, and `steps` collects each step's cost."""
     state = simulator.reset(noise(-1))
-    cost = spent = torch.zeros(len(state), dtype=torch.float64)
+    totals = simulator.totals if isinstance(simulator, Model) else Model.totals
+    cost = torch.zeros(len(state), dtype=torch.float64)
+    spent = cost.new_zeros(len(state), len(totals.names))
     for t in range(simulator.horizon):
-        step = simulator.step(state, actor(simulator.observe(state, t), spent, t), noise(t), t)
+        action = actor(simulator.observe(state, t), spent.squeeze(1), t)
+        step = simulator.step(state, action, noise(t), t)
         weight = simulator.discount**t
         state, cost = step.state, cost.add(step.cost, alpha=weight)
-        spent = spent.add(step.risk_cost, alpha=weight)
+        own = (weight * step.risk_cost.double())[:, None].expand(-1, len(totals.sources))
+        spent = spent + (own if totals.plain else torch.stack(totals.added(own, spent, t == 0), 1))
         if steps is not None:
             steps.append(step.cost)
-    return Sums(cost, spent)
+    return Sums(cost, spent.squeeze(1))
 
 
 def sample(simulator: Simulator, actor: Actor, episodes: int, seed: int | None = None) -> Sums:
@@ -98,6 +108,7 @@ def acting(policy: Policy) -> Actor:
 
     def act(observation: Tensor, spent: Tensor, t: int) -> Tensor:
         nonlocal state
+        spent = spent.view(len(spent), -1)[:, : len(policy.spec.costs)].squeeze(1)
         step = torch.full((len(spent),), t)
         inputs = policy.next_inputs(observation, spent, step, state if t else None)
         draw = policy.distribution(inputs).sample()
@@ -112,5 +123,5 @@ def play(
 ) -> tuple[float, float]:
     """A rule's expected cost and CVaR, on noise of its own. Episodes run to the horizon."""
     cost, risk = sample(simulator, following(rule), episodes, seed)
-    tail = risk.topk(max(round((1 - alpha) * episodes), 1)).values
+    tail = risk.view(episodes, -1)[:, 0].topk(max(round((1 - alpha) * episodes), 1)).values
     return float(cost.mean()), float(tail.mean())

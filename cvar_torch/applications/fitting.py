@@ -49,7 +49,8 @@ class Fitter:
         self.model, self.limits = model, limits
         self.prices: np.ndarray | None = None
         """Where the multipliers start, if that is known."""
-        self.inputs = flatdim(model.observation_space) + 2
+        self.observed = flatdim(model.observation_space)
+        self.inputs = self.observed + len(model.totals.names) + 1
         self.outputs = flatdim(model.action_space)
         seen: list[Tensor] = []
 
@@ -65,7 +66,7 @@ class Fitter:
 
     def fresh(self, form: Form, members: int, rule: Fit | None = None) -> Fit:
         """Members that are yet to be fitted. Given a fitted `rule`, each starts as its member."""
-        response = Response(form, self.inputs, self.outputs, members)
+        response = Response(form, self.inputs, self.outputs, members, len(self.model.totals.names))
         if rule is not None:
             response.start_from(rule.response.bias, rule.response.coefficients)
             return Fit(response, copy.deepcopy(rule.multipliers))
@@ -89,7 +90,11 @@ class Fitter:
         """A form's inputs."""
         raw = torch.column_stack([observation, spent.float()])
         raw = ((raw - self.centre) / self.spread).clamp(-CLIP, CLIP)
-        return features(raw[:, :-1], raw[:, -1], torch.full((len(raw),), t / self.model.horizon))
+        return features(
+            raw[:, : self.observed],
+            raw[:, self.observed :],
+            torch.full((len(raw),), t / self.model.horizon),
+        )
 
     def fit(self, fits: Sequence[Fit], play: Callable[[Actor], Sums]) -> None:
         """Train on batches from `play`, in which each member in turn has as many episodes."""
@@ -111,7 +116,7 @@ class Fitter:
         members = [(fit, own) for fit in fits for own in fit.multipliers]
         for iteration in range(ITERATIONS):
             with torch.enable_grad():
-                costs, risks = (x.view(len(members), -1) for x in play(actor))
+                costs, risks = (x.unflatten(0, (len(members), -1)) for x in play(actor))
                 loss = costs.mean(1).sum()
                 for (fit, own), cost, risk in zip(members, costs, risks, strict=True):
                     prices, penalty = self._price(own, Sums(cost, risk))
@@ -133,12 +138,12 @@ class Fitter:
         outcomes, prices = sums.outcomes(), np.zeros(len(self.limits))
         penalty: Tensor | float = 0.0
         for index, (limit, unit) in enumerate(zip(self.limits, self.units, strict=True)):
-            xi, psi = outcomes.var(limit.level), limit.measure(outcomes)
+            xi, psi = outcomes.column(limit.column).var(limit.level), limit.measure(outcomes)
             if limit.price is None:
                 large = max(limit.large_violation(psi, xi, limit.bound, unit), 1e-3 * unit)
                 price = multipliers[index].step(psi - limit.bound, MULTIPLIER_STEP, large, TRUST)
             else:
                 price = limit.price * self.cost_unit / unit
-            payoff = smoothed(limit.payoff(xi), sums.risk_cost, outcomes)
+            payoff = smoothed(limit.payoff(xi), sums.of(limit), outcomes)
             prices[index], penalty = price, penalty + price * limit.weight * payoff.mean()
         return prices, penalty

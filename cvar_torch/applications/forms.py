@@ -18,7 +18,10 @@ Link = Sequence[tuple[int, int, float]]
 
 
 class Form(NamedTuple):
-    """What a policy may depend on. Inputs are the observation, then `spent`, then the step."""
+    """What a policy may depend on. Inputs are the observation, then `spent`, then the step.
+
+    Any further sums of `spent` come last, and a hidden layer that sees the first sees them too.
+    """
 
     name: str
     words: str
@@ -36,14 +39,18 @@ class Response(nn.Module):
     scale: Tensor
     seen: Tensor
 
-    def __init__(self, form: Form, inputs: int, outputs: int, members: int = 1) -> None:
+    def __init__(
+        self, form: Form, inputs: int, outputs: int, members: int = 1, sums: int = 1
+    ) -> None:
         super().__init__()
         term, scale = torch.zeros(inputs, outputs, dtype=torch.long), torch.zeros(inputs, outputs)
         for index, link in enumerate(form.links):
             for source, target, weight in link:
                 term[source, target], scale[source, target] = index, weight
         seen = torch.zeros(inputs, 1)
-        seen[list(form.inputs)] = max(len(form.inputs), 1) ** -0.5
+        shown = list(form.inputs)
+        shown += range(inputs - sums + 1, inputs) if inputs - sums - 1 in shown else ()
+        seen[shown] = max(len(shown), 1) ** -0.5
         for name, value in {"term": term, "scale": scale, "seen": seen}.items():
             self.register_buffer(name, value, persistent=False)
         self.form = form
@@ -75,18 +82,20 @@ class Response(nn.Module):
 
 
 def features(observation: Tensor, spent: Tensor, share: Tensor) -> Tensor:
-    """A form's inputs, from the standardised observation and sum, and the share of time gone."""
-    return torch.cat([observation, spent[:, None], 3.4 * share[:, None] - 1.7], dim=1)
+    """A form's inputs, from the standardised observation and sums, and the share of time gone."""
+    return torch.cat([observation, spent[:, :1], 3.4 * share[:, None] - 1.7, spent[:, 1:]], dim=1)
 
 
 class RuleNetwork(nn.Module):
     """One form as a policy's network, which starts as the simple rule.
 
-    `spent` is the centre and the spread of that sum. `data` identifies the history that chose the
+    `spent` is the centre and the spread of each sum. `data` identifies the history that chose the
     form. Every argument is plain data, so a saved policy needs no history to act.
     """
 
     step_scale = 2.0
+    centre: Tensor
+    gain: Tensor
 
     def __init__(
         self,
@@ -99,15 +108,18 @@ class RuleNetwork(nn.Module):
     ) -> None:
         super().__init__()
         self.form, self.data, self.horizon = Form(*form), data, spec.horizon or 1
-        self.centre, self.gain = spent[0], bool(spec.ramps) / spent[1]
-        self.response = Response(self.form, spec.observation_size + 2, spec.actions)
+        centre, spread = torch.tensor(spent, dtype=torch.float64).view(-1, 2).T.contiguous()
+        self.register_buffer("centre", centre.clone(), persistent=False)
+        self.register_buffer("gain", bool(spec.ramps) / spread, persistent=False)
+        inputs = spec.observation_size + len(centre) + 1
+        self.response = Response(self.form, inputs, spec.actions, sums=len(centre))
         self.response.start_from(torch.tensor(bias), torch.tensor(coefficients))
         self.spread = nn.Parameter(torch.full((spec.actions,), -1e-6)) if spec.continuous else None
 
     def forward(self, inputs: Inputs) -> HeldNormal | Tensor:
         """A Normal in units where the bounds are -1 and 1, or logits."""
-        spent = inputs.spent if inputs.spent.ndim == 1 else inputs.spent[:, 0]
-        spent = ((spent - self.centre) * self.gain).to(inputs.dtype)
+        spent = inputs.spent[:, None] if inputs.spent.ndim == 1 else inputs.spent
+        spent = ((spent[:, : self.centre.shape[0]] - self.centre) * self.gain).to(inputs.dtype)
         x = features(inputs.observation, spent, inputs.step.to(inputs.dtype) / self.horizon)
         output: Tensor = self.response(x[None])[0]
         if self.spread is None:

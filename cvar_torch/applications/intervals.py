@@ -59,7 +59,8 @@ def figures(sums: Sums, limits: Sequence[Limit], history: Bootstrap, starts: Ten
     """The figures of episodes that were replayed from `starts`."""
     outcomes = sums.outcomes()
     terms = [sums.cost] + [
-        limit.weight * limit.payoff(outcomes.var(limit.level))(sums.risk_cost.detach())
+        limit.weight
+        * limit.payoff(outcomes.column(limit.column).var(limit.level))(sums.of(limit).detach())
         for limit in limits
     ]
     centred = torch.stack([term - term.mean() for term in terms]).double()

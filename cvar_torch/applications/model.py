@@ -2,7 +2,7 @@
 
 import copy
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from cvar_torch.applications.forms import Form
 from cvar_torch.arrays import Floats
 from cvar_torch.data.histories import History
 from cvar_torch.envs.simulator import Simulator
+from cvar_torch.limits import Totals
 
 STARTS = 17
 
@@ -55,6 +56,7 @@ class Model(Simulator):
     later: Bootstrap | None = None
     source: History | None = None
     """What was read from the file."""
+    totals = Totals([None])
     gain: tuple[str, str] | None = None
     """What users call minus the cost, if they think in that, and the sign after its figures."""
 
@@ -71,6 +73,15 @@ class Model(Simulator):
         """The problem on other samples, with every scale and price still the earlier part's."""
         other = copy.copy(self)
         other.history, other.later = history, None
+        return other
+
+    def counting(self, names: Sequence[str | None]) -> Self:
+        """The problem with these totals of its risk cost kept, where it is played here."""
+        if tuple(names) == self.totals.names:
+            return self
+        other = copy.copy(self)
+        other.totals = Totals(names)
+        vars(other).pop("default_limit", None)
         return other
 
     def held_out(self) -> Self | None:

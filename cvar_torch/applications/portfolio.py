@@ -63,6 +63,7 @@ class Portfolio(Application):
 
     differentiable = True
     held = ("holdings", "wealth")
+    risk_name = "loss"
     caps: Tensor | None = None
 
     def __init__(

@@ -32,6 +32,7 @@ from cvar_torch.data.histories import PERIODS, History, read_claims
 from cvar_torch.data.options import FileOptions, Source, check_options
 from cvar_torch.envs.simulator import Transition
 from cvar_torch.errors import InputError
+from cvar_torch.limits.totals import PEAK
 from cvar_torch.policies import Policy
 from cvar_torch.wording.review import amount
 
@@ -52,6 +53,7 @@ class Reinsurance(Application):
     """
 
     noise_size = 1
+    risk_name = "loss"
     differentiable = True
     observation_names: tuple[str, ...] = ("log(1 + last claims over their mean)",)
     action_names = ("retention over (retention + twice the mean claims)",)
@@ -254,7 +256,7 @@ class Reinsurance(Application):
         if latest is not None and self.source is not None:
             in_order(latest, self.source.names)
         if self.fixed_retention:
-            position = position._replace(step=0, loss=0.0)
+            position = Position(0, 0.0, position.seed)
             lines.append(f"It is fixed for all {self.horizon} periods.")
         if position.step > 0:
             if latest is None:
@@ -280,7 +282,7 @@ class Reinsurance(Application):
     def default_limit(self) -> float | None:
         """Halfway to the CVaR at 0.95 without cover, from the expected claims or the least CVaR."""
         _, bold = play(self, self.constant_retention(np.inf), 50_000)
-        safe = self.mean * self.horizon
+        safe = self.mean * (1 if self.totals.series[0].total == PEAK else self.horizon)
         if self.cover_limit is not None:
             safe = max(safe, play(self, self.constant_retention(0.0), 50_000)[1])
         return halfway_limit(safe, bold)

@@ -32,6 +32,7 @@ from cvar_torch.applications.study import Study
 from cvar_torch.applications.validation import Evidence
 from cvar_torch.arrays import Floats
 from cvar_torch.limits import CVaRLimit, Limit
+from cvar_torch.limits.totals import SUM
 from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.seeds import derive, seeded
@@ -158,7 +159,9 @@ def _backtests(players: dict[str, tuple[Model, Actor]], dates: Any) -> dict[str,
 
 
 def _statistic(limit: Limit) -> dict[str, Any]:
-    name = f"CVaR at {limit.alpha:g}" if isinstance(limit, CVaRLimit) else limit.label
+    name = limit.label
+    if isinstance(limit, CVaRLimit):
+        name = f"{limit.total} " * (limit.total != SUM) + f"CVaR at {limit.alpha:g}"
     return {"name": name, "limit": limit.limit}
 
 

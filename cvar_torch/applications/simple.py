@@ -188,7 +188,7 @@ class _Search:
 
 def _differentiable(limit: Limit, sums: Sums, outcomes: Outcomes) -> Tensor:
     """A function of the episodes that has the statistic's gradient, even where totals are tied."""
-    totals = sums.risk_cost
+    totals = sums.of(limit)
     if isinstance(limit, CVaRLimit):
         return totals.topk(max(round(len(totals) / limit.rarity), 1), sorted=False).values.mean()
     payoff: Tensor = smoothed(limit.payoff(limit.pivot(outcomes)), totals, outcomes)

@@ -66,7 +66,7 @@ class Storage(Application):
     )
     action_names = MOVES
     held = ("charge",)
-    gain = ("profit", "")
+    gain, risk_name = ("profit", ""), "loss"
 
     def __init__(
         self,
@@ -194,7 +194,9 @@ class Storage(Application):
         hour, prices = self._episode_so_far(latest, t)
         state = torch.tensor([[0, (hour - t) % 24, charge, prices[-1], prices.mean()]])
         spent = position.loss - (self.discount == 1) * self.one_way * charge * float(prices[-1])
-        distribution = distribution_at(policy, self.observe(state, t), spent, t)
+        distribution = distribution_at(
+            policy, self.observe(state, t), position._replace(loss=spent)
+        )
         chances = distribution.log_prob(torch.arange(len(MOVES))).exp()
         as_of = last_date(latest, "m")
         with seeded(derive(position.seed, as_of or "", t)):

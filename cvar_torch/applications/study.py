@@ -33,9 +33,10 @@ class Study:
     """The best simple rule for some limits, and the evidence for depending on more."""
 
     def __init__(self, model: Model, risk: Risk) -> None:
-        self.model, self.limits, self.shown = model, risk.limits, shown_limits(risk)
+        self.model, self.limits = model.counting(risk.costs), risk.limits
+        self.shown = shown_limits(risk)
         with seeded(derive(SEED, "pilot")):
-            self.fitter = Fitter(model, self.limits)
+            self.fitter = Fitter(self.model, self.limits)
 
     @cached_property
     def fit(self) -> Fit:
@@ -79,7 +80,9 @@ class Study:
             form=tuple(form),
             bias=bias.flatten().tolist(),
             coefficients=coefficients.flatten().tolist(),
-            spent=[float(fitter.centre[-1]), float(fitter.spread[-1])],
+            spent=torch.stack([fitter.centre, fitter.spread], 1)[fitter.observed :]
+            .flatten()
+            .tolist(),
             data=self.model.fingerprint,
         )
 

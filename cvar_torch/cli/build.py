@@ -10,6 +10,7 @@ from cvar_torch.cli.tables import LoadedTable
 from cvar_torch.envs.table import Table
 from cvar_torch.errors import InputError
 from cvar_torch.limits import RISKS, Risk, make_risk
+from cvar_torch.limits.totals import SUM, TOTALS, Series
 from cvar_torch.storage import data_files
 from cvar_torch.storage.factories import search_folders
 from cvar_torch.storage.run_folder import RunFolder
@@ -78,18 +79,27 @@ def build_risk(node: Any, env: Any = None, limits: Any = None) -> tuple[Risk, li
 
     A default limit that it takes is written back to that section.
     """
-    node = targets.section("risk", node, ("kind", "alpha", "limit", "cap"))
+    node = targets.section("risk", node, ("kind", "alpha", "limit", "cap", "total"))
     lines: list[str] = []
+    total = checks.choice("risk.total", node.get("total", SUM), TOTALS)
     kind = checks.choice("risk.kind", node["kind"], RISKS)
     if limits is not None:
         # An environment's own limit gives way to the list. One that the user typed is refused.
         typed = {override.lstrip("+").partition("=")[0] for override in entry.overrides()}
         limit = node["limit"] if "risk.limit" in typed else None
-        return make_risk(kind, node["alpha"], limit, node.get("cap"), limits), lines
-    if node["limit"] is None and (default := getattr(env, "default_limit", None)) is not None:
+        total = total if "risk.total" in typed else SUM
+        return make_risk(kind, node["alpha"], limit, node.get("cap"), limits, total), lines
+    if node["limit"] is None and (default := default_limit(env, total)) is not None:
         node["limit"] = float(default)
         lines.append(f"risk.limit is not set, so it is this environment's default, {default:g}.")
-    return RISKS[kind](node["alpha"], node["limit"], node.get("cap")), lines
+    return RISKS[kind](node["alpha"], node["limit"], node.get("cap"), total), lines
+
+
+def default_limit(env: Any, total: str) -> float | None:
+    """An environment's own limit. Only an application has one on a peak or a drawdown."""
+    if total != SUM:
+        env = env.counting(Series(total, None).columns) if hasattr(env, "counting") else None
+    return getattr(env, "default_limit", None)
 
 
 def saved_environment(

@@ -17,7 +17,7 @@ from cvar_torch.storage.files import write_json
 from cvar_torch.storage.run_folder import RunFolder
 from cvar_torch.wording.review import run_warnings
 
-POSITION = ("step", "loss", "holdings", "wealth", "charge", "seed")
+POSITION = ("step", "loss", "peak", "drawdown", "deepest", "holdings", "wealth", "charge", "seed")
 
 
 def next_decision(
@@ -30,6 +30,7 @@ def next_decision(
     """What a run's policy does next, given the latest `data` and the present position.
 
     The position is `step` and `loss`, with `holdings` for a portfolio and `charge` for a battery.
+    Under a limit on those, it has the `peak` too, or the present `drawdown` and the `deepest`.
     `reading` changes the options that the data is read with, such as `dayfirst`.
     """
     folder = saved.trained_run(run)

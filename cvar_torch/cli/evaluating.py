@@ -8,7 +8,7 @@ from typing import Any
 
 from cvar_torch import checks
 from cvar_torch.cli import console, entry, rules, saved, summary, targets
-from cvar_torch.cli.build import build_problem, build_risk, saved_environment
+from cvar_torch.cli.build import build_problem, build_risk, default_limit, saved_environment
 from cvar_torch.cli.entry import Config
 from cvar_torch.cli.judging import held_out_figures
 from cvar_torch.cli.progress import Bar
@@ -18,6 +18,7 @@ from cvar_torch.envs.table import Table
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Risk
 from cvar_torch.limits.base import USUAL_ALPHA
+from cvar_torch.limits.totals import SUM
 from cvar_torch.policies import Policy
 from cvar_torch.recordings.saving import Examples
 from cvar_torch.rules import Rule, bound, rival
@@ -203,7 +204,7 @@ def _subject(typed: Config) -> tuple[RunFolder | None, RunFolder | None, Rule | 
 
 def _on_its_own(typed: Config) -> Config:
     """The config of a rule that no run comes with."""
-    given = targets.section("risk", typed["risk"], ("alpha", "limit", "cap"))
+    given = targets.section("risk", typed["risk"], ("alpha", "limit", "cap", "total"))
     usual = {"kind": "cvar", "alpha": USUAL_ALPHA, "limit": None, "cap": None}
     return typed | {"env": typed.get("env", {}), "risk": usual | targets.given(given)}
 
@@ -211,7 +212,9 @@ def _on_its_own(typed: Config) -> Config:
 def _request(config: Config, env: Any) -> tuple[Risk, list[str]]:
     """The limits to judge against. The folder keeps what a file of them held, not its name."""
     section = config["risk"]
-    has_limit = section["limit"] is not None or getattr(env, "default_limit", None) is not None
+    has_limit = (
+        section["limit"] is not None or default_limit(env, section.get("total", SUM)) is not None
+    )
     if section["kind"] == "cvar" and config["limits"] is None and not has_limit:
         section["kind"] = "none"
     risk, notes = build_risk(section, env, config["limits"])
@@ -233,14 +236,14 @@ def _with_overrides(run: RunFolder | None, source: RunFolder, typed: Config) -> 
     before = source.config()
     config: Config = typed | {"run": None if run is None else str(run.path), "env": before["env"]}
     holder = run if run is not None and before["env"] == run.config()["env"] else source
-    given = targets.section("risk", typed["risk"], ("alpha", "limit", "cap"))
+    given = targets.section("risk", typed["risk"], ("alpha", "limit", "cap", "total"))
     if "env" in entry.typed_keys():
         raise InputError("evaluate uses the run's environment. Change it with env.KEY=VALUE.")
     changes = saved.flatten(typed.get("env", {}), "env.")
     for key, value in changes.items():
         saved.assign(config, key, value)
     risk, limits = before["risk"], before.get("limits")
-    if changes:  # A cap was a promise about another environment.
+    if changes or given["total"]:  # A cap was a promise about another environment, or total.
         risk = risk | {"cap": None}
         limits = limits and [limit | {"cap": None} for limit in limits]
     if typed["limits"] is not None:

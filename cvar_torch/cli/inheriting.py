@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from cvar_torch.errors import CvarTorchError
+from cvar_torch.limits.totals import SUM
 from cvar_torch.storage.run_folder import MANIFEST, POLICY, RunFolder
 
 
@@ -29,8 +30,10 @@ def inherited_request(
     same_problem = not any(key.startswith("env.") for key in keys)
     risk = typed["risk"] | {"alpha": old["alpha"], "limit": None}
     if limits is None:
+        risk["total"] = old.get("total", SUM)
+        same_problem &= given.get("total", risk["total"]) == risk["total"]
         risk["cap"] = old.get("cap") if same_problem else None  # It was a promise about that one.
-        if before.get("limits") and not keys & {"risk", "risk.limit"}:
+        if before.get("limits") and not keys & {"risk", "risk.limit", "risk.total"}:
             limits = [x if same_problem else x | {"cap": None} for x in before["limits"]]
             if "alpha" in given:
                 limits = [x | {"alpha": given["alpha"]} if "alpha" in x else x for x in limits]

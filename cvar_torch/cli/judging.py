@@ -33,7 +33,10 @@ def held_out_figures(
     later = env.held_out() if hasattr(env, "held_out") else None
     if later is None:
         return None
-    count, judged = min(episodes, HELD_OUT_EPISODES), NoRisk(risk.alpha, risk.limit)
+    count, judged = (
+        min(episodes, HELD_OUT_EPISODES),
+        NoRisk(risk.alpha, risk.limit, total=risk.total),
+    )
     with closing(make_sampler(later)) as sampler:
         found = assess(sampler, policy, judged, count, derive(seed, "held out"), poll=poll)
     return describe_assessment(found)

@@ -100,7 +100,7 @@ def warm_config(typed: Config) -> Config:
         return typed
     before, keys = run.config(), entry.typed_keys()
     same = run.manifest()["choices"].get("env") == entry.choices()["env"]
-    risk = targets.section("risk", typed["risk"], ("kind", "alpha", "limit", "cap"))
+    risk = targets.section("risk", typed["risk"], ("kind", "alpha", "limit", "cap", "total"))
     request = inherited_request(before, typed, keys, risk["limit"] if same else None)
     config: Config = typed | request | {"env": before["env"]}
     changes = {key: value for key, value in overridden(typed).items() if key.startswith("env.")}

@@ -12,6 +12,7 @@ from cvar_torch.data.policy_csv import read_policy, write_policy
 from cvar_torch.envs.table import Table, TablePolicy
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Risk
+from cvar_torch.limits.totals import refuse_on_table
 from cvar_torch.storage import data_files, run_folder
 from cvar_torch.storage.files import replacing, write_json
 from cvar_torch.storage.run_folder import RunFolder
@@ -30,6 +31,7 @@ def solve(typed: Config) -> None:
     if not isinstance(table, Table):
         raise InputError("solve needs a table: give env=table env.path=FILE, or a built-in table.")
     risk, _ = build_risk(config["risk"], limits=config["limits"])
+    refuse_on_table(table.name, risk.costs, table.risk_costs)
     for cost in risk.costs:
         table.cost_column(cost)
     console.say(*lines, summary.goal(risk))

@@ -5,6 +5,7 @@ from typing import Any
 
 from cvar_torch.applications.base import Application
 from cvar_torch.limits import Limits, Risk
+from cvar_torch.limits.totals import SUM
 from cvar_torch.storage.run_folder import VERDICT, RunFolder
 from cvar_torch.wording import exact_lines, no_update_lines, training_lines, verdict_lines
 from cvar_torch.wording.comparison import comparison_lines
@@ -29,6 +30,7 @@ def goal(risk: Risk, env: Any = None) -> str:
     """The problem that is being solved, in the terms of `env`."""
     best = Objective(*(env.gain or ()) if isinstance(env, Application) else ()).best
     level = f"alpha {risk.alpha:g} (the worst {100 * (1 - risk.alpha):g}% of episodes)"
+    level += f", of the {risk.total}" * (risk.total != SUM)
     least = f"Goal: {best}"
     if isinstance(risk, Limits):
         return f"{least} with {listing(f'{x.label} at most {x.bound:g}' for x in risk.limits)}."

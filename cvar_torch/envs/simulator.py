@@ -46,8 +46,10 @@ class Simulator(ABC):
     noise_size: int = 0
     risk_names: Sequence[str] | None = None
     """The names of several risk costs. A limit that names none is on the first."""
+    risk_name: str | None = None
+    """A name that limits may use for the one risk cost of a simulator with no `risk_names`."""
     risk_cap: float | Mapping[str, float] | None = None
-    """A value that C never exceeds, or one by name. Bounds then hold at every sample size."""
+    """A value that the sum never exceeds, or one by name. Bounds then hold at every sample size."""
     discount: float = 1.0
     """Step t's costs count `discount ** t` times. `step` returns them undiscounted."""
     differentiable: bool = False

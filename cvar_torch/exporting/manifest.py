@@ -9,6 +9,7 @@ from torch import Tensor
 from cvar_torch.exporting import names
 from cvar_torch.exporting.names import leaves
 from cvar_torch.exporting.standalone import NEXT_STATE, NOISE, STATE, Standalone
+from cvar_torch.limits.totals import DRAWDOWN, PEAK, PRESENT, SUM
 from cvar_torch.policies import Spec
 from cvar_torch.policies.actions import BoxActions
 from cvar_torch.seeds import seeded
@@ -29,6 +30,14 @@ MEANINGS = {
     NOISE: "{}, from which `action` follows. Only `onnx_with_noise` takes it.",
 }
 SEVERAL_SUMS = "The episode's sum so far of each risk cost in `costs`; 0 at its start."
+TOTALS = "The value of each of `totals`: 0 at an episode's start, then as its `update` says."
+UPDATES = {
+    SUM: "spent[{own}] + cost",
+    PEAK: "cost if step == 0 else max(spent[{own}], cost)",
+    DRAWDOWN: "max(spent[{own}], spent[{present}] + cost)",
+    PRESENT: "max(spent[{own}] + cost, 0)",
+}
+"""Each entry after a step, from the entries and the step count before it."""
 OTHER_PARAMETER = "A parameter of a draw; the action is centre + radius * draw, clipped."
 
 
@@ -47,6 +56,7 @@ def describe(module: Standalone, files: dict[str, str]) -> dict[str, Any]:
         "outputs": [_tensor(spec, name, value) for name, value in outputs.items()],
         "uses_spent": spec.ramps > 0,
         "costs": names.costs(spec),
+        "totals": _totals(spec),
         "discount": spec.discount,
         "horizon": spec.horizon,
         "observation": _observation(module),
@@ -54,10 +64,23 @@ def describe(module: Standalone, files: dict[str, str]) -> dict[str, Any]:
     }
 
 
+def _totals(spec: Spec) -> list[dict[str, str]]:
+    totals = spec.totals
+    return [
+        {"name": name, "cost": cost or "C", "total": total}
+        | {"update": UPDATES[total].format(own=own, present=totals.present.get(own))}
+        for own, (name, (total, cost)) in enumerate(
+            zip(names.costs(spec), totals.series, strict=True)
+        )
+    ]
+
+
 def _tensor(spec: Spec, name: str, value: Tensor) -> dict[str, Any]:
     meaning = MEANINGS.get(name, OTHER_PARAMETER)
     if name == "spent" and value.ndim > 1:
         meaning = SEVERAL_SUMS
+    if name == "spent" and any(own["total"] != SUM for own in _totals(spec)):
+        meaning = TOTALS
     if name == "spent" and spec.discount != 1:
         meaning += f" Step t's cost counts {spec.discount} ** t times, from t = 0."
     if name == NOISE:

@@ -8,6 +8,7 @@ from cvar_torch.limits.mean import MeanLimit
 from cvar_torch.limits.parsing import KINDS, make_risk, parse_limits
 from cvar_torch.limits.payoff import Payoff, Payoffs, as_payoffs
 from cvar_torch.limits.request import RISKS, LeastRisk, Limits, MeanRisk, NoRisk, Risk
+from cvar_torch.limits.totals import Series, Totals
 
 __all__ = [
     "KINDS",
@@ -24,6 +25,8 @@ __all__ = [
     "Payoff",
     "Payoffs",
     "Risk",
+    "Series",
+    "Totals",
     "as_payoffs",
     "check_alpha",
     "make_risk",

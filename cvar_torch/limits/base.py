@@ -10,6 +10,7 @@ from cvar_torch import checks
 from cvar_torch.arrays import Floats
 from cvar_torch.errors import InputError
 from cvar_torch.limits.payoff import Payoff
+from cvar_torch.limits.totals import SUM, TOTALS, Series
 from cvar_torch.risk.outcomes import Outcomes, positive_spread
 
 USUAL_ALPHA = 0.95
@@ -32,7 +33,7 @@ def check_alpha(alpha: float, key: str = "risk.alpha") -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class Limit(ABC):
-    """A bound on a statistic of one risk cost's sum over an episode.
+    """A bound on a statistic of one risk cost's total over an episode.
 
     For training, the statistic is `weight * E payoff(sum)` plus a constant. Methods that take
     `Outcomes` take those of all costs, and pick their own.
@@ -43,6 +44,8 @@ class Limit(ABC):
     limit: float | None = None
     cap: float | None = None
     """A value that the sum never exceeds. With one, bounds hold at every sample size."""
+    total: str = SUM
+    """What an episode's steps come to: their `sum`, their `peak` or the deepest `drawdown`."""
     column: int = 0
     """The cost's place among those that are sampled. The `Risk` that lists the limit sets it."""
 
@@ -56,6 +59,7 @@ class Limit(ABC):
         """This limit, once its settings are found sound. Messages name them under `key`."""
         if self.cost is not None and not isinstance(self.cost, str):
             raise InputError(f"{key}.cost must be the name of a cost, not {self.cost!r}.")
+        checks.choice(f"{key}.total", self.total, TOTALS)
         if self.limit is None:
             raise InputError(f"{key}.limit is not set. Give it, as in {{cost:delay,limit:13}}.")
         checks.number(f"{key}.limit", self.limit)
@@ -66,7 +70,13 @@ class Limit(ABC):
     def settings(self) -> dict[str, Any]:
         """What a user gives to get this limit."""
         names = [field.name for field in fields(self) if field.name != "column"]
+        names = [name for name in names if name != "total" or self.total != SUM]
         return {"kind": self.kind} | {name: getattr(self, name) for name in names}
+
+    @property
+    def series(self) -> Series:
+        """The total that it is on."""
+        return Series(self.total, self.cost)
 
     @property
     @abstractmethod
@@ -75,8 +85,8 @@ class Limit(ABC):
 
     @property
     def cost_name(self) -> str:
-        """What messages call the cost."""
-        return self.cost or "C"
+        """What messages call the cost's total."""
+        return self.series.name or "C"
 
     @property
     def bound(self) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from cvar_torch.limits.base import Limit
 from cvar_torch.limits.payoff import Payoff
+from cvar_torch.limits.totals import SUM
 from cvar_torch.risk.outcomes import Outcomes
 
 
@@ -28,8 +29,11 @@ class MeanLimit(Limit):
         own = outcomes.column(self.column)
         return own.mean_risk, own.risk_variance
 
-    def last_decisive(self, outcomes: Outcomes) -> None:
-        """What is spent has no bearing on what is best next."""
+    def last_decisive(self, outcomes: Outcomes) -> float | None:
+        """A sum has no bearing on what is best next. Any peak or drawdown that is likely has."""
+        if self.total == SUM:
+            return None
+        return max(outcomes.column(self.column).var(self.level), self.limit or 0.0)
 
     def pivot(self, outcomes: Outcomes) -> float:
         """The mean, about which weights add the least noise."""

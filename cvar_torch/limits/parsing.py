@@ -16,23 +16,34 @@ from cvar_torch.limits.chance import ChanceLimit
 from cvar_torch.limits.cvar import CVaRLimit
 from cvar_torch.limits.mean import MeanLimit
 from cvar_torch.limits.request import RISKS, Limits, NoRisk, Risk
+from cvar_torch.limits.totals import SUM
 
 KINDS: dict[str, type[Limit]] = {kind.kind: kind for kind in (CVaRLimit, MeanLimit, ChanceLimit)}
 EXAMPLE = "[{cost:delay,alpha:0.95,limit:13},{cost:damage,kind:mean,limit:0.8}]"
 
 
 def make_risk(
-    kind: str | None, alpha: float, limit: float | None, cap: float | None, limits: Any = None
+    kind: str | None,
+    alpha: float,
+    limit: float | None,
+    cap: float | None,
+    limits: Any = None,
+    total: str = SUM,
 ) -> Risk:
     """The request for a list of `limits`, or else for one limit. An empty list is no limit."""
     if limits is None:
         kind = checks.choice("risk", kind or ("none" if limit is None else "cvar"), RISKS)
-        return RISKS[kind](alpha, limit, cap)
-    for key, value in (("risk.limit", limit), ("risk.cap", cap), ("risk", kind)):
-        if value not in (None, Risk.kind):
+        return RISKS[kind](alpha, limit, cap, total)
+    for key, value in (
+        ("risk.limit", limit),
+        ("risk.cap", cap),
+        ("risk", kind),
+        ("risk.total", total),
+    ):
+        if value not in (None, Risk.kind, SUM):
             raise InputError(
                 f"limits cannot be given beside {key}={value}. Put every limit, with its own "
-                "kind, alpha and cap, in the list."
+                "kind, alpha, total and cap, in the list."
             )
     listed = parse_limits(limits, alpha)
     return Limits(listed) if listed else NoRisk(alpha)

@@ -12,6 +12,7 @@ from cvar_torch.limits.base import USUAL_ALPHA, Limit, check_alpha
 from cvar_torch.limits.cvar import CVaRLimit
 from cvar_torch.limits.least import LeastCVaR
 from cvar_torch.limits.mean import MeanLimit
+from cvar_torch.limits.totals import SUM, TOTALS
 from cvar_torch.risk.outcomes import Outcomes
 
 Names = tuple[str | None, ...]
@@ -28,6 +29,8 @@ class Risk:
     limit: float | None = None
     cap: float | None = None
     """A value that C never exceeds. With one, the confidence bound holds at every sample size."""
+    total: str = SUM
+    """C is the `sum` of an episode's risk costs, their `peak` or their deepest `drawdown`."""
 
     kind: ClassVar[str] = "cvar"
     needs_limit: ClassVar[bool] = True
@@ -36,6 +39,7 @@ class Risk:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "alpha", check_alpha(self.alpha))
+        checks.choice("risk.total", self.total, TOTALS)
         if self.cap is not None:
             checks.number("risk.cap", self.cap)
         if self.limit is not None:
@@ -50,7 +54,7 @@ class Risk:
         return self._judged()
 
     def _judged(self) -> Sequence[Limit]:
-        return [CVaRLimit(alpha=self.alpha, limit=self.limit, cap=self.cap)]
+        return [CVaRLimit(alpha=self.alpha, limit=self.limit, cap=self.cap, total=self.total)]
 
     @property
     def limits(self) -> tuple[Limit, ...]:
@@ -66,13 +70,16 @@ class Risk:
     def headline(self) -> CVaRLimit:
         """The CVaR that a run's figures lead with: the first limited one, if any is."""
         judged = self.judged
-        first = CVaRLimit(cost=judged[0].cost, column=judged[0].column, cap=judged[0].cap)
+        first = CVaRLimit(
+            **{key: getattr(judged[0], key) for key in ("cost", "column", "cap", "total")}
+        )
         return next((limit for limit in judged if isinstance(limit, CVaRLimit)), first)
 
     @property
     def costs(self) -> Names:
-        """The costs to sample, in the order of their columns."""
-        return tuple(dict.fromkeys([*self._leading, *(limit.cost for limit in self._judged())]))
+        """The sums to keep, in the order of their columns."""
+        own = (name for limit in self._judged() for name in limit.series.columns)
+        return tuple(dict.fromkeys([*self._leading, *own]))
 
     @property
     def needs_costs(self) -> bool:
@@ -117,7 +124,7 @@ class Risk:
     def _placed(self, limits: Sequence[Limit]) -> tuple[Limit, ...]:
         costs, margins = self.costs, self._margins
         limits = [replace(x, limit=x.bound - margins[x]) if margins.get(x) else x for x in limits]
-        return tuple(replace(limit, column=costs.index(limit.cost)) for limit in limits)
+        return tuple(replace(limit, column=costs.index(limit.series.name)) for limit in limits)
 
 
 class MeanRisk(Risk):
@@ -126,7 +133,7 @@ class MeanRisk(Risk):
     kind = "mean"
 
     def _obeyed(self) -> Sequence[Limit]:
-        return [MeanLimit(limit=self.limit, cap=self.cap)]
+        return [MeanLimit(limit=self.limit, cap=self.cap, total=self.total)]
 
     def _judged(self) -> Sequence[Limit]:
         return [*super()._judged(), *self._obeyed()]
@@ -149,12 +156,12 @@ class LeastRisk(Risk):
     needs_limit = False
 
     def _obeyed(self) -> Sequence[Limit]:
-        return [LeastCVaR(alpha=self.alpha, cap=self.cap)]
+        return [LeastCVaR(alpha=self.alpha, cap=self.cap, total=self.total)]
 
 
 @dataclass(frozen=True, init=False)
 class Limits(Risk):
-    """Any number of limits at once. `alpha`, `limit` and `cap` are the headline's."""
+    """Any number of limits at once. `alpha`, `limit`, `cap` and `total` are the headline's."""
 
     listed: tuple[Limit, ...] = ()
 
@@ -162,7 +169,7 @@ class Limits(Risk):
 
     def __init__(self, limits: Sequence[Limit]) -> None:
         object.__setattr__(self, "listed", tuple(limits))
-        for name in ("alpha", "limit", "cap"):
+        for name in ("alpha", "limit", "cap", "total"):
             object.__setattr__(self, name, getattr(self.headline, name))
 
     def _judged(self) -> Sequence[Limit]:

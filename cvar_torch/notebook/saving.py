@@ -99,6 +99,7 @@ def _request(risk: Risk) -> dict[str, Any]:
         section = {"kind": Risk.kind, "alpha": risk.alpha, "limit": None, "cap": None}
         return {"risk": plain(section), "limits": [plain(x.settings()) for x in risk.listed]}
     section = {"kind": risk.kind, "alpha": risk.alpha, "limit": risk.limit, "cap": risk.cap}
+    section["total"] = risk.total
     return {"risk": plain(section), "limits": None}
 
 

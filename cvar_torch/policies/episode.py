@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from cvar_torch.errors import InputError
 from cvar_torch.policies.policy import Policy, Spent
 
@@ -27,7 +29,7 @@ class Episode:
 
     @property
     def spent(self) -> Spent:
-        """The risk cost so far, discounted as in training. Several are given by name."""
+        """The risk cost so far, discounted as in training. Several totals go by name."""
         sums = self._sums
         return sums[0] if len(sums) == 1 else dict(zip(self._names, sums, strict=True))
 
@@ -55,13 +57,14 @@ class Episode:
         """Add the step's own, undiscounted risk cost: a number, or named ones such as `info`."""
         if not self._acted:
             raise InputError(f"Step {self._step} has no action yet. Call record once after act.")
-        weight = self.policy.spec.discount**self._step
-        pairs = zip(self._sums, self._amounts(risk_cost), strict=True)
-        self._sums = [total + weight * amount for total, amount in pairs]
+        spec, sums = self.policy.spec, np.array([self._sums])
+        costs = spec.discount**self._step * np.array([self._amounts(risk_cost)])
+        added = spec.totals.added(costs, sums, self._step == 0)
+        self._sums = (sums[0] + np.concatenate(added)).tolist()
         self._step, self._acted = self._step + 1, False
 
     def _amounts(self, given: Any) -> list[float]:
-        names = self._names
+        names = [name or "C" for name in self.policy.spec.totals.sources]
         try:
             if isinstance(given, Mapping):
                 amounts = [float(given[name]) for name in names]

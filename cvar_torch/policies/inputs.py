@@ -110,7 +110,10 @@ class Inputs:
         sums = zip(
             [spent] if spent.ndim == 1 else spent.unbind(1), self.spec.all_levels, strict=True
         )
-        return [(amount - levels.low) / levels.width for amount, levels in sums]
+        positions = [(amount - levels.low) / levels.width for amount, levels in sums]
+        for column in self.spec.totals.peaks:  # Before any step, a peak is lower than every cost.
+            positions[column] = positions[column] * (self.step > 0)
+        return positions
 
 
 def _ramps(position: Tensor, levels: int, ramps: int) -> Tensor:

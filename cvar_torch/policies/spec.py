@@ -11,6 +11,7 @@ from gymnasium import spaces
 from cvar_torch.arrays import Floats
 from cvar_torch.envs.table import EDGE_TOLERANCE
 from cvar_torch.errors import InputError
+from cvar_torch.limits.totals import Totals
 
 PHASES = 8
 """Unless it is on a table, a tabular policy tells this many stretches of a time limit apart."""
@@ -101,6 +102,11 @@ class Spec:
     def all_levels(self) -> tuple[Levels, ...]:
         """The levels of each sum."""
         return self.levels, *self.more_levels
+
+    @cached_property
+    def totals(self) -> Totals:
+        """How steps' costs add to `spent`."""
+        return Totals(self.costs, literal=self.menu is not None)
 
     @cached_property
     def seen_costs(self) -> tuple[str | None, ...]:

@@ -28,6 +28,8 @@ class Path:
     cost: Floats
     risk_costs: Floats
     capped: bool
+    own_costs: Floats
+    """See `StepTrace.own_costs`."""
 
 
 def stepwise(sampler: Sampler) -> Sampler:
@@ -86,4 +88,5 @@ class Picker:
         rows = np.flatnonzero(trace.episode == index)
         observation = trace.observation[rows].numpy(force=True)
         action = self.policy.actions.typed(trace.draw[rows]).numpy(force=True)
-        return Path(number, observation, action, trace.cost[rows], trace.risk_costs[rows], capped)
+        costs = trace.cost[rows], trace.risk_costs[rows]
+        return Path(number, observation, action, *costs, capped, trace.own_costs[rows])

@@ -13,6 +13,7 @@ import numpy as np
 from cvar_torch import checks
 from cvar_torch.errors import CvarTorchError
 from cvar_torch.limits import Risk
+from cvar_torch.limits.totals import SUM, Totals
 from cvar_torch.policies import Policy, Spec
 from cvar_torch.recordings import naming
 from cvar_torch.recordings.filming import Camera, NoPictures, rendering
@@ -115,15 +116,19 @@ def as_csv(spec: Spec, costs: tuple[str | None, ...], named: list[tuple[str, Pat
     writer = csv.writer(text)
     for place, (name, path) in enumerate(named):
         steps = len(path.cost)
-        amounts = dict(zip((cost or "risk_cost" for cost in costs), path.risk_costs.T, strict=True))
-        amounts = {"cost": path.cost} | amounts
+        amounts, totals = {"cost": path.cost}, {"total_cost": path.cost}
+        for column, series in enumerate(Totals(costs, literal=spec.menu is not None).series):
+            amounts[name_of := series.cost or "risk_cost"] = path.own_costs[:, column]
+            totals[f"total_{name_of}" if series.total == SUM else str(series.name)] = (
+                path.risk_costs[:, column]
+            )
         columns: list[tuple[str, Any]] = [
             ("episode", [name] * steps),
             ("step", range(steps)),
             *naming.observed(spec, path),
             *naming.done(spec, path),
             *amounts.items(),
-            *((f"total_{cost}", np.cumsum(own)) for cost, own in amounts.items()),
+            *((heading, np.cumsum(added)) for heading, added in totals.items()),
         ]
         headings, values = zip(*columns, strict=True)
         writer.writerows([headings] * (place == 0))

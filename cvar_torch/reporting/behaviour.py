@@ -9,6 +9,7 @@ from gymnasium import spaces
 
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.envs.table import common_step, level_of
+from cvar_torch.limits.totals import DRAWDOWN, SUM, Series
 from cvar_torch.policies import Levels, Policy, Spec
 from cvar_torch.recordings.picking import Picker, stepwise
 from cvar_torch.reporting.labels import Signals, observed_of, signals_of
@@ -84,7 +85,7 @@ def watch(
         if sum(len(part[0]) for part in parts) >= most:
             break
     step, spent, observation, action = map(np.concatenate, zip(*parts, strict=True))
-    names = [SPENT if cost is None else f"{cost} spent" for cost in spec.costs]
+    names = [_spent_name(series) for series in spec.totals.series]
     sums = dict(zip(names, spent.reshape(len(step), -1).T, strict=True))
     source = getattr(sampler, "simulator", None) or sampler.spec
     signals = signals_of(source, spec.action_space, observation, action)
@@ -96,6 +97,13 @@ def watch(
     observation = observation.reshape(len(step), -1).astype(np.float64)
     (features, observation), lead = observed_of(source, space, observation), sums.pop(names[0])
     return Decisions(step, lead, observation, features, signals, count, names[0], sums)
+
+
+def _spent_name(series: Series) -> str:
+    if series.total == SUM:
+        return SPENT if series.cost is None else f"{series.cost} spent"
+    total = f"deepest {DRAWDOWN}" if series.total == DRAWDOWN else series.total
+    return total if series.cost is None else f"{total} of {series.cost}"
 
 
 @torch.no_grad()

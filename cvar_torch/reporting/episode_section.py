@@ -16,6 +16,7 @@ from cvar_torch.reporting.page import Listing, Section
 from cvar_torch.reporting.replaying import Replay
 from cvar_torch.reporting.text import figure, plain
 from cvar_torch.reporting.units import COST, Units
+from cvar_torch.wording.review import capital
 from cvar_torch.wording.terms import Objective
 
 DEAREST_STEPS, MOST_NUMBERS, MOST_POINTS = 3, 3, 400
@@ -38,7 +39,7 @@ def episode_section(replay: Replay, units: Units, objective: Objective) -> list[
         section.charts.append(chart(f"How {name} builds up", draw, span, height=2.4))
         rows = [_row(spec, path, column, replay.env, objective.sign) for path in worst]
         headings = (
-            units.label(name.capitalize(), cost),
+            units.label(capital(name), cost),
             units.label(objective.noun.capitalize(), COST),
             "Steps",
         )

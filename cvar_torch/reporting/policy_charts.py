@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from cvar_torch.arrays import Floats, Indices
+from cvar_torch.limits.totals import PRESENT
 from cvar_torch.reporting.behaviour import STEP, Decisions, StateMap
 from cvar_torch.reporting.canvas import MUTED, OTHER, PALETTE, Chart, chart, legend, percent
 from cvar_torch.reporting.labels import Signals
@@ -36,7 +37,11 @@ def decision_charts(decisions: Decisions) -> list[Chart]:
     step, spent = decisions.step.astype(np.float64), decisions.spent
     charts = [chart("Over the episode", partial(_draw_against, signals, step, "step"))]
     sums = {decisions.spent_name: spent} | decisions.more_spent
-    against = [(f"By {name}", x, f"{name} so far") for name, x in sums.items() if np.ptp(x) > 0]
+    against = [
+        (f"By {name}", x, name + " so far" * (PRESENT not in name))
+        for name, x in sums.items()
+        if np.ptp(x) > 0
+    ]
     lead, room = int(signals.values.var(0).round(12).argmax()), max(3 - len(against), 1)
     planes = [(STEP, step), *((label, x) for _, x, label in against)][0 if np.ptp(step) else 1 :]
     if len(planes) > 1:  # With several sums, how they act together says more than the step.

@@ -12,6 +12,7 @@ import numpy as np
 from cvar_torch.cli import tables
 from cvar_torch.cli.saved import flatten
 from cvar_torch.errors import InputError
+from cvar_torch.limits.totals import SUM, Series
 from cvar_torch.reporting.risk_charts import Law
 from cvar_torch.reporting.text import DATE, figure
 from cvar_torch.storage.earlier import holder_of
@@ -86,8 +87,11 @@ class Record:
 
     @property
     def limits(self) -> list[dict[str, Any]]:
-        """The verdict on each limit."""
-        return judged_limits(self.result)
+        """The verdict on each limit. Its `cost` is the name of the total that it is on."""
+        return [
+            own | {"cost": Series(own.get("total", SUM), own.get("cost")).name}
+            for own in judged_limits(self.result)
+        ]
 
     @property
     def obeyed(self) -> list[dict[str, Any]]:
@@ -108,7 +112,9 @@ class Record:
     def headline_cost(self) -> str | None:
         """The cost that the result's own VaR and CVaR are of."""
         first = sorted(self.limits, key=lambda own: own["kind"] != "cvar")[:1]
-        return first[0].get("cost") if first else None
+        return (
+            first[0]["cost"] if first else Series(self.config["risk"].get("total", SUM), None).name
+        )
 
     @property
     def problem(self) -> str:

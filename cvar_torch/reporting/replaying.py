@@ -10,6 +10,7 @@ from cvar_torch.cli.build import build_problem, saved_environment
 from cvar_torch.cli.evaluating import policy_of
 from cvar_torch.cli.settings import torch_threads
 from cvar_torch.errors import CvarTorchError, InputError
+from cvar_torch.limits import Series
 from cvar_torch.policies import Spec
 from cvar_torch.recordings.picking import Picker, stepwise
 from cvar_torch.reporting.behaviour import Decisions, StateMap, watch
@@ -60,7 +61,8 @@ def _run(record: Record, sampler: Any, episodes: int | None, found: Replay) -> N
         if record.policy_folder is None:
             raise InputError(f"{run} no longer holds the policy that was judged.")
         policy = policy_of(run, record.policy_folder)
-    found.costs = tuple(dict.fromkeys([*(policy.spec.costs if rule is None else ()), *judged]))
+    kept = (column for name in judged for column in Series.named(name).columns)
+    found.costs = tuple(dict.fromkeys([*(policy.spec.costs if rule is None else ()), *kept]))
     sampler.choose_costs(found.costs)
     sampler.prepare(limited=bool(record.limits) or record.result["risk"] == "least")
     if rule is None:

@@ -21,8 +21,9 @@ def risk_sections(record: Record, units: Units) -> list[Section]:
     )
     if not is_listed(result):
         marks = result["alpha"], result["var"], result["cvar"], result["limit"]
-        label = units.label(RISK_COST, None)
-        tail = Tail(*law_of(record.law(None)), *marks, label, _rules_law(record, None))
+        cost = record.headline_cost
+        label = units.label(RISK_COST if cost is None else f"{cost} in an episode", cost)
+        tail = Tail(*law_of(record.law(cost)), *marks, label, _rules_law(record, cost))
         return [Section("Risk", [source], tail_charts(tail))]
     headings = ("Statistic", "Limit", "Verdict", "Estimate", "Upper bound, 95%", "Worst seen")
     rows = [_row(record, own, units) for own in record.limits]

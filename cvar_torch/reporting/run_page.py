@@ -7,6 +7,7 @@ import numpy as np
 from cvar_torch import wording
 from cvar_torch.applications.portfolio import Portfolio
 from cvar_torch.applications.reinsurance import Reinsurance
+from cvar_torch.limits.totals import SUM, Series
 from cvar_torch.reporting.behaviour import StateMap
 from cvar_torch.reporting.episode_section import episode_section
 from cvar_torch.reporting.labels import Signals
@@ -79,6 +80,7 @@ def _currency_lines(record: Record) -> list[str]:
 def _goal(record: Record) -> str:
     result, best = record.result, record.objective.best
     cvar = f"CVaR (the worst {tail_share(result['alpha'])} of episodes)"
+    cvar += f" of the {record.headline_cost}" * bool(record.headline_cost)
     if result["risk"] == "least":
         return f"Goal: the least {cvar}, and among near ties {best}."
     if result["risk"] == "none" or not record.limits:
@@ -134,7 +136,13 @@ def _worst_card(record: Record, unit: str, kind: str = "") -> Card:
     result = record.result
     sought = "" if result["sampling"] == "plain" else ", which sought the tail"
     among = f"in {result['verdict_episodes']:,} {kind}episodes{sought}"
-    return Card("Worst loss seen", figure(record.worst(record.headline_cost)), among, unit)
+    total = Series.named(record.headline_cost).total
+    return Card(
+        f"Worst {'loss' if total == SUM else total} seen",
+        figure(record.worst(record.headline_cost)),
+        among,
+        unit,
+    )
 
 
 def _policy(record: Record, again: Replay) -> Section:

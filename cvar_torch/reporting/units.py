@@ -6,6 +6,7 @@ from typing import Any
 
 from cvar_torch.applications.portfolio import Portfolio
 from cvar_torch.errors import InputError
+from cvar_torch.limits import Series
 
 COST, RISK_COST = "cost", "risk_cost"
 
@@ -40,7 +41,7 @@ class Units:
 
     def of(self, cost: str | None) -> str:
         """A cost's unit; empty if it is not known."""
-        return str(self.known.get(cost or RISK_COST, self.known.get("", "")))
+        return str(self.known.get(Series.named(cost).cost or RISK_COST, self.known.get("", "")))
 
     def label(self, words: str, cost: str | None) -> str:
         """`words`, with the unit of a cost in brackets."""

@@ -17,7 +17,8 @@ from cvar_torch.arrays import Floats, Indices
 from cvar_torch.compat.sampling import ReleasedCredit
 from cvar_torch.envs.simulator import Start
 from cvar_torch.errors import InputError
-from cvar_torch.limits import Payoffs, Risk
+from cvar_torch.limits import Payoffs, Risk, Totals
+from cvar_torch.limits.totals import SUM, Series
 from cvar_torch.policies import Policy, Spec
 from cvar_torch.risk.outcomes import Outcomes
 
@@ -173,12 +174,19 @@ class Sampler(ABC):
 
     def choose_costs(self, names: Sequence[str | None]) -> None:
         """Sum these risk costs from now on, in this order. It comes before `prepare`."""
-        for name in names:
+        for total, name in map(Series.named, names):
+            if total != SUM:
+                raise InputError(f"The sampler of {self.name} keeps no {total}, only sums.")
             if name is not None:
                 raise InputError(
                     f"{self.name} has no cost {name!r}, only one risk cost with no name. "
                     "Leave cost out of the limit."
                 )
+
+    @property
+    def totals(self) -> Totals:
+        """How the environment's own costs add to the sums that are called `costs`."""
+        return Totals(self.costs, literal=self.spec.menu is not None)
 
     def ready_for(self, risk: Risk) -> list[str]:
         """Choose and check the costs of a request. Returns notes for the user."""

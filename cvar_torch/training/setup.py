@@ -210,7 +210,7 @@ def _levels(sampler: Sampler, risk: Risk, pilot: Outcomes, episodes: Episodes) -
             high = max(high, grid or var - low)  # Even a limit of 0 tells none from some.
         ranges.append((low, high, grid))
     for most_levels in range(sampler.most_levels, 0, -1):
-        levels = [Levels.covering(*ends, most_levels) for ends in ranges]
+        levels = [Levels.covering(*ends, most_levels) for ends in sampler.totals.alike(ranges)]
         if math.prod(each.size for each in levels) <= sampler.most_joint_levels:
             break
     return levels

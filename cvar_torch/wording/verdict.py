@@ -79,7 +79,9 @@ def _single(result: Record, limits: list[Record]) -> str:
     if not limits:
         return "There is no limit to judge against."
     deciding = next(own for own in limits if own["verdict"] == result["verdict"])
-    name = "CVaR" if deciding is limits[0] else "the mean risk cost"
+    total = deciding.get("total")
+    name = "CVaR" if deciding is limits[0] else f"the mean {total or 'risk cost'}"
+    name += f" of the {total}" if total and deciding is limits[0] else ""
     return f"Verdict: {_word(result)}. {_claim(deciding, name)}"
 
 

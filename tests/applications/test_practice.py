@@ -196,3 +196,24 @@ def test_a_treaty_is_shown_beside_no_cover_and_in_money(cli, tmp_path):
     page = (tmp_path / "run" / "report.html").read_text()
     assert "(a retention of" in page
     assert "retention over" not in page
+
+
+def test_a_portfolios_drawdown_is_that_of_its_wealth_and_a_decision_takes_it(cli, tmp_path):
+    (frame := market(months=60).iloc[:, :2]).to_csv(tmp_path / "r.csv")
+    options = "env=portfolio", "env.path=r.csv", "env.unit=fraction", "env.horizon=3", "env.fee=0"
+    limits = "limits=[{cost:loss,total:drawdown,kind:mean,limit:1}]"
+    cli.train("run", *options, limits, "env.dependence=position", "budget.iterations=20")
+    found, growth = cli.result("run")["review"], 1 + frame[:48].mean(axis=1).to_numpy()
+    wealth = 100 * np.cumprod([np.ones(48), *(np.roll(growth, -k) for k in range(3))], axis=0)
+    deepest = (np.maximum.accumulate(wealth) - wealth).max(0)
+    assert found["training"]["equal"][1] == pytest.approx(deepest.mean(), abs=0.01)
+    assert found["training"]["rule"][1] == pytest.approx(1, abs=0.01)
+    position = {"step": 2, "loss": 1, "holdings": {"cash": 99}}
+    one, other = (next_decision("run", **position, drawdown=x, deepest=3) for x in (1, 3))
+    assert one.weights != other.weights
+    with pytest.raises(InputError, match="give the present drawdown and the deepest drawdown"):
+        next_decision("run", **position)
+    assert "must be from 0 to deepest" in cli.refused(
+        "decide", "run=run", "drawdown=2", "deepest=1"
+    )
+    assert "leave peak out" in cli.refused("decide", "run=run", "peak=2")

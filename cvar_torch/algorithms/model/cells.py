@@ -39,10 +39,19 @@ class Cells:
         lows = np.array([levels.low for levels in self.spec.all_levels])
         return np.floor(EDGE_TOLERANCE - lows / self.widths).astype(np.int64)
 
+    @cached_property
+    def follows(self) -> Indices:
+        """For each sum, -1. For a peak, its own column; for a drawdown, the present one's."""
+        totals = self.spec.totals
+        peaks = {column: column for column in totals.peaks}
+        return np.array([(peaks | totals.present).get(k, -1) for k in range(len(totals.names))])
+
     @property
     def start(self) -> int:
-        """The cell in which episodes start."""
-        return int(np.ravel_multi_index(tuple(self.zeros), tuple(self.sizes)))
+        """The cell in which episodes start. A peak starts at its lowest level."""
+        levels = self.zeros.copy()
+        levels[self.spec.totals.peaks] = 0
+        return int(np.ravel_multi_index(tuple(levels), tuple(self.sizes)))
 
     @property
     def shape(self) -> tuple[int, int, int]:

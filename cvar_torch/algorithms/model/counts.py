@@ -90,7 +90,7 @@ class Counts:
         # Where a capped episode went next is unknown, and so is a cost discounted to nothing.
         kept = ~(last & trace.episodes.capped[trace.episode[order]]) & (weight > 1e-150)
         order, weight = order[kept], weight[kept]
-        cost, risk_costs = trace.cost[order] / weight, trace.risk_costs[order] / weight[:, None]
+        cost, risk_costs = trace.cost[order] / weight, trace.own_costs[order] / weight[:, None]
         pair = (state * self.actions + action)[kept]
         self._take(rows := Rows(pair, reached[kept], np.ones(len(pair)), cost, cost**2, risk_costs))
         return rows, step[kept]

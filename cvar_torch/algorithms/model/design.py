@@ -84,6 +84,7 @@ def designed(spec: Spec, sampler: Sampler, risk: Risk, pilot: Episodes) -> Spec:
             low, grid = float(lowest[column]), sampler.grid(column)
             size = min(max(_needed(low, high, grid), FEWEST_LEVELS), most)
             levels[column] = _levels(low, high, grid, int(size))
+        levels = sampler.totals.alike(levels)
         if (cells := math.prod(each.size for each in levels)) <= room:
             break
     phases = max(min(spec.horizon or 1, MOST_PHASES, MOST_ENTRIES // (pairs * cells)), 1)
@@ -103,6 +104,7 @@ def refocused(spec: Spec, limit: Limit, seen: Outcomes, grid: float | None) -> S
     needed = max(seen.column(limit.column).var(limit.level), limit.limit or -math.inf)
     if needed > top or 0 < high - low < (top - low) / 2:
         levels[limit.column] = _levels(low, high, grid, old.size)
+        levels = spec.totals.alike(levels)
     return replace(spec, levels=levels[0], more_levels=tuple(levels[1:]))
 
 

@@ -35,6 +35,10 @@ class Dynamics(NamedTuple):
     """The jump that adds nothing, which is the commonest and the quickest; -1 if there is none."""
     sizes: Indices
     """The number of levels of each sum."""
+    follows: Indices
+    """For a peak or a drawdown, the column whose highest value it keeps; -1 for a sum."""
+    zeros: Indices
+    """The level of each sum that stands for 0."""
     cells: int
     phase: Indices
     """The policy's phase at each step; empty if the step does not matter."""
@@ -61,18 +65,22 @@ def landing(model: Dynamics, scale: float) -> Landing:
     cells, corners = model.cells, 1 if model.discount == 1 else 1 << sums
     cell, share = np.zeros((count, corners, cells), np.uint32), np.ones((count, corners))
     spill, shift = np.zeros((count, cells, 2 * sums)), np.zeros(sums, np.int64)
+    strides = cells // np.cumprod(model.sizes)
     for j in range(count):
         for corner in range(corners):
             for k in range(sums):
                 exact, up = scale * model.jumps[j, k], corner >> k & 1
                 shift[k] = np.floor(exact) + up
                 share[j, corner] *= 1 - abs(exact - shift[k])
-            stride = cells
             for k in range(sums if share[j, corner] > 0 else 0):
-                size = model.sizes[k]
-                stride //= size
+                size, stride, lead = model.sizes[k], strides[k], model.follows[k]
                 for c in range(cells):
-                    level = (c // stride % size if sums > 1 else c) + shift[k]
+                    level = c // stride % size if sums > 1 else c
+                    if lead < 0:
+                        level += shift[k]
+                    else:
+                        base = model.zeros[k] if lead == k else c // strides[lead] % size
+                        level = max(level, base + shift[lead])
                     cell[j, corner, c] += stride * min(max(level, 0), size - 1)
                     spill[j, c, k] += share[j, corner] * max(level - size + 1, 0)
                     spill[j, c, sums + k] += share[j, corner] * min(level, 0)

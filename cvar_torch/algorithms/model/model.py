@@ -64,11 +64,16 @@ class Model:
         reach = (cells.sizes - 1) * (1 if cells.spec.discount == 1 else DISCOUNTED_REACH)
         within = amounts.clip(-reach, reach)
         beyond = (amounts - within) * cells.widths
+        # A drawdown moves with the present one, and no fall lowers it or a peak.
+        within[:, list(cells.spec.totals.present)] = 0
+        beyond = np.where(cells.follows < 0, beyond, beyond.clip(min=0))
         self._beyond = np.hstack([beyond.clip(min=0), beyond.clip(max=0)])
         self._split, self._share, jumps = on_levels(within)
         pair, reached = self._pair[self._split], reached[self._split]
         kinds, jump = distinct(list(jumps.T))
         first, self._merged = distinct([pair, reached, jump])
+        # A cost of 0 raises a peak that is below 0.
+        still = ~jumps[kinds].any(1) & ~cells.zeros[cells.spec.totals.peaks].any()
         self.dynamics = kernels.Dynamics(
             order,
             np.searchsorted(pair[first], np.arange(2 * self.pairs + 1)),
@@ -76,8 +81,10 @@ class Model:
             jump[first],
             np.zeros(len(first)),
             jumps[kinds],
-            int(np.append(np.flatnonzero(~jumps[kinds].any(1)), -1)[0]),
+            int(np.append(np.flatnonzero(still), -1)[0]),
             cells.sizes,
+            cells.follows,
+            cells.zeros,
             cells.shape[2],
             cells.phase,
             len(cells.phase) == cells.time_limit,

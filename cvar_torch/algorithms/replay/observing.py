@@ -11,6 +11,7 @@ from torch import Tensor
 
 from cvar_torch.algorithms.replay.buffer import Points, Stretches
 from cvar_torch.limits import Payoff
+from cvar_torch.limits.totals import SUM
 from cvar_torch.policies import Inputs, Levels, Policy
 from cvar_torch.policies.inputs import pick
 
@@ -33,11 +34,13 @@ class Seen(NamedTuple):
 
 
 class Observer:
-    """The critic sees just those sums that a payoff bends at, whichever the policy sees."""
+    """The critic sees just those sums that a payoff bends at, and all peaks and drawdowns."""
 
     def __init__(self, policy: Policy, payoffs: Sequence[Payoff]) -> None:
         self.policy, spec = policy, policy.spec
         self.decisive = {payoff.column for payoff in payoffs if math.isfinite(payoff.knot)}
+        totals = {column for column, own in enumerate(spec.totals.series) if own.total != SUM}
+        self.decisive, self.sums = self.decisive | totals, set(range(len(spec.costs))) - totals
         first, *more = (
             levels if column in self.decisive else Levels()
             for column, levels in enumerate(spec.all_levels)
@@ -59,11 +62,12 @@ class Observer:
         """The same steps, some as if another amount had been spent, which moves no state.
 
         A sum that is not decisive is always redrawn, so the policy learns to ignore it. A policy
-        that is blind to a sum must suit the amounts that really occur, so those are kept.
+        that is blind to a sum must suit the amounts that really occur, so those are kept. So are
+        peaks and drawdowns, since what a step adds to one depends on it.
         """
         spec, spent = self.policy.spec, stretches.first.spent.copy()
         for column, levels in enumerate(spec.all_levels):
-            if spec.ramp_counts[column]:
+            if spec.ramp_counts[column] and column in self.sums:
                 share = RELABELLED if column in self.decisive else 1
                 rows = np.flatnonzero(rng.random(len(spent)) < share)
                 spent[rows, column] = rng.uniform(levels.low, levels.edges[-1], len(rows))

@@ -25,6 +25,7 @@ from cvar_torch.envs.gym import (
 )
 from cvar_torch.envs.table import common_step
 from cvar_torch.errors import InputError
+from cvar_torch.limits import Totals
 from cvar_torch.policies import Spec
 from cvar_torch.sampling.base import Pace
 from cvar_torch.sampling.generators import seeded_globals
@@ -103,8 +104,8 @@ class GymSampler(StepSampler):
     def choose_costs(self, names: Sequence[str | None]) -> None:
         """See `Sampler.choose_costs`. Whether a key of `info` exists shows in `prepare`."""
         if tuple(names) != self.costs:
-            self.rules = replace(self.rules, costs=tuple(map(self.source.cost_rule, names)))
-            self.costs = tuple(names)
+            rules = tuple(map(self.source.cost_rule, Totals(names).sources))
+            self.rules, self.costs = replace(self.rules, costs=rules), tuple(names)
             self.pool.follow(self.rules)
             self._forget()
 
@@ -119,7 +120,7 @@ class GymSampler(StepSampler):
             notes = self._inspect(limited)
             keys = self._survey()
         if missing := self._missing(keys):
-            if limited or self.costs != (None,) or self.source.cost is not None:
+            if limited or self.totals.sources != (None,) or self.source.cost is not None:
                 raise self._absent(missing[0], keys)
             self.pool.follow(replace(self.rules, costs=(NEGATED_REWARD,)))
             with self._running(0):
@@ -140,7 +141,7 @@ class GymSampler(StepSampler):
 
     def grid(self, column: int) -> float | None:
         """See `Sampler.grid`."""
-        return self._grids[column]
+        return self._grids[self.totals.source[column]]
 
     @property
     def longest(self) -> int:
@@ -189,8 +190,8 @@ class GymSampler(StepSampler):
     def _forget(self) -> None:
         """Drop what was learned about the costs."""
         self._limited = None
-        self._early, self._amounts = EARLY_STEPS, [np.zeros(0) for _ in self.costs]
-        self._grids = [None] * len(self.costs)
+        self._early, self._amounts = EARLY_STEPS, [np.zeros(0) for _ in self.rules.costs]
+        self._grids = [None] * len(self.rules.costs)
         self.risk_grid = None
 
     @contextmanager
@@ -239,7 +240,7 @@ class GymSampler(StepSampler):
     def _absent(self, key: str, keys: set[str]) -> InputError:
         listed = ", ".join(sorted(map(repr, keys | set(self.source.costs)))) or "none"
         how = f"Name the risk cost with env.cost=KEY, env.cost={NEGATED_REWARD} or env.cost="
-        if None not in self.costs:
+        if None not in self.totals.sources:
             how = f"A limit's cost is one of those, {NEGATED_REWARD} or "
         return InputError(
             f"{self.name} never gave info[{key!r}] in {SURVEY_STEPS:,} random steps. "

@@ -13,6 +13,7 @@ from torch import Tensor
 from cvar_torch import ranks
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.errors import InputError
+from cvar_torch.limits import Totals
 from cvar_torch.policies import Spec
 from cvar_torch.policies.actions import BoxActions, DiscreteActions
 from cvar_torch.sampling.simulator.paths import Paths
@@ -28,9 +29,9 @@ CURE = "Take its random numbers from the noise that reset() and step() are given
 class Alike(Paths):
     """Episodes that all get the same noise and actions, whatever the seed."""
 
-    def __init__(self, spec: Spec, columns: int, device: torch.device) -> None:
+    def __init__(self, spec: Spec, totals: Totals, device: torch.device) -> None:
         rows = max(STEPS // (spec.horizon or 1), LEAST_ROWS)
-        super().__init__(self._choose, rows, columns, 1.0, device)
+        super().__init__(self._choose, rows, Totals(totals.sources, literal=True), 1.0, device)
         self.spec, self.generator = spec, torch.Generator().manual_seed(0)
         self.actions = (BoxActions if spec.continuous else DiscreteActions)(spec).to(device)
         self.first: Floats | None = None

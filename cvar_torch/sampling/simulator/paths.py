@@ -8,6 +8,7 @@ from torch import Tensor
 
 from cvar_torch.arrays import Indices
 from cvar_torch.errors import EnvironmentFailure
+from cvar_torch.limits import Totals
 from cvar_torch.sampling.base import Episodes
 
 Choose = Callable[[Tensor, Tensor, int, Tensor | slice], Tensor]
@@ -18,11 +19,11 @@ class Paths:
     """Stands in for a `Rollout`, and keeps its books in tensors. `risk_costs` is `[n, k]`."""
 
     def __init__(
-        self, choose: Choose, count: int, columns: int, discount: float, device: torch.device
+        self, choose: Choose, count: int, totals: Totals, discount: float, device: torch.device
     ) -> None:
         self.choose, self.count, self.discount, self.device = choose, count, discount, device
         self.cost = torch.zeros(count, dtype=torch.float64, device=device)
-        self.risk_costs = self.cost.new_zeros(count, columns)
+        self.totals, self.risk_costs = totals, self.cost.new_zeros(count, len(totals.names))
         self.length, self._step = np.zeros(count, np.int64), 0
         self._rows: Tensor | slice = slice(None)
 
@@ -43,10 +44,12 @@ class Paths:
     def add(self, cost: Tensor, risk_costs: Tensor) -> None:
         """Book the costs of the episodes that have just acted."""
         weight, rows = self.discount**self._step, self._rows
+        cost, risk_costs = weight * cost.double(), weight * risk_costs.double()
+        if not self.totals.plain:
+            added = self.totals.added(risk_costs, self.risk_costs[rows], self._step == 0)
+            risk_costs = torch.stack(added, dim=1)
         self.cost, self.risk_costs = (
-            total.add(part, alpha=weight)
-            if isinstance(rows, slice)
-            else total.index_add(0, rows, part.double(), alpha=weight)
+            total + part if isinstance(rows, slice) else total.index_add(0, rows, part)
             for total, part in ((self.cost, cost), (self.risk_costs, risk_costs))
         )
         self._step += 1

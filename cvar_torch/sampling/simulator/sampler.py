@@ -15,7 +15,8 @@ from cvar_torch import checks
 from cvar_torch.arrays import Indices
 from cvar_torch.envs.simulator import Simulator, Start, Transition
 from cvar_torch.errors import CvarTorchError, EnvironmentFailure, InputError
-from cvar_torch.limits import Risk
+from cvar_torch.limits import Risk, Totals
+from cvar_torch.limits.totals import SUM
 from cvar_torch.policies import Policy, Spec
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling import generators
@@ -48,34 +49,37 @@ class SimulatorSampler(StepSampler):
         self.discount = checks.number("env.discount", simulator.discount, above=0, most=1)
         self.risk_names = list(simulator.risk_names or ())
         self.columns = [0]
-        """Where each of `costs` is among the simulator's risk costs."""
+        """Where each of the totals' sources is among the simulator's risk costs."""
         self._generators: list[Any] | None = None
         self._restarts = False
         """Whether the simulator puts a generator back to a fixed state."""
 
     def choose_costs(self, names: Sequence[str | None]) -> None:
         """See `Sampler.choose_costs`."""
-        known = self.risk_names
+        sources = Totals(names).sources
+        known = self.risk_names or list(filter(None, [self.simulator.risk_name]))
         if not known:
-            super().choose_costs(names)
-        for name in names:
+            super().choose_costs(sources)
+        for name in sources:
             if name is not None and name not in known:
                 raise InputError(
                     f"{self.name} has no cost {name!r}. Its costs are {', '.join(known)}."
                 )
         self.costs = tuple(names)
-        self.columns = [0 if name is None else known.index(name) for name in names]
+        self.columns = [0 if name is None else known.index(name) for name in sources]
 
     def stated_cap(self, column: int = 0) -> float | None:
         """The simulator's own. A bare number is the first risk cost's."""
-        cap, place = self.simulator.risk_cap, self.columns[column]
+        if self.totals.series[column].total != SUM:
+            return None
+        cap, place = self.simulator.risk_cap, self.columns[self.totals.source[column]]
         if isinstance(cap, Mapping):
             return cap.get(self.risk_names[place]) if self.risk_names else None
         return None if place else cap
 
     def chosen(self, risk_cost: Tensor) -> Tensor:
-        """`[n, len(costs)]`, from a transition's `risk_cost`."""
-        return risk_cost[:, self.columns] if self.risk_names else risk_cost[:, None]
+        """`[n, sources]`, from a transition's `risk_cost`."""
+        return risk_cost.reshape(len(risk_cost), -1)[:, self.columns]
 
     def start(self, risk: Risk, needs_network: bool) -> Start:
         """The simulator's own."""
@@ -87,7 +91,7 @@ class SimulatorSampler(StepSampler):
 
     def paths(self, choose: Choose, count: int, seed: int, device: torch.device) -> Paths:
         """Episodes whose sums autograd can follow back to the actions of `choose`."""
-        paths = Paths(choose, count, len(self.costs), self.discount, device)
+        paths = Paths(choose, count, self.totals, self.discount, device)
         with seeded(seed, device):
             self.run(paths, seed)
         return paths
@@ -118,7 +122,7 @@ class SimulatorSampler(StepSampler):
             warnings.warn(note, stacklevel=2)
 
     def _trial(self, device: torch.device, seed: int) -> Trial:
-        alike = Alike(self.spec, len(self.costs), device)
+        alike = Alike(self.spec, self.totals, device)
         with torch.no_grad(), generators.kept_globals(), seeded(seed, device):
             self._play(alike, seed)
             assert alike.first is not None

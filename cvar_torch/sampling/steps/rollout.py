@@ -13,6 +13,7 @@ from torch import Tensor
 from cvar_torch import ranks
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.errors import EnvironmentFailure, NumericalError
+from cvar_torch.limits import Totals
 from cvar_torch.policies import Policy
 from cvar_torch.sampling.base import Episodes, Mixture, Sampler
 from cvar_torch.sampling.steps.hooks import Proposals, Steps, Watcher
@@ -39,12 +40,13 @@ class Rollout:
     keep: bool
     shift: Mixture | None
     batch_seed: int
-    columns: int = 1
-    """How many risk costs are summed. The policy's own come first."""
+    totals: Totals
+    """The sums that are kept. The policy's own come first."""
     discount: float = 1.0
     watcher: Watcher | None = None
 
     def __post_init__(self) -> None:
+        self.columns = len(self.totals.names)
         self.cost, self.sums = np.zeros(self.count), np.zeros((self.count, self.columns))
         seen = len(self.policy.spec.all_levels)
         self.spent = self.sums[:, 0] if seen == 1 else self.sums[:, :seen]
@@ -58,6 +60,7 @@ class Rollout:
         """What the policy's memory carries in each episode."""
         self._decisions: list[tuple[Any, ...]] = []
         self._results: list[tuple[Indices, Floats, Floats]] = []
+        self._own: list[Floats] = []
         self._handed = self._kept = 0
         """How many of the results have gone into a trace, and how many steps have not."""
 
@@ -104,14 +107,16 @@ class Rollout:
     ) -> None:
         """Book the undiscounted costs of the episodes that have just acted.
 
-        `risk_cost` is `[n]` or `[n, columns]`. `done` says which episodes end here.
+        `risk_cost` is `[n]` or `[n, sources]`. `done` says which episodes end here.
         """
         episode, costs = self._episode, cost.astype(np.float64)
-        risk_costs = risk_cost.astype(np.float64, order="C").reshape(len(cost), self.columns)
+        risk_costs = risk_cost.astype(np.float64, order="C").reshape(len(cost), -1)
         if self.discount != 1:
             weight = self.discount ** self.length[episode]
             costs *= weight
             risk_costs *= weight[:, None]
+        if not self.totals.plain:
+            risk_costs = self._added(episode, risk_costs)
         row = book(episode, costs, risk_costs, self.cost, self.sums, self.length, self.lowest)
         if row >= 0:
             what, values = ("risk cost", risk_costs) if np.isfinite(cost[row]) else ("cost", cost)
@@ -135,6 +140,17 @@ class Rollout:
         if self.keep:
             episodes.trace = self._take_trace(episodes)
         return episodes
+
+    def _added(self, episode: Indices, costs: Floats) -> Floats:
+        """What a step adds to each sum. Costs that are not finite stay so, to be refused."""
+        own = costs[:, self.totals.source]
+        if self.keep:
+            self._own.append(own)
+        if not np.isfinite(costs).all():
+            return np.ascontiguousarray(own)
+        return np.column_stack(
+            self.totals.added(costs, self.sums[episode], self.length[episode] == 0)
+        )
 
     def _hand_over_part(self, watcher: Watcher) -> None:
         """The decisions that wait for their step close this part, and open the next."""
@@ -160,7 +176,10 @@ class Rollout:
         self._decisions, self._handed, self._kept = [], len(self._results), 0
         rows = episode, observation, spent, step, draw, mask, cost, risk_cost
         state = None if self.state is None else torch.cat(states)
-        return StepTrace(self.policy, episodes, *rows, self.draws, waiting, state=state)
+        trace = StepTrace(self.policy, episodes, *rows, self.draws, waiting, state=state)
+        if not self.totals.plain:
+            trace.own_costs, self._own = np.concatenate([*self._own, unbooked[2]]), []
+        return trace
 
 
 class StepSampler(Sampler):
@@ -197,7 +216,7 @@ class StepSampler(Sampler):
             if watcher is not None:
                 size = min(size, watcher.copies or size)
                 watcher.begin(size)
-            booking = len(self.costs), self.discount, watcher
+            booking = self.totals, self.discount, watcher
             rollout = Rollout(self.name, policy, first, size, trace, shift, seed, *booking)
             with torch.no_grad(), seeded(derive(seed, "torch", first), policy.device):
                 self.run(rollout, derive(seed, "environment", first))

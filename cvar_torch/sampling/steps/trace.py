@@ -1,6 +1,6 @@
 """The decisions of episodes that were sampled step by step, and the credit for each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -45,6 +45,12 @@ class StepTrace(Trace):
     """What the Lagrangian charges, where that is more than the payoffs tell."""
     state: Tensor | None = None
     """That of the policy's memory, as `Policy.inputs` takes it."""
+
+    own_costs: Floats = field(init=False)
+    """`risk_costs`, but for a peak or a drawdown the step's own cost, and not what it added."""
+
+    def __post_init__(self) -> None:
+        self.own_costs = self.risk_costs
 
     def __len__(self) -> int:
         return len(self.episode)

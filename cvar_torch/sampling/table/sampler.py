@@ -12,6 +12,7 @@ from cvar_torch.envs.reachability import has_cycle
 from cvar_torch.envs.table import Table, TablePolicy, common_step
 from cvar_torch.errors import InputError, TooLargeError
 from cvar_torch.limits import Payoffs, as_payoffs
+from cvar_torch.limits.totals import refuse_on_table
 from cvar_torch.policies import Levels, Policy, Spec
 from cvar_torch.sampling.base import Episodes, Listing, Mixture, Pace, Sampler
 from cvar_torch.sampling.table import kernels
@@ -66,6 +67,7 @@ class TableSampler(Sampler):
     def choose_costs(self, names: Sequence[str | None]) -> None:
         """See `Sampler.choose_costs`. The first becomes the table's C."""
         if tuple(names) != self.costs:
+            refuse_on_table(self.name, names, self.given.risk_costs)
             self.risk_costs = [self.given.cost_column(name) for name in names]
             self.table = self.given.with_risk_cost(names[0])
             self.costs, self.risk_grid, self._cells = tuple(names), self.table.risk_grid, None
