@@ -43,7 +43,7 @@ class Novelty(Stateful):
         """Add the pull to the advantages, at up to `strength` times their own spread."""
         if (share := self.strength * self.outside * (1 - lateness / FADED_AT)) <= 0:
             return
-        self.remember(decisions.inputs.observation, seed)
+        self.remember(decisions.inputs.coarse, seed)
         pull = torch.from_numpy(self.advantage(decisions)).to(decisions.advantage)
         pull = (pull - pull.mean()) * decisions.weight
         variances = [x.double().var(correction=0).item() for x in (decisions.advantage, pull)]
@@ -61,7 +61,7 @@ class Novelty(Stateful):
     def advantage(self, decisions: StepDecisions) -> Floats:
         """`[steps]`: below 0 for a step that leads to rarer observations than its own."""
         order, inputs = decisions.order, decisions.inputs
-        level = self.log_density(inputs.observation)[order, None]
+        level = self.log_density(inputs.coarse)[order, None]
         begins = np.diff(inputs.step.cpu().numpy()[order], prepend=np.inf) != 1
         episode, at_end = begins.cumsum() - 1, level[np.roll(begins, -1)]
         advantage = np.empty(len(order))

@@ -14,7 +14,7 @@ from cvar_torch.arrays import Floats
 from cvar_torch.baselines.base import Baseline
 from cvar_torch.limits import Payoffs
 from cvar_torch.policies import Policy
-from cvar_torch.policies.encoders import encoder_of
+from cvar_torch.policies.builtin import encoder_of
 from cvar_torch.policies.inputs import pick
 from cvar_torch.policies.mlp import Perceptron
 from cvar_torch.risk.state import Scalar
@@ -126,7 +126,7 @@ class NetworkValues(nn.Module):
     ) -> None:
         super().__init__()
         spec = replace(policy.spec, budget_aware=True)
-        self.network = Perceptron(spec, columns, hidden, "relu", encoder_of(policy.network))
+        self.network = Perceptron(spec, columns, hidden, "relu", encoder_of(policy.network, spec))
         self.register_buffer("centre", torch.zeros(columns))
         self.register_buffer("spread", torch.zeros(columns))
         self.to(policy.sharpness)

@@ -18,7 +18,7 @@ from cvar_torch.cli.launch import local_rank
 from cvar_torch.cli.saved import flatten
 from cvar_torch.errors import InputError
 from cvar_torch.importance import Importance
-from cvar_torch.policies import NetworkFactory
+from cvar_torch.policies import NetworkFactory, cnn, recurrent
 from cvar_torch.risk.estimators import CVaREstimator, VaREstimator
 from cvar_torch.risk.multipliers import Multiplier
 from cvar_torch.schedules import Decay, Timescale
@@ -157,6 +157,8 @@ def resolved(config: Config, trainer: Trainer) -> dict[str, Any]:
         plain = {name: value for name, value in found.items() if _is_plain(value)}
         plain.pop("lr", None)
         values[key] = plain | targets.given(config.get(key, {})) | {"_target_": type(part).__name__}
+    if (made_by := getattr(policy.factory, "func", policy.factory)) in (cnn, recurrent):
+        values["policy"]["_target_"] = made_by.__name__
     values["policy"]["budget_aware"] = policy.spec.budget_aware
     values["budget"] = vars(trainer.budget)
     values["training"] = {key: getattr(trainer.settings, key) for key in TRAINING}

@@ -7,11 +7,11 @@ from gymnasium import spaces
 from torch import Tensor
 
 from cvar_torch.exporting import names
-from cvar_torch.exporting.names import leaves
 from cvar_torch.exporting.standalone import NEXT_STATE, NOISE, STATE, Standalone
 from cvar_torch.limits.totals import DRAWDOWN, PEAK, PRESENT, SUM
 from cvar_torch.policies import Spec
 from cvar_torch.policies.actions import BoxActions
+from cvar_torch.policies.parts import leaves
 from cvar_torch.seeds import seeded
 
 FORMAT = 1

@@ -1,12 +1,13 @@
 """A name for each number that goes into an exported policy or comes out of it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from cvar_torch.policies import Spec
+from cvar_torch.policies.parts import leaves
 
 
 def of_row(spec: Spec, tensor: str, size: int) -> Sequence[str | None]:
@@ -44,18 +45,6 @@ def actions(spec: Spec) -> list[str]:
     if menus and all(menu == menus[0] for menu in menus):
         return menus[0]
     return list(spec.action_names) or _flattened("action", spec.action_space)
-
-
-def leaves(space: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Any]]:
-    """The parts of a space, each with its keys, in the order in which Gymnasium flattens them."""
-    if isinstance(space, spaces.Dict):
-        for key, part in space.spaces.items():
-            yield from leaves(part, (*path, key))
-    elif isinstance(space, spaces.Tuple):
-        for index, part in enumerate(space.spaces):
-            yield from leaves(part, (*path, index))
-    else:
-        yield path, space
 
 
 def _flattened(stem: str, space: Any) -> list[str]:

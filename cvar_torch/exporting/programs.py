@@ -191,5 +191,5 @@ def _traceable(module: nn.Module) -> Iterator[None]:
 
 
 def _symbolic_len(value: Any) -> Any:
-    value = value.observation if isinstance(value, Inputs) else value
+    value = value.step if isinstance(value, Inputs) else value
     return value.shape[0] if isinstance(value, Tensor) else len(value)

@@ -91,8 +91,11 @@ class Standalone(nn.Module):
             if normaliser is None:
                 observation = torch.randint(spec.states or 1, (count,)) + self.first_state
             else:
-                noise = torch.randn(count, spec.observation_size, dtype=torch.float64)
+                noise = torch.randn(count, len(normaliser.mean), dtype=torch.float64)
                 observation = normaliser.mean + noise / normaliser.gain
+                if (pixels := spec.pixels) is not None:
+                    drawn = [torch.randint(256, (count, p.size)).double() for p in pixels.pictures]
+                    observation = torch.cat(pixels.in_order(drawn, observation), dim=1)
             sums = [
                 low + width * (torch.randint(-2, 2 * size + 2, (count,)).double() / 2)
                 for low, width, size in spec.all_levels

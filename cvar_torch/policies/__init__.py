@@ -1,6 +1,7 @@
 """Policies: a network of any architecture, wrapped with what it needs to act."""
 
-from cvar_torch.policies.builtin import recurrent
+from cvar_torch.policies.builtin import cnn, recurrent
+from cvar_torch.policies.convolutions import Convolutions
 from cvar_torch.policies.encoders import Encoder
 from cvar_torch.policies.gaussian import Gaussian
 from cvar_torch.policies.inputs import Inputs
@@ -12,6 +13,7 @@ from cvar_torch.policies.spec import Levels, Spec
 
 __all__ = [
     "MLP",
+    "Convolutions",
     "Encoder",
     "Gaussian",
     "Inputs",
@@ -21,5 +23,6 @@ __all__ = [
     "Policy",
     "Softmax",
     "Spec",
+    "cnn",
     "recurrent",
 ]

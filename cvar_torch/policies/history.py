@@ -14,7 +14,7 @@ OF_OBSERVATION, OF_ACTION = RECENT + len(SPANS) + 3, RECENT + len(SPANS)
 
 def history_size(spec: Spec) -> int:
     """The width of `Inputs.history`."""
-    return OF_OBSERVATION * spec.observation_size + OF_ACTION * spec.actions
+    return OF_OBSERVATION * spec.coarse_size + OF_ACTION * spec.actions
 
 
 class History(nn.Module):
@@ -30,7 +30,7 @@ class History(nn.Module):
 
     def __init__(self, spec: Spec) -> None:
         super().__init__()
-        self.observed, self.actions = spec.observation_size, spec.actions
+        self.observed, self.actions = spec.coarse_size, spec.actions
         self.summary = slice(1 + self.observed, 1 + self.observed + history_size(spec))
         self.size = self.summary.stop
         self.own = self.size - OF_ACTION * self.actions

@@ -2,12 +2,17 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import torch
+from gymnasium import spaces
 from torch import Tensor
 
 from cvar_torch.envs.table import EDGE_TOLERANCE
+from cvar_torch.policies.parts import nested
 from cvar_torch.policies.spec import Spec
+
+SHAPED = (spaces.Box, spaces.MultiBinary)
 
 
 def pick(x: Tensor, rows: slice | Tensor) -> Tensor:
@@ -38,7 +43,7 @@ class Inputs:
     """Whether the points are every state with every combination of levels, in order."""
 
     def __len__(self) -> int:
-        return len(self.observation)
+        return len(self.step)
 
     @property
     def level(self) -> Tensor:
@@ -85,6 +90,30 @@ class Inputs:
             observation = (observation[:, None] == states).to(self.dtype)
         return torch.cat([observation, self.context], dim=1)
 
+    @cached_property
+    def parts(self) -> Any:
+        """The observation in the dicts and tuples of its space, with each part `[n, *shape]`.
+
+        A discrete part is one-hot, and so flat. An observation that is one `Discrete` is indices.
+        """
+        shaped = (
+            flat.reshape(-1, *part.space.shape) if isinstance(part.space, SHAPED) else flat
+            for part, flat in zip(self.spec.parts, self.flat_parts, strict=True)
+        )
+        return nested(self.spec.observation_space, shaped)
+
+    @cached_property
+    def flat_parts(self) -> list[Tensor]:
+        """The columns of each of `spec.parts`."""
+        if self.spec.states is not None:
+            return [self.observation]
+        return [self.observation[:, part.columns] for part in self.spec.parts]
+
+    @cached_property
+    def coarse(self) -> Tensor:
+        """The observation with few cells for each picture, by which to compare points."""
+        return self.observation
+
     def take(self, rows: slice | Tensor) -> "Inputs":
         """Some of the points. The dense encoding is made once for all points, and shared."""
         dense = "features" if self.spec.states is None else "context"
@@ -102,7 +131,11 @@ class Inputs:
         """The same points with `spent` shown, as a critic needs it."""
         if self.spec.budget_aware:
             return self
-        return replace(self, spec=replace(self.spec, budget_aware=True))
+        return self.under(replace(self.spec, budget_aware=True))
+
+    def under(self, spec: Spec) -> "Inputs":
+        """The same points, with `spent` encoded as another spec has it."""
+        return replace(self, spec=spec)
 
     @cached_property
     def _positions(self) -> list[Tensor]:

@@ -31,7 +31,7 @@ class Memory(nn.Module):
 
     def __init__(self, spec: Spec, network: nn.Module) -> None:
         super().__init__()
-        self.states, self.history = spec.states, History(spec)
+        self.states, self.pixels, self.history = spec.states, spec.pixels, History(spec)
         self.normaliser = Normaliser(history_size(spec))
         self.layout = StateLayout(network) if hasattr(network, "initial_state") else None
         self.size = self.history.size + (self.layout.size if self.layout else 0)
@@ -44,6 +44,8 @@ class Memory(nn.Module):
         """The state once it has taken in an observation, which is as `Policy.inputs` takes it."""
         if self.states is not None:
             observation = observation[:, None] == torch.arange(self.states, device=state.device)
+        elif self.pixels is not None:
+            observation = self.pixels.coarse(*self.pixels.split(observation))
         return self.history.seen(state, observation)
 
     def summary(self, state: Tensor) -> Tensor:

@@ -16,12 +16,14 @@ from torch.distributions import Distribution
 from cvar_torch import checks
 from cvar_torch.errors import InputError
 from cvar_torch.policies.actions import BoxActions, DiscreteActions
+from cvar_torch.policies.builtin import cnn
 from cvar_torch.policies.encoders import remembers
 from cvar_torch.policies.gaussian import Gaussian
 from cvar_torch.policies.inputs import Inputs
 from cvar_torch.policies.memory import Memory
 from cvar_torch.policies.mlp import MLP
 from cvar_torch.policies.normaliser import Normaliser
+from cvar_torch.policies.picture_inputs import PictureInputs, PictureNormaliser
 from cvar_torch.policies.softmax import Softmax
 from cvar_torch.policies.spec import Spec
 
@@ -37,6 +39,8 @@ NEEDS_STATE = (
 
 def suitable_network(spec: Spec) -> NetworkFactory:
     """The built-in architecture for a problem's spaces."""
+    if spec.pixels is not None:
+        return cnn
     if spec.continuous:
         return Gaussian
     return MLP if spec.states is None else Softmax
@@ -56,6 +60,8 @@ class Policy(nn.Module):
         if not isinstance(self.network, nn.Module):
             raise InputError(f"The policy must be an nn.Module, not {type(self.network).__name__}.")
         self.normaliser = Normaliser(spec.observation_size) if spec.states is None else None
+        if spec.pixels is not None:
+            self.normaliser = PictureNormaliser(spec.pixels)
         self.actions = BoxActions(spec) if spec.continuous else DiscreteActions(spec)
         self.memory = Memory(spec, self.network) if remembers(self.network) else None
         self.register_buffer("sharpness", torch.zeros(()))
@@ -87,6 +93,10 @@ class Policy(nn.Module):
             if state is None:
                 raise InputError(NEEDS_STATE)
             history = self.memory.normaliser(self.memory.summary(state)).to(dtype)
+        if isinstance(self.normaliser, PictureNormaliser):
+            pixels, numbers = self.normaliser.pixels.split(observation)
+            seen = pixels, self.normaliser(numbers).to(dtype)
+            return PictureInputs(self.spec, seen, spent, step, dtype, history, state)
         if self.normaliser is not None:
             observation = self.normaliser(observation).to(dtype)
         return Inputs(self.spec, observation, spent, step, dtype, history, state)

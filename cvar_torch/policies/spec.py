@@ -12,6 +12,8 @@ from cvar_torch.arrays import Floats
 from cvar_torch.envs.table import EDGE_TOLERANCE
 from cvar_torch.errors import InputError
 from cvar_torch.limits.totals import Totals
+from cvar_torch.policies.parts import Part, parts_of
+from cvar_torch.policies.pictures import Pixels, is_picture
 
 PHASES = 8
 """Unless it is on a table, a tabular policy tells this many stretches of a time limit apart."""
@@ -64,6 +66,8 @@ class Spec:
     """Labels for the numbers of a flattened observation, or the values of a `Discrete` one."""
     action_names: tuple[str, ...] = field(default=(), compare=False)
     """Labels for a `Box`'s dimensions, or for the options of discrete actions."""
+    pictures: bool = field(default=True, kw_only=True)
+    """Whether `uint8` pictures are treated as such. Older policies normalise every pixel."""
 
     def __post_init__(self) -> None:
         kinds = (spaces.Discrete, spaces.MultiDiscrete, spaces.Box)
@@ -97,6 +101,22 @@ class Spec:
     def observation_size(self) -> int:
         """The length of a flattened observation, with discrete parts one-hot."""
         return int(spaces.flatdim(self.observation_space))
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """Those of an observation."""
+        return parts_of(self.observation_space)
+
+    @cached_property
+    def pixels(self) -> Pixels | None:
+        """Where the observation's pictures are, if it has any."""
+        found = self.pictures and any(is_picture(part.space) for part in self.parts)
+        return Pixels(self.observation_space) if found else None
+
+    @property
+    def coarse_size(self) -> int:
+        """The length of a flattened observation whose pictures are made coarse."""
+        return self.observation_size if self.pixels is None else self.pixels.coarse_size
 
     @property
     def all_levels(self) -> tuple[Levels, ...]:

@@ -96,6 +96,8 @@ def _memory(policy: Policy) -> str | None:
 def _points(policy: Policy) -> Callable[[Tensor], Inputs]:
     spec, step = policy.spec, torch.arange(POINTS)
     seen = torch.randn(POINTS, spec.observation_size) if spec.states is None else step % spec.states
+    if spec.pixels is not None:
+        seen = 255 * seen.sigmoid()
     spent = torch.rand(POINTS, len(spec.all_levels), dtype=torch.float64).squeeze(1)
     return lambda rows: policy.next_inputs(seen[rows], spent[rows], step[rows], None)
 

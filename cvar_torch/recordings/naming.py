@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from cvar_torch.exporting.manifest import leaves
 from cvar_torch.policies import Spec
+from cvar_torch.policies.parts import leaves
 from cvar_torch.recordings.picking import Path
 
 Columns = list[tuple[str, list[Any]]]

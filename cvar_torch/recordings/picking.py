@@ -86,7 +86,7 @@ class Picker:
         number, capped, trace = self.seen + index, bool(chunk.capped[index]), chunk.trace
         assert isinstance(trace, StepTrace)
         rows = np.flatnonzero(trace.episode == index)
-        observation = trace.observation[rows].numpy(force=True)
+        observation = trace.raw(rows).numpy(force=True)
         action = self.policy.actions.typed(trace.draw[rows]).numpy(force=True)
         costs = trace.cost[rows], trace.risk_costs[rows]
         return Path(number, observation, action, *costs, capped, trace.own_costs[rows])

@@ -117,7 +117,7 @@ def _columns(trace: StepTrace) -> tuple[Any, ...]:
     else:
         blocks: list[Any] = [trace.distribution(rows) for rows in trace.blocks()]
         action = torch.cat([distribution.probs for distribution in blocks])
-    columns = trace.step, trace.spent, trace.observation, action.double()
+    columns = trace.step, trace.spent, trace.raw(), action.double()
     return tuple(column.numpy(force=True) for column in columns)
 
 

@@ -24,6 +24,7 @@ def describe_spec(spec: Spec) -> dict[str, Any]:
         "more_levels": [list(levels) for levels in spec.more_levels],
         "discount": spec.discount,
         "phases": spec.phases,
+        "pictures": spec.pictures,
         "observation_names": list(spec.observation_names),
         "action_names": list(spec.action_names),
     }
@@ -42,6 +43,7 @@ def build_spec(record: dict[str, Any]) -> Spec:
         tuple(Levels(*levels) for levels in record.get("more_levels", ())),
         record.get("discount", Spec.discount),
         record.get("phases", Spec.phases),
+        pictures=record.get("pictures", False),
         observation_names=tuple(record.get("observation_names", ())),
         action_names=tuple(record.get("action_names", ())),
     )

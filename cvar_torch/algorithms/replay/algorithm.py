@@ -20,7 +20,7 @@ from cvar_torch.algorithms.replay.observing import Observer, Seen
 from cvar_torch.algorithms.replay.watchers import Storing
 from cvar_torch.algorithms.support import Support
 from cvar_torch.errors import InputError
-from cvar_torch.policies.encoders import encoder_of
+from cvar_torch.policies.builtin import encoder_of
 from cvar_torch.policies.memory import LONGEST_RUN, runs_of
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.risk.state import Scalar
@@ -168,7 +168,7 @@ class Replay(Algorithm):
         self.actions = actions = (Continuous if policy.spec.continuous else Discrete)(policy)
         units = [self.lagrangian.scales.cost_spread, *(c.scales.first_spread for c in constraints)]
         with seeded(derive(self.seed, "critic")):
-            encoder = encoder_of(policy.network)(self.observer.spec)
+            encoder = encoder_of(policy.network, policy.spec)(self.observer.spec)
             self.critic = ActionValues(encoder, actions.width, self.hidden, actions.choices, units)
         self.to(policy.device)
         self.critic.to(policy.sharpness)

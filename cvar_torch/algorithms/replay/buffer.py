@@ -69,6 +69,8 @@ class ReplayBuffer(nn.Module):
             "costs": _column(1 + costs, np.float32),
             "next": np.zeros(0, np.int32),
         }
+        if spec.pixels is not None:
+            self.rows["observation"] = _column(spec.pixels.packed_size, np.uint8)
         if memory:
             self.rows["state"] = _column(memory, _precision(spec))
         width = sum(x.itemsize * int(np.prod(x.shape[1:])) for x in self.rows.values())

@@ -56,7 +56,7 @@ class Observer:
         inputs = policy.inputs(*(torch.from_numpy(x).to(policy.device) for x in raw))
         mask = None if points.mask is None else torch.from_numpy(points.mask).to(policy.device)
         alike = spec.ramp_counts == policy.spec.ramp_counts
-        return Seen(inputs, mask, inputs if alike else replace(inputs, spec=spec))
+        return Seen(inputs, mask, inputs if alike else inputs.under(spec))
 
     def relabelled(self, stretches: Stretches, rng: np.random.Generator) -> Stretches:
         """The same steps, some as if another amount had been spent, which moves no state.

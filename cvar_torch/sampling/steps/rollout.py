@@ -91,6 +91,8 @@ class Rollout:
             raise NumericalError("The policy's actions are NaN or infinite.")
         if (state := policy.next_state(inputs, draw)) is not None and self.state is not None:
             self.state[episode] = state
+        if policy.spec.pixels is not None and (self.keep or self.watcher is not None):
+            observation = policy.spec.pixels.pack(observation)
         self._episode = episode
         self._decision = observation, spent, step, draw, mask, inputs.state
         if self.keep:
@@ -206,6 +208,8 @@ class StepSampler(Sampler):
         """See `Sampler.sample`. A `watcher` sees each step as it is taken."""
         spec = policy.spec
         numbers = 16 + spec.actions + (1 if spec.states else spec.observation_size)
+        if spec.pixels is not None:
+            numbers -= spec.pixels.count * 3 // 4
         numbers += policy.memory.size if policy.memory else 0
         length = float(spec.horizon or 1000)
         mine = ranks.share(count)

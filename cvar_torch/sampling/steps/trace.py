@@ -31,6 +31,7 @@ class StepTrace(Trace):
     episodes: Episodes
     episode: Indices
     observation: Tensor
+    """Packed, if it has pictures. `raw` unpacks it."""
     spent: Tensor
     step: Tensor
     draw: Tensor
@@ -63,6 +64,11 @@ class StepTrace(Trace):
     def observations(self, most: int | None = None) -> Tensor:
         """See `Trace.observations`."""
         return self.observation[:: len(self) // most + 1 if most else 1].clone()
+
+    def raw(self, rows: Rows | Indices = slice(None)) -> Tensor:
+        """Some observations, as the sampler gave them."""
+        pixels, observation = self.policy.spec.pixels, self.observation[rows]
+        return observation if pixels is None else pixels.unpack(observation)
 
     def added(self, payoffs: Payoffs) -> Floats:
         """`[steps, 1 + limits]`: each step's charges, by `charges` if it is set."""
