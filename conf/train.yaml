@@ -29,6 +29,9 @@ resume: null  # A run's folder to carry on.
 compare: null  # A rule of your own to judge beside the policy, as in my_module:rule.
 strict: false  # Exit with 3 unless the verdict is met.
 
+monitor:
+  _target_: null  # Your own cvar_torch.Monitor, built with the other monitor.KEY settings.
+
 budget:  # Limits on all the work. With none set, they suit the environment's speed.
   episodes: null  # The most episodes, those that select and judge the policy included.
   steps: null  # The most steps of the environment, likewise.

@@ -14,6 +14,7 @@ _HOMES = {
     "GymEnvironment": "cvar_torch.envs.gym",
     "InputError": "cvar_torch.errors",
     "Monitor": "cvar_torch.training.trainer",
+    "STOP": "cvar_torch.training.trainer",
     "Simulator": "cvar_torch.envs.simulator",
     "Transition": "cvar_torch.envs.simulator",
     "batched": "cvar_torch.rules",

@@ -7,13 +7,14 @@ from typing import Any
 
 from cvar_torch import checks, rules
 from cvar_torch.algorithms import Algorithm
+from cvar_torch.cli.monitors import checked_monitor
 from cvar_torch.envs.table import Table
 from cvar_torch.errors import CvarTorchError, InputError
 from cvar_torch.importance import Importance
 from cvar_torch.limits import Risk, make_risk
 from cvar_torch.notebook.arguments import importance_of, settings_of, subject_of
 from cvar_torch.notebook.results import Evaluation, Frontier, Origin, Run, parts_of
-from cvar_torch.notebook.watching import Watching, checked_monitor, open_bar
+from cvar_torch.notebook.watching import Watching, open_bar
 from cvar_torch.policies import Policy
 from cvar_torch.rules import Rule
 from cvar_torch.sampling.base import Sampler

@@ -49,6 +49,8 @@ class Plan:
         if self.source is None or not self.manifest["finished"]:
             return False
         before = self.source.config()
+        if self.source.result().get("stopped") and before.get("monitor") != self.config["monitor"]:
+            return False
         return all(before.get(key) == self.config[key] for key in ("budget", "risk", "compare"))
 
     def claim(self) -> None:

@@ -17,7 +17,7 @@ from cvar_torch.storage.checkpoints import Checkpoints
 from cvar_torch.storage.files import StorageError
 from cvar_torch.storage.policy_file import build_policy, describe_policy
 from cvar_torch.training.budget import Budget
-from cvar_torch.training.trainer import Monitor, Settings, Trainer
+from cvar_torch.training.trainer import Monitor, Order, Settings, Trainer
 
 HOLD_SECONDS = 1.0
 """The state is packed in memory this often, for an iteration that fails or is abandoned."""
@@ -31,11 +31,12 @@ class Follower(Monitor):
     def __init__(self, stopping: Stopping) -> None:
         self.stopping = stopping
 
-    def step(self, trainer: Trainer, step: Step) -> None:
+    def step(self, trainer: Trainer, step: Step) -> Order | None:
         """See `Monitor.step`."""
         if number := ranks.largest(self.stopping.number):
             self.pause(trainer)
             self.stopping.check(number)
+        return None
 
     def poll(self, trainer: Trainer) -> None:
         """Ranks poll different numbers of times, so here each stops by itself."""
@@ -46,9 +47,17 @@ class Recorder(Follower):
     """Rank 0's part: to write and to show."""
 
     def __init__(
-        self, stopping: Stopping, curves: Curves, checkpoints: Checkpoints, every: float, bar: Bar
+        self,
+        stopping: Stopping,
+        curves: Curves,
+        checkpoints: Checkpoints,
+        every: float,
+        bar: Bar,
+        own: Monitor,
     ) -> None:
         super().__init__(stopping)
+        self.own = own
+        """The user's monitor."""
         self.curves, self.checkpoints, self.every, self.bar = curves, checkpoints, every, bar
         self.saved_at = curves.trainer.work.iterations
         self._held: tuple[bytes, int] | None = None
@@ -61,7 +70,7 @@ class Recorder(Follower):
         archive.unpack("checkpoint", self._held[0], self.checkpoints.folder)
         self._save()
 
-    def step(self, trainer: Trainer, step: Step) -> None:
+    def step(self, trainer: Trainer, step: Step) -> Order | None:
         """See `Monitor.step`."""
         now = time.monotonic()
         self.curves.add(step, now)
@@ -72,17 +81,20 @@ class Recorder(Follower):
         if now >= self.bar.due:
             self._show(trainer)
         super().step(trainer, step)
+        return self.own.step(trainer, step)
 
     def pause(self, trainer: Trainer) -> None:
         """See `Monitor.pause`."""
         self.curves.flush()
         self._hold(trainer)
         self._save()
+        self.own.pause(trainer)
 
     def poll(self, trainer: Trainer) -> None:
         """See `Monitor.poll`."""
         self._show(trainer)
         super().poll(trainer)
+        self.own.poll(trainer)
 
     def rescue(self) -> str:
         """Write the last good state if the disk allows, and say how to go on from it."""

@@ -78,8 +78,13 @@ def resumed_config(run: RunFolder, typed: Config) -> Config:
     for group in (override.lstrip("+").partition("=")[0] for override in entry.overrides()):
         if group in taken and taken[group] != manifest["choices"].get(group):
             raise _incompatible(run, group, taken[group], manifest["choices"].get(group))
-    config["distributed"] = typed["distributed"]
-    for key, value in overridden(typed).items():
+    config["distributed"], changes = typed["distributed"], overridden(typed)
+    if "monitor._target_" in changes:  # The old one's settings go with it.
+        config["monitor"] = {}
+    for key, value in changes.items():
+        if key.startswith("monitor."):
+            assign(config, key, value)
+            continue
         if key not in saved:
             prefix, _, name = key.rpartition(".")
             prefix += "." if prefix else ""
@@ -115,6 +120,7 @@ def _incompatible(run: RunFolder, key: str, value: Any, saved: Any) -> InputErro
     was = "its default" if saved is None else saved
     return InputError(
         f"{key}={value} cannot be given on resuming: {run} was started with {was}. Only the "
-        "budget, checkpoint, threads, device, risk.cap, compare, strict and a moved data file may "
-        "change. To train on from a finished run with other settings, use warm_start=RUN."
+        "budget, checkpoint, threads, device, risk.cap, compare, strict, monitor and a moved data "
+        "file may change. To train on from a finished run with other settings, use "
+        "warm_start=RUN."
     )

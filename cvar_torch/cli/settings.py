@@ -44,7 +44,7 @@ KEYS = (
     *("env", "risk", "algorithm", "policy", "sampling", "optimizer", *MODULES, *SCHEDULES),
     *("seed", "device", "threads", "warm_start", "resume"),
     *("budget", "training", "checkpoint", "distributed", "limits", "remedies"),
-    *("compare", "strict"),
+    *("compare", "strict", "monitor"),
 )
 
 

@@ -13,6 +13,7 @@ from cvar_torch.cli.build import build_problem, build_risk
 from cvar_torch.cli.curves import Curves
 from cvar_torch.cli.entry import Config
 from cvar_torch.cli.judging import exact_figures, held_out_figures
+from cvar_torch.cli.monitors import checked_monitor
 from cvar_torch.cli.plan import Plan
 from cvar_torch.cli.progress import Bar
 from cvar_torch.cli.recorder import Follower, Recorder, restore
@@ -70,6 +71,7 @@ def _train(plan: Plan, stopping: Stopping, stack: ExitStack) -> None:
     pacing = targets.section("checkpoint", config["checkpoint"], ("seconds", "keep"))
     every = checks.number("checkpoint.seconds", pacing["seconds"], least=0)
     checkpoints = Checkpoints(run, checks.integer("checkpoint.keep", pacing["keep"], least=2))
+    own = checked_monitor(None if ranks.rank() else targets.part("monitor", config.get("monitor")))
     saved = (checkpoints if plan.in_place else Checkpoints(plan.source or run)).newest()
     env, rule, trainer = _prepare(plan, saved if plan.source else None, stack)
     stopping.check()
@@ -102,7 +104,7 @@ def _train(plan: Plan, stopping: Stopping, stack: ExitStack) -> None:
         console.say(f"Resuming in {run} from iteration {trainer.work.iterations:,}.")
 
     with closing(Bar(not entry.shares_terminal())) as bar:
-        recorder = Recorder(stopping, curves, checkpoints, every, bar)
+        recorder = Recorder(stopping, curves, checkpoints, every, bar, own)
         recorder.begin(trainer)
         stopping.rescue = recorder.rescue
         result = trainer.run(recorder)

@@ -8,9 +8,8 @@ from typing import Any
 from cvar_torch import checks
 from cvar_torch.algorithms import Step
 from cvar_torch.cli.progress import REFRESH, Bar
-from cvar_torch.errors import InputError
 from cvar_torch.risk.outcomes import Outcomes
-from cvar_torch.training.trainer import Monitor, Trainer
+from cvar_torch.training.trainer import Monitor, Order, Trainer
 
 History = list[tuple[int, dict[str, float]]]
 """Scalars by their TensorBoard tags, at some iterations."""
@@ -51,20 +50,6 @@ def open_bar(progress: bool | None) -> Bar | CellBar:
     return Bar(bool(progress))
 
 
-def checked_monitor(monitor: Any) -> Monitor:
-    """Refuse now a monitor that would fail once training is under way."""
-    if monitor is None:
-        return Monitor()
-    methods = ("step", "pause", "poll")
-    if isinstance(monitor, type) or not all(callable(getattr(monitor, x, 0)) for x in methods):
-        raise InputError(
-            "monitor must be an instance of a subclass of cvar_torch.Monitor, which has "
-            f"step(trainer, step), pause(trainer) and poll(trainer), not {monitor!r}."
-        )
-    checked: Monitor = monitor
-    return checked
-
-
 class Watching(Monitor):
     """Wraps the user's monitor."""
 
@@ -74,7 +59,7 @@ class Watching(Monitor):
         self._sample: list[Outcomes] = []
         self._episodes, self._next = 0, 0.0
 
-    def step(self, trainer: Trainer, step: Step) -> None:
+    def step(self, trainer: Trainer, step: Step) -> Order | None:
         """See `Monitor.step`."""
         if trainer.work.iterations >= self._next:
             self._sample.append(step.outcomes)
@@ -82,7 +67,7 @@ class Watching(Monitor):
             if self._episodes >= TAIL_EPISODES * trainer.risk.headline.rarity:
                 self._add_point(trainer)
         self._show(trainer)
-        self.own.step(trainer, step)
+        return self.own.step(trainer, step)
 
     def pause(self, trainer: Trainer) -> None:
         """See `Monitor.pause`."""

@@ -127,7 +127,8 @@ class Record:
     @property
     def ran_out(self) -> bool:
         """Whether the budget ended training before it converged."""
-        return self.trained and self.result["selected"] and not self.result["converged"]
+        ended = self.result.get("converged") or self.result.get("stopped")
+        return self.trained and self.result["selected"] and not ended
 
     @property
     def flags(self) -> list[str]:

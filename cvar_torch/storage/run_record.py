@@ -19,6 +19,7 @@ def describe_run(trainer: Trainer, result: Result) -> dict[str, Any]:
         "importance": None if shift is None else shift.form,
         "binding": result.binding,
         "converged": result.converged,
+        "stopped": result.stopped,
         "selected": trainer.settings.select,
         "least_risky": result.least_risky,
         "multiplier": result.multiplier,

@@ -17,7 +17,7 @@ class Result:
     binding: bool
     """False if the limit played no part in the end, so that the policy is risk-neutral."""
     converged: bool
-    """False if the budget ended training."""
+    """False if the budget or a monitor ended training."""
     multiplier: float
     """The first limit's last lambda."""
     work: Work
@@ -33,3 +33,5 @@ class Result:
     """Why `auto` picked it; empty if it was asked for."""
     review: dict[str, Any] | None = None
     """The environment's own account. On a history, it has the figures that can be expected."""
+    stopped: bool = False
+    """Whether a monitor ended training."""

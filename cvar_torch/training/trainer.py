@@ -3,9 +3,11 @@
 import copy
 import math
 from dataclasses import asdict, replace
+from enum import Enum
 from functools import partial
 from typing import Any
 
+from cvar_torch import ranks
 from cvar_torch.algorithms import ALGORITHMS, Algorithm, Step
 from cvar_torch.algorithms.planning import Planning
 from cvar_torch.algorithms.steering import BudgetLeft, Steering
@@ -34,11 +36,21 @@ FEWEST_MEASURED = 100
 """With no limit, a verdict wants at least this many episodes."""
 
 
+class Order(Enum):
+    """What a monitor's `step` may return."""
+
+    STOP = "stop"
+
+
+STOP = Order.STOP
+"""Ends training. The run is then selected and judged as usual."""
+
+
 class Monitor:
     """Watches a run. `Trainer.state_dict` may be taken in `step` and `pause`, not in `poll`."""
 
-    def step(self, trainer: "Trainer", step: Step) -> None:
-        """After every iteration."""
+    def step(self, trainer: "Trainer", step: Step) -> Order | None:
+        """After every iteration. Return `STOP` to end training."""
 
     def pause(self, trainer: "Trainer") -> None:
         """When training stops, and again after a verdict that a resumed run could take further."""
@@ -93,7 +105,7 @@ class Trainer:
         ]
         self._check_caps(pilot)
         self.shift_credit = float(3 * SHIFT_EPISODES)
-        self.stage = "training"
+        self.stage, self.stopped = "training", False
 
     @property
     def progress(self) -> float:
@@ -145,6 +157,7 @@ class Trainer:
             least_risky=least_risky,
             algorithm=self.algorithm.name,
             reason=self.reason,
+            stopped=self.stopped,
             review=self.sampler.review(policy, self.risk, assessment.outcomes, self.settings.seed),
         )
 
@@ -268,8 +281,8 @@ class Trainer:
         """Train and select, and again if selection finds nothing good while there is room."""
         while True:
             self.stage = "training"
-            while not self.converged and self.progress < 1:
-                monitor.step(self, self.iterate())
+            while not self.converged and self.progress < 1 and not self.stopped:
+                self.stopped = bool(ranks.largest(int(monitor.step(self, self.iterate()) is STOP)))
             monitor.pause(self)
             self.stage, policy, sizes = "selecting", self.algorithm.snapshot(), self._sizes()
             able = self.settings.select and sizes.selection >= FEWEST_CANDIDATES
@@ -280,7 +293,12 @@ class Trainer:
             good = choice.inside and not self.controller.disappoints(choice.cost)
             # Another selection and the verdict must both still fit into the budget.
             room = self.progress < 1 and self._sizes().verdict >= sizes.verdict // 2
-            if good or not room or not self.controller.go_on(inwards=not choice.inside):
+            if (
+                good
+                or self.stopped
+                or not room
+                or not self.controller.go_on(inwards=not choice.inside)
+            ):
                 return policy, choice
 
     def _select(self, policy: Policy, sizes: Sizes, monitor: Monitor) -> Choice:

@@ -18,7 +18,8 @@ def frontier_lines(results: list[Record], names: Sequence[str] = ()) -> list[str
     rows = [["Run", "Point", "CVaR", "Expected cost", "Over no limit", "Verdict"]]
     for place, result in enumerate(results):
         verdict = "" if result["limit"] is None else result["verdict"].replace("_", " ")
-        notes = [verdict, "" if result["converged"] else "the budget ran out"]
+        cause = "the monitor stopped it" if result.get("stopped") else "the budget ran out"
+        notes = [verdict, "" if result["converged"] else cause]
         rows.append(
             [
                 names[place] if names else str(place),

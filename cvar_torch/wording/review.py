@@ -77,7 +77,7 @@ def run_warnings(result: Record) -> list[str]:
         lines += [over] * (later["cvar"] > result["limit"])
     if result["verdict"] != "met" and (result.get("limits") or result["limit"] is not None):
         lines.append(verdict_lines(result, simulated=False)[0])
-    if result.get("selected") and not result.get("converged"):
+    if result.get("selected") and not (result.get("converged") or result.get("stopped")):
         lines.append("The budget ran out before training converged.")
     return lines
 

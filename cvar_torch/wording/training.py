@@ -25,6 +25,8 @@ def training_lines(result: Record) -> list[str]:
     )
     if result["converged"]:
         ending = f"Training converged. The run took {work}."
+    elif result.get("stopped"):
+        ending = f"The monitor stopped training. The run took {work}."
     elif not result["selected"]:
         ending = f"Training ran to the end of its budget: {work}."
     else:
