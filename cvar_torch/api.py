@@ -17,6 +17,7 @@ from cvar_torch.notebook.results import Evaluation, Frontier, Origin, Run, parts
 from cvar_torch.notebook.watching import Watching, open_bar
 from cvar_torch.policies import Policy
 from cvar_torch.rules import Rule
+from cvar_torch.rules.table import runner_for
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.sampling.making import Environment, make_sampler, sampler_for, source_of
 from cvar_torch.seeds import derive
@@ -68,13 +69,13 @@ def train_policy(
     """
     request, own = make_risk(risk, alpha, limit, cap, limits), checked_monitor(monitor)
     chosen, rule = settings_of(algorithm, sampling, settings), rules.rival(compare, env, request)
-    with sampler_for(env, request) as sampler:
+    with sampler_for(env, request, budget=chosen.budget) as sampler:
         run = _train(sampler, request, chosen, own, progress)
     if rule is None:
         return run
     request, seed = run.origin.risk, chosen.seed
     try:
-        with sampler_for(env, request, quiet=True) as sampler:
+        with sampler_for(env, request, quiet=True, budget=chosen.budget) as sampler:
             found = rules.compare(run.assessment, rule, sampler, request, seed)
     except CvarTorchError as error:  # The trained policy is worth more than the comparison.
         warnings.warn(str(error), stacklevel=2)
@@ -104,7 +105,7 @@ def train_frontier(
     if chosen.warm_start is not None:
         raise InputError("A frontier takes no warm_start. Its points start from each other.")
     patience = settings.get("patience", WARM_PATIENCE)
-    with sampler_for(env, make_risk("least", alpha, None, cap)) as sampler:
+    with sampler_for(env, make_risk("least", alpha, None, cap), budget=chosen.budget) as sampler:
 
         def train(point: Point, start: Run | None) -> Run:
             warm = (
@@ -162,8 +163,9 @@ def evaluate_policy(
             )
         else:
             check_fit(subject, sampler)
-            shift = importance.build(sampler, subject, request) if importance else None
-            found = assess(sampler, subject, request, episodes, seed, shift, **options)
+            runner = runner_for(subject, sampler)
+            shift = importance.build(runner, subject, request) if importance else None
+            found = assess(runner, subject, request, episodes, seed, shift, **options)
         beside = None
         if rule is not None:
             beside = rules.compare(found, rule, sampler, request, seed, options["poll"])

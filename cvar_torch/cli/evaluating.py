@@ -23,6 +23,7 @@ from cvar_torch.policies import Policy
 from cvar_torch.recordings.saving import Examples
 from cvar_torch.rules import Rule, bound, rival
 from cvar_torch.rules.judging import shift_for, usual_episodes
+from cvar_torch.rules.table import runner_for
 from cvar_torch.sampling.generators import seeded_globals
 from cvar_torch.sampling.making import make_sampler
 from cvar_torch.seeds import derive
@@ -96,6 +97,7 @@ def evaluate(typed: Config) -> None:
         lines += notes + sampler.ready_for(risk)
         if rule is None:
             check_fit(policy, sampler)
+            sampler = runner_for(policy, sampler)
             shift = importance.build(sampler, policy, risk) if importance else None
             lines.append(f"Evaluating the policy of {run} on {sampler.name}.")
         else:
@@ -146,7 +148,7 @@ def evaluate(typed: Config) -> None:
             )
             held_out = held_out_figures(env, policy, risk, episodes, seed, poll)
             review = None if rule else sampler.review(policy, risk, found.outcomes, seed)
-            compared = rules.comparison(other, env, risk, found, seed, poll)
+            compared = rules.comparison(other, sampler, risk, found, seed, poll)
             kept = examples.collect(sampler, policy, risk, found.outcomes, seed, poll)
     record = describe_assessment(found) | {
         "seconds": time.monotonic() - start,

@@ -136,6 +136,7 @@ def _prepare(
     if isinstance(config.get("limits"), str):  # The run keeps what the file held, not its name.
         config["limits"] = [limit.settings() for limit in risk.limits]
     sampler = stack.enter_context(closing(make_sampler(env)))
+    sampler.fit_checks(settings.budget.steps, settings.budget.seconds)
     notes += sampler.ready_for(risk)
     console.say(*lines, *notes, summary.goal(risk, env))
     rule = rival(config.get("compare"), env, risk)

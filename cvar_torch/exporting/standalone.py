@@ -53,6 +53,8 @@ class Standalone(nn.Module):
             mask = torch.arange(self.spec.actions) < self.offered[:, None].index_select(
                 0, observation
             )
+        if mask is not None and (columns := self.spec.mask_columns) is not None:
+            mask = mask & (observation[:, columns] != 0)
         inputs = policy.next_inputs(observation, spent, step, state)
         if self.spec.continuous:
             distribution = policy.distribution(inputs)

@@ -165,9 +165,9 @@ class Policy(nn.Module):
             mask = np.arange(self.spec.actions) < len(names)
         if type(step) is not int or step < 0:
             step = checks.integer("step", step.item() if hasattr(step, "item") else step, least=0)
-        allowed = None if mask is None else self._mask(mask)
+        flat = self._flatten(observation)
         with torch.no_grad():
-            action, state = self._draw(state, self._flatten(observation), sums, step, allowed)
+            action, state = self._draw(state, flat, sums, step, self._allowed(flat, mask))
         if isinstance(self.spec.action_space, spaces.Discrete):
             action = int(action) if names is None else names[int(action)]
         return action, state
@@ -236,6 +236,19 @@ class Policy(nn.Module):
         except (TypeError, ValueError, KeyError, IndexError):
             pass
         raise InputError(f"The observation {observation!r} is not a finite member of {space}.")
+
+    def _allowed(self, flat: Any, mask: Any) -> Any:
+        """What both the given mask and one in the observation allow; None if there is neither."""
+        if (columns := self.spec.mask_columns) is not None:
+            observed = flat[columns] != 0
+            return self._mask(observed if mask is None else observed & self._mask(mask))
+        if mask is None and self.spec.masked:
+            raise InputError(
+                "This policy was trained and judged with action masks, and without one it may "
+                'choose a forbidden action. Pass mask=info["action_mask"] or '
+                "mask=env.action_masks(), or all ones if every action is allowed."
+            )
+        return None if mask is None else self._mask(mask)
 
     def _mask(self, mask: Any) -> Any:
         allowed = (

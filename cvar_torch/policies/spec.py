@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium import spaces
 
 from cvar_torch.arrays import Floats
+from cvar_torch.envs.masks import mask_columns
 from cvar_torch.envs.table import EDGE_TOLERANCE
 from cvar_torch.errors import InputError
 from cvar_torch.limits.totals import Totals
@@ -68,6 +69,8 @@ class Spec:
     """Labels for a `Box`'s dimensions, or for the options of discrete actions."""
     pictures: bool = field(default=True, kw_only=True)
     """Whether `uint8` pictures are treated as such. Older policies normalise every pixel."""
+    masked: bool = field(default=False, compare=False, kw_only=True)
+    """Whether training had an action mask at every step, so that acting needs one."""
 
     def __post_init__(self) -> None:
         kinds = (spaces.Discrete, spaces.MultiDiscrete, spaces.Box)
@@ -90,6 +93,11 @@ class Spec:
             if isinstance(given, list | tuple) and len(given) == count:
                 names[attribute] = tuple(map(str, given))
         return replace(self, **names)
+
+    @cached_property
+    def mask_columns(self) -> slice | None:
+        """Where a flattened observation holds the action mask, if it does."""
+        return mask_columns(self.observation_space, self.action_space)
 
     @cached_property
     def states(self) -> int | None:

@@ -19,6 +19,7 @@ from cvar_torch.sampling.making import sampler_for
 from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.seeds import derive
 from cvar_torch.storage.results import describe_assessment, describe_distribution
+from cvar_torch.training.budget import Budget
 from cvar_torch.verdict import Assessment, assess
 from cvar_torch.verdict.intervals import cost_estimate, difference, limit_estimate
 from cvar_torch.verdict.sequence import Sequential
@@ -65,7 +66,8 @@ def bound(rule: Rule, sampler: Sampler) -> tuple[Sampler, Policy]:
     if isinstance(sampler, TableSampler):
         sampler = SteppedTable(sampler)
     more = (Levels(),) * (len(sampler.costs) - 1)
-    return sampler, RulePolicy(rule, replace(sampler.spec, costs=sampler.costs, more_levels=more))
+    spec = replace(sampler.spec, costs=sampler.costs, more_levels=more)
+    return sampler, RulePolicy(rule, replace(spec, discount=min(spec.discount, sampler.discount)))
 
 
 def shift_for(
@@ -112,7 +114,7 @@ def rival(name: Any, env: Any, risk: Risk) -> Rule | None:
     if name is None:
         return None
     rule = Rule.of(name, "compare")
-    with sampler_for(env, risk, quiet=True) as sampler:
+    with sampler_for(env, risk, quiet=True, budget=Budget(steps=1)) as sampler:  # Few checks.
         try_rule(rule, sampler)
     return rule
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from cvar_torch.policies import Policy, Softmax
+from cvar_torch.sampling.base import Sampler
 from cvar_torch.sampling.steps.rollout import Rollout, StepSampler
 from cvar_torch.sampling.table.sampler import TableSampler
 
@@ -13,9 +14,12 @@ from cvar_torch.sampling.table.sampler import TableSampler
 class SteppedTable(StepSampler):
     """The episodes of a `TableSampler` whose costs are chosen already."""
 
+    exchangeable = False
+
     def __init__(self, source: TableSampler) -> None:
         self.source, self.name, self.spec = source, source.name, source.spec
-        self.pace, self.costs, self.given = source.pace, source.costs, source.given
+        self.pace, self.costs = source.pace, source.costs
+        self.discounted_already = source.spec.discount
         self.risk_costs = np.stack(source.risk_costs, axis=1)
         table = source.table
         total = np.cumsum(table.probability)
@@ -44,3 +48,17 @@ class SteppedTable(StepSampler):
         """The longest path through every action, as nothing shows which a rule never takes."""
         spec = replace(policy.spec, budget_aware=False)
         return self.source.risk_cap(Policy(spec, Softmax), column)
+
+    def risk_floor(self, column: int = 0) -> float | None:
+        """See `Sampler.risk_floor`."""
+        return self.source.risk_floor(column)
+
+    def has_refunds(self, column: int = 0) -> bool:
+        """See `Sampler.has_refunds`."""
+        return self.source.has_refunds(column)
+
+
+def runner_for(policy: Policy, sampler: Sampler) -> Sampler:
+    """What shows a policy `spent` under its own discount, which a table's compiled loop cannot."""
+    differs = policy.spec.ramps > 0 and policy.spec.discount != sampler.spec.discount
+    return SteppedTable(sampler) if differs and isinstance(sampler, TableSampler) else sampler

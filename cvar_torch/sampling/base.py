@@ -21,6 +21,7 @@ from cvar_torch.limits import Payoffs, Risk, Totals
 from cvar_torch.limits.totals import SUM, Series
 from cvar_torch.policies import Policy, Spec
 from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.sampling.allowance import Allowance
 
 Review = dict[str, Any] | None
 __getattr__ = compat.forward(__name__)
@@ -78,6 +79,8 @@ class Episodes:
     trace: Trace | None = None
     lowest: Floats = field(default_factory=lambda: np.zeros(1))
     """The least that each sum has been at any step."""
+    refunded: bool = False
+    """Whether a step is known to have lowered a sum."""
     steps: Sequence[tuple[Indices, Floats, Floats]] = ()
     """If they were traced or watched step by step: who took each step, its cost and risk costs."""
 
@@ -151,6 +154,12 @@ class Sampler(ABC):
     costs: tuple[str | None, ...] = (None,)
     """The names of the risk costs that are summed. None is the environment's one risk cost C."""
     discount: float = 1.0
+    allowance: Allowance | None = None
+    """What its checks of the environment may spend, if it makes any."""
+    always_masked: bool | None = None
+    """Whether the environment gave an action mask at every step; None before the first."""
+    exchangeable: bool = True
+    """Whether independent episodes come in no special order, so that a verdict may test for one."""
 
     @abstractmethod
     def sample(
@@ -188,6 +197,11 @@ class Sampler(ABC):
         """How the environment's own costs add to the sums that are called `costs`."""
         return Totals(self.costs, literal=self.spec.menu is not None)
 
+    def fit_checks(self, steps: int | None, seconds: float | None) -> None:
+        """Keep the checks within a share of a run's budget, and bill them to it."""
+        if self.allowance is not None:
+            self.allowance.fit(steps and steps / ranks.size(), seconds)
+
     def ready_for(self, risk: Risk) -> list[str]:
         """Choose and check the costs of a request. Returns notes for the user."""
         self.choose_costs(risk.costs)
@@ -216,6 +230,27 @@ class Sampler(ABC):
     def risk_cap(self, policy: Policy, column: int = 0) -> float | None:
         """A value that a risk cost's sum never exceeds under `policy`, if one is known."""
         return self.stated_cap(column)
+
+    def risk_floor(self, column: int = 0) -> float | None:
+        """A value that a risk cost's sum is never below under any policy, if one is known."""
+        return None
+
+    def has_refunds(self, column: int = 0) -> bool | None:
+        """Whether a step can lower a risk cost's sum; None if that is unknown."""
+        return None
+
+    def dependence(self) -> str | None:
+        """Why its episodes are known not to be independent draws, and the cure."""
+        return None
+
+    @property
+    def layout(self) -> tuple[int, ...]:
+        """What its checks have settled on, as far as that decides a seed's episodes."""
+        return ()
+
+    def laid_out(self, layout: tuple[int, ...]) -> AbstractContextManager[None]:
+        """Within a block, run as under an earlier `layout`."""
+        return nullcontext()
 
     @property
     def longest(self) -> int | None:

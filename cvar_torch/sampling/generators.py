@@ -133,14 +133,15 @@ def _parts(item: Any) -> list[Any]:
     if isinstance(item, np.ndarray):
         return _unless_data(item.flat) if item.dtype == object else []
     if isinstance(item, dict | list | tuple):
-        named = isinstance(item, dict) and isinstance(next(iter(item), None), str)
+        by_name = isinstance(item, dict) and isinstance(next(iter(item), None), str)
         items = item.values() if isinstance(item, dict) else item
-        return list(items) if named else _unless_data(items)
+        return list(items) if by_name else _unless_data(items)
     if isinstance(item, type):
-        own = (kind for kind in item.__mro__ if _is_users(getattr(kind, "__module__", "builtins")))
+        own = (kind for kind in item.__mro__ if is_users(getattr(kind, "__module__", "builtins")))
         return [value for kind in own for value in vars(kind).values()]
     if isinstance(item, FunctionType):
-        return [item.__closure__, item.__defaults__, item.__kwdefaults__, *_named_by(item)]
+        named = [home.get(name) for home, name in globals_named_by(item)]
+        return [item.__closure__, item.__defaults__, item.__kwdefaults__, *named]
     if isinstance(item, Space):
         return [item.np_random, *vars(item).values()]  # It is made on first use.
     if isinstance(item, Env | VectorEnv) and item.unwrapped is item:
@@ -162,14 +163,15 @@ def _is_data(item: Any, depth: int = 4) -> bool:
     return isinstance(item, (*NUMBERS, str, bytes, np.ndarray))
 
 
-def _named_by(function: FunctionType) -> list[Any]:
-    """The globals that a user's function names, directly or as attributes of a user's module."""
-    if not _is_users(function.__module__):
+def globals_named_by(function: FunctionType) -> list[tuple[dict[str, Any], str]]:
+    """The namespace and name of each global that a user's function names, in its modules too."""
+    if not is_users(function.__module__):
         return []
-    names = _names(function.__code__, True)
-    found = [function.__globals__.get(name) for name in _names(function.__code__, False)]
-    modules = [item for item in found if isinstance(item, ModuleType) and _is_users(item.__name__)]
-    return found + [vars(module).get(name) for module in modules for name in names]
+    home = function.__globals__
+    found = [(home, name) for name in _names(function.__code__, False)]
+    modules = [home[name] for _, name in found if isinstance(home.get(name), ModuleType)]
+    own = [vars(module) for module in modules if is_users(module.__name__)]
+    return found + [(space, name) for space in own for name in _names(function.__code__, True)]
 
 
 @cache
@@ -179,5 +181,6 @@ def _names(code: CodeType, attributes: bool) -> tuple[str, ...]:
     return sum(inner, code.co_names if attributes else tuple(loads))
 
 
-def _is_users(module: Any) -> bool:
+def is_users(module: Any) -> bool:
+    """Whether a module's name is of none of the `LIBRARIES`."""
     return str(module).partition(".")[0] not in LIBRARIES

@@ -45,10 +45,17 @@ def source_of(sampler: Sampler) -> Any:
 
 
 @contextmanager
-def sampler_for(env: Environment, request: Risk, quiet: bool = False) -> Iterator[Sampler]:
-    """A sampler that is ready for a request. Unless it is `quiet`, its notes become warnings."""
+def sampler_for(
+    env: Environment, request: Risk, quiet: bool = False, budget: Any = None
+) -> Iterator[Sampler]:
+    """A sampler that is ready for a request. Unless it is `quiet`, its notes become warnings.
+
+    The checks of one that is made here fit into a `budget`, and are billed to it.
+    """
     sampler = make_sampler(env)
     try:
+        if budget is not None and sampler is not env:
+            sampler.fit_checks(budget.steps, budget.seconds)
         for note in sampler.ready_for(request):
             if not quiet:
                 warnings.warn(note, stacklevel=4)

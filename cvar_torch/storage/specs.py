@@ -27,6 +27,7 @@ def describe_spec(spec: Spec) -> dict[str, Any]:
         "pictures": spec.pictures,
         "observation_names": list(spec.observation_names),
         "action_names": list(spec.action_names),
+        "masked": spec.masked,
     }
 
 
@@ -46,6 +47,7 @@ def build_spec(record: dict[str, Any]) -> Spec:
         pictures=record.get("pictures", False),
         observation_names=tuple(record.get("observation_names", ())),
         action_names=tuple(record.get("action_names", ())),
+        masked=record.get("masked", False),
     )
 
 

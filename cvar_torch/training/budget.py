@@ -11,6 +11,7 @@ import numpy as np
 
 from cvar_torch import checks, ranks
 from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.sampling.allowance import Allowance
 from cvar_torch.sampling.base import Pace
 
 JUDGING_SHARE, MEASURING_SHARE = 0.3, 0.1
@@ -57,6 +58,8 @@ class Work:
     capped: int = 0
     iterations: int = 0
     seconds: float = 0.0
+    check_steps: int = 0
+    """Those of the steps that checked the environment before training."""
     _clock: float = field(default_factory=time.monotonic, repr=False, compare=False)
 
     def add(self, outcomes: Outcomes) -> Outcomes:
@@ -65,6 +68,13 @@ class Work:
         self.steps += outcomes.steps
         self.capped += outcomes.capped
         return outcomes
+
+    def add_checks(self, allowance: Allowance | None) -> None:
+        """Count what a sampler's checks have billed to this run."""
+        steps, seconds = (0, 0.0) if allowance is None else allowance.bill
+        self.check_steps = sum(ranks.gather(steps))
+        self.steps += self.check_steps
+        self.seconds += seconds
 
     def add_own(self, samples: Sequence[Outcomes]) -> None:
         """Count the episodes that each process has run by itself."""

@@ -9,6 +9,8 @@ from cvar_torch.training.budget import Budget, Work
 
 FIRST_SHARE = 0.1
 """The first episodes may take this share of the budget, and the pilot's as much again."""
+MOST_SHARE = 0.6
+"""Were they to take more, the checks and the verdict would leave no room for an update."""
 ADVICE = (
     "If the task never ends, give env.horizon=N, the steps that make an episode; with "
     "env.discount, later steps count less."
@@ -23,7 +25,7 @@ def affordable(
     A budget in which no episode ends is refused, since nothing could be learned from it.
     """
     longest, steps, each = sampler.longest, budget.steps, ranks.size()
-    if steps is None or longest is None or 2 * count * longest <= steps:
+    if steps is None or longest is None or 2 * count * longest <= MOST_SHARE * steps:
         return count
     while (left := (steps - work.steps) // each) > 0:
         with sampler.stopped_at(left):

@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, cast
 
@@ -91,6 +92,7 @@ def first_policy(
         scout = copy.deepcopy(warm_start).to(device)
         if scout.spec.costs != sampler.costs:
             scout = _rebuilt(scout, _naming(scout.spec, sampler.costs))
+        scout = _retimed(scout, _timed(sampler), resumed)
         scout.sharpness.zero_()
     count = max(min(FIRST_EPISODES, (budget.episodes or FIRST_EPISODES * 4) // 4), ranks.size())
     count = affordable(count, sampler, scout, budget, work, derive(seed, "probe"))
@@ -155,6 +157,16 @@ def _naming(spec: Spec, costs: tuple[str | None, ...]) -> Spec:
     """The spec over these sums. Those that it did not have get a single level."""
     known = dict(zip(spec.costs, spec.all_levels, strict=True))
     return replace(_having(spec, [known.get(name, Levels()) for name in costs]), costs=costs)
+
+
+def _retimed(policy: Policy, wanted: Spec, resumed: bool) -> Policy:
+    """The same weights under another problem's discount, and over its time limit if they fit."""
+    spec = replace(policy.spec, discount=wanted.discount)
+    if not resumed and spec.horizon is not None and wanted.horizon not in (None, spec.horizon):
+        with suppress(RuntimeError):  # A user's network may have a weight for each step.
+            return _rebuilt(policy, replace(spec, horizon=wanted.horizon))
+    policy.spec = spec
+    return policy
 
 
 def _tabular(policy: Policy) -> bool:

@@ -84,6 +84,8 @@ class Trainer:
         policy, pilot = first_policy(
             sampler, algorithm, chosen, risk, self.budget, self.work, resumed
         )
+        policy.spec = replace(policy.spec, masked=all(ranks.gather(bool(sampler.always_masked))))
+        self.work.add_checks(sampler.allowance)
         importance = settings.importance
         self.shift = None if importance is None else importance.build(sampler, policy, risk)
         self.pilot, self.attempt = pilot, 0

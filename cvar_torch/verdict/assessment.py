@@ -107,6 +107,7 @@ def assess(
         last = max(last, ranks.size(), test.cycle)
         if planned is not None:
             test.plan(min(max(test.whole(planned - taught), ranks.size(), test.cycle), last))
+    test.note_dependence(tested=False)
     growth = WATCHED_GROWTH if until_decided else UNWATCHED_GROWTH
     while (count := test.evidence.count) < last:
         left = safe = last - count
@@ -124,7 +125,7 @@ def assess(
         if (size := min(test.next_size(left, growth), safe)) == 0:
             break
         test.draw(size, ahead or count + left)
-    test.test_independence()
+    test.note_dependence(tested=True)
     found = _summed_up(test, risk, before)
     return replace(found, steps=found.steps + check.steps, afresh=check.obstacle)
 

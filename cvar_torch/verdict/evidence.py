@@ -69,14 +69,16 @@ class Witness(NamedTuple):
     steps: int
     moments: tuple[float, ...]
     """The mean and the standard deviation of G, then of each risk cost."""
+    layout: tuple[int, ...] = ()
+    """See `Sampler.layout`."""
 
     @staticmethod
-    def of(seed: int, outcomes: Outcomes) -> "Witness":
+    def of(seed: int, outcomes: Outcomes, layout: tuple[int, ...] = ()) -> "Witness":
         """For the episodes that this seed gave."""
         moments = [outcomes.mean_cost, outcomes.cost_variance**0.5]
         for own in (outcomes, *outcomes.others):
             moments += [own.mean_risk, own.risk_variance**0.5]
-        return Witness(seed, outcomes.count, outcomes.steps, tuple(moments))
+        return Witness(seed, outcomes.count, outcomes.steps, tuple(moments), layout)
 
     def agrees(self, other: "Witness") -> bool:
         """Whether the episodes were the same, up to rounding."""

@@ -78,7 +78,8 @@ def check(
     for witness in evidence.witnesses:
         if replayed and replayed + witness.episodes > episodes:
             break
-        again = plain_outcomes(sampler, policy, witness.episodes, witness.seed, poll)
+        with sampler.laid_out(witness.layout):
+            again = plain_outcomes(sampler, policy, witness.episodes, witness.seed, poll)
         replayed, steps = replayed + again.count, steps + again.steps
         if not witness.agrees(Witness.of(witness.seed, again)):
             return Check(OTHER_EPISODES, steps)

@@ -18,7 +18,7 @@ from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
 from cvar_torch.seeds import derive
 from cvar_torch.verdict import replay
 from cvar_torch.verdict.bounds import AMPLE_TAIL, PLANNED_RATE, Bounds, ceiling
-from cvar_torch.verdict.caps import check_cap, check_outcomes, has_refunds, known_cap, known_floor
+from cvar_torch.verdict.caps import check_cap, check_outcomes, known_cap
 from cvar_torch.verdict.evidence import Entry, Evidence, Sums, Witness, subject_of
 from cvar_torch.verdict.findings import Finding, find, with_forecast
 
@@ -79,8 +79,8 @@ class Sequential:
         self.shift: Shift | None = None
         self.guide: Outcomes | None = None
         """Episodes outside the verdict, of this policy or a near one, that help to place xi."""
-        self.floors = [known_floor(sampler, limit.column) for limit in limits]
-        self.refunds = [has_refunds(sampler, limit.column) for limit in limits]
+        self.floors = [sampler.risk_floor(limit.column) for limit in limits]
+        self.refunds = [sampler.has_refunds(limit.column) for limit in limits]
         self.series: list[Floats] = []
         """G and the risk costs of this process's episodes, in the order in which they began."""
         if self.evidence.outcomes is not None:
@@ -175,15 +175,16 @@ class Sequential:
             )
         return found
 
-    def test_independence(self) -> None:
-        """Note in the evidence if the episodes that were drawn here depend on each other."""
+    def note_dependence(self, tested: bool) -> None:
+        """Note what the sampler knows against independence, or else what the episodes show."""
         if self.evidence.dependence is not None:
             return
-        series = np.concatenate(self.series) if self.series else np.zeros((0, 0))
-        found = ranks.gather(find_dependence(series, FALSE_ALARM / ranks.size()))
-        if symptom := next(filter(None, found), None):
-            cause = SYMPTOMS[symptom].format(name=self.sampler.name) + CURE
-            self.evidence = replace(self.evidence, dependence=cause)
+        cause = self.sampler.dependence()
+        if cause is None and tested and self.series:
+            symptom = find_dependence(np.concatenate(self.series), FALSE_ALARM / ranks.size())
+            cause = symptom and SYMPTOMS[symptom].format(name=self.sampler.name) + CURE
+        found = next(filter(None, ranks.gather(cause)), None)
+        self.evidence = replace(self.evidence, dependence=found)
 
     def all_bounds(self) -> list[Bounds]:
         """Each statistic's bounds from the episodes so far."""
@@ -213,7 +214,7 @@ class Sequential:
                 sums[index] = sums[index].joined(Sums.of(weighted))
             ended = chunk.risk_costs[~chunk.capped] if chunk.outcomes.capped else chunk.risk_costs
             largest = np.maximum(largest, ended.max(0, initial=-math.inf))
-            falls = falls or chunk.lowest_spent < 0
+            falls = falls or chunk.refunded or chunk.lowest_spent < 0
             low, high = min(low, float(chunk.cost.min())), max(high, float(chunk.cost.max()))
             self._keep_in_order(chunk, first)
             first += len(chunk.cost)
@@ -229,16 +230,16 @@ class Sequential:
 
     def _keep_in_order(self, chunk: Episodes, first: int) -> None:
         """Under importance sampling, only episodes at one place of the cycle are alike."""
-        if hasattr(self.sampler, "given") or hasattr(self.sampler, "simulator"):
-            return
-        if sum(map(len, self.series)) < MOST_TESTED:
+        if self.sampler.exchangeable and sum(map(len, self.series)) < MOST_TESTED:
             alike = slice(-first % self.cycle, None, self.cycle)
             self.series.append(np.column_stack([chunk.cost[alike], chunk.risk_costs[alike]]))
 
     def _witness(self, seed: int, plain: Outcomes) -> None:
         known = self.evidence.witnesses
         if sum(witness.episodes for witness in known) < self.ample:
-            self.evidence = replace(self.evidence, witnesses=(*known, Witness.of(seed, plain)))
+            self.evidence = replace(
+                self.evidence, witnesses=(*known, Witness.of(seed, plain, self.sampler.layout))
+            )
 
     def _count(self, outcomes: Outcomes) -> None:
         episodes, steps = self.evidence.episodes, self.evidence.steps

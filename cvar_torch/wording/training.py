@@ -23,6 +23,8 @@ def training_lines(result: Record) -> list[str]:
         f"{result['iterations']:,} iterations, {result['episodes']:,} episodes, "
         f"{result['steps']:,} steps and {result['seconds']:.1f} s"
     )
+    if result.get("check_steps"):
+        work += f" ({result['check_steps']:,} of the steps checked the environment)"
     if result["converged"]:
         ending = f"Training converged. The run took {work}."
     elif result.get("stopped"):

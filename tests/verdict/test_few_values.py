@@ -125,6 +125,11 @@ def capped_loan(*steps):
     return evaluate_policy(lambda o: 0, env, 0.95, 5, episodes=100)
 
 
+def test_capped_episodes_whose_steps_can_be_negative_give_no_lower_bound():
+    found = capped_loan(2, -1)
+    assert (found.verdict, found.cvar, found.cvar_lower) == ("undecided", 15, None)
+
+
 def test_capped_episodes_whose_steps_never_fell_say_what_their_lower_bound_assumes():
     assert "assumes that no capped episode would have earned" in str(capped_loan(2, 0))
 
@@ -159,6 +164,11 @@ def over(steps, value):
 def test_ten_float32_steps_of_a_tenth_are_not_over_one():
     assert over([0.1] * 10, 1) == (0, "met")
     assert over([0.1] * 10, 0.99999) == (1, "not_met")
+
+
+def test_float32_steps_that_cancel_are_not_over_zero():
+    assert over([0.3, -0.1, -0.1, -0.1], 0) == (0, "met")
+    assert over([3e-9, -1e-9], 0) == (1, "not_met")
 
 
 @settings(derandomize=True, deadline=None, database=None)

@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +13,16 @@ from numpy.typing import NDArray
 
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.envs.gym import THIRD_VALUE, Cost
+from cvar_torch.envs.masks import mask_columns
 from cvar_torch.errors import EnvironmentFailure
+from cvar_torch.sampling.allowance import Allowance
 
 Flags = NDArray[np.bool_]
 NOBODY = np.zeros(0, np.int64)
+OLD_API = (
+    " If it has the API of gym 0.21, wrap it in Gymnasium's adapter from the package shimmy: "
+    "shimmy.GymV21CompatibilityV0(env=env)."
+)
 
 
 @dataclass(frozen=True)
@@ -33,16 +40,24 @@ class Rules:
     reward_weights: Sequence[float] | None = None
     ranks: int = 1
     """The processes that train together, each with copies of its own."""
+    allowance: Allowance = field(default_factory=Allowance, compare=False)
+
+    @cached_property
+    def mask_columns(self) -> slice | None:
+        """Where a flattened observation holds the action mask, if it does."""
+        return mask_columns(self.observation_space, self.action_space)
 
     def raised(self, where: str, error: Exception, step: int | str) -> EnvironmentFailure:
         """The failure for an exception in the user's code."""
+        old = where == "reset()" and isinstance(error, TypeError) and "'seed'" in str(error)
+        cure = f".{OLD_API}" if old else ""
         return EnvironmentFailure(
-            f"{self.name} raised {type(error).__name__} in {where} at step {step}: {error}"
+            f"{self.name} raised {type(error).__name__} in {where} at step {step}: {error}{cure}"
         )
 
-    def returned(self, what: str, step: int | str) -> EnvironmentFailure:
+    def returned(self, what: str, step: int | str, cure: str = "") -> EnvironmentFailure:
         """The failure for an unusable value."""
-        return EnvironmentFailure(f"{self.name} returned {what} at step {step}.")
+        return EnvironmentFailure(f"{self.name} returned {what} at step {step}.{cure}")
 
     def check_step(self, result: Any, step: int | str) -> None:
         """Refuse a step's result that has the wrong form."""
@@ -52,14 +67,15 @@ class Rules:
         if len(result) not in sizes:
             third = f"cost (for env.cost={THIRD_VALUE}), " if THIRD_VALUE in self.costs else ""
             wanted = f"observation, reward, {third}terminated, truncated and info"
-            raise self.returned(f"{len(result)} values in place of {wanted}", step)
+            cure = OLD_API if len(result) == 4 else ""
+            raise self.returned(f"{len(result)} values in place of {wanted}", step, cure)
         if not isinstance(result[-1], dict):
             raise self.returned(f"{type(result[-1]).__name__}, not a dict, as info", step)
 
     def check_reset(self, result: Any) -> tuple[Any, dict[str, Any]]:
         """A reset's observation and info."""
         if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
-            raise self.returned("something other than (observation, info) from reset()", 0)
+            raise self.returned("something other than (observation, info) from reset()", 0, OLD_API)
         return result
 
 
@@ -101,6 +117,11 @@ class Pool(ABC):
     """Copies of an environment. It starts exactly the episodes asked for and finishes them all."""
 
     rules: Rules
+    width = 0
+    """The most copies that run at once in this process."""
+    seeding = Seeding.FIRST_RESET
+    exchangeable = True
+    """False if the copies are known to be independent, and may differ by design."""
 
     def follow(self, rules: Rules) -> None:
         """Read the environment by other rules from now on."""
@@ -112,6 +133,10 @@ class Pool(ABC):
         A later call looks for changes since the first. Returns notes for the user.
         """
         return []
+
+    def carried(self) -> str | None:
+        """The path of state that outlives a reset and changes episodes, after one more look."""
+        return None
 
     @abstractmethod
     def start(self, episodes: range, seed: int, survey: bool) -> View:

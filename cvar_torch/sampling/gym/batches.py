@@ -1,5 +1,6 @@
 """Reading what Gymnasium's vector environments return, alike in every version."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
@@ -9,7 +10,7 @@ from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from cvar_torch.errors import EnvironmentFailure
 from cvar_torch.sampling.gym.base import Flags, Rules
-from cvar_torch.sampling.gym.making import overridden
+from cvar_torch.sampling.gym.making import MASK_METHOD, mask_method, overridden, wraps_plain_copies
 
 NUMERIC = "biuf"
 
@@ -20,6 +21,18 @@ def autoreset_mode(env: VectorEnv) -> AutoresetMode:
     if stated is None or env.metadata is env.unwrapped.metadata:
         stated = getattr(env.unwrapped, "autoreset_mode", stated)
     return AutoresetMode(stated or AutoresetMode.NEXT_STEP)
+
+
+def masks_of(env: VectorEnv) -> Callable[[], Any] | None:
+    """What gives `[copies, actions]` from `action_masks`: the vector's own, or its members'."""
+    inner: Any = env.unwrapped
+    if (own := mask_method(env)) or not wraps_plain_copies(env):
+        return own
+    if inner.action_space != env.action_space or not all(
+        inner.call("has_wrapper_attr", MASK_METHOD)
+    ):
+        return None
+    return lambda: np.array([np.hstack(mask) for mask in inner.call(MASK_METHOD)])
 
 
 def lossless_info(env: VectorEnv) -> AbstractContextManager[None]:

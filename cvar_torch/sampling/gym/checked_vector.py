@@ -8,12 +8,21 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode
 
 from cvar_torch.errors import CvarTorchError, InputError
+from cvar_torch.sampling.carryover import Carryover, carried_note
 from cvar_torch.sampling.gym import batches, wrappers
 from cvar_torch.sampling.gym.base import Rules, View
-from cvar_torch.sampling.gym.inspection import OTHER_SEED, SHORT_STEPS, STEPS, Findings, Replay
+from cvar_torch.sampling.gym.inspection import (
+    OTHER_SEED,
+    SHORT_STEPS,
+    STEPS,
+    Findings,
+    Replay,
+    trial_steps,
+)
 from cvar_torch.sampling.gym.making import wraps_plain_copies
 from cvar_torch.sampling.gym.members import AllMembers
-from cvar_torch.sampling.gym.trials import Trial, warm_up
+from cvar_torch.sampling.gym.probing import Probed
+from cvar_torch.sampling.gym.trials import Trial, measure_pace, warm_up
 from cvar_torch.sampling.gym.vector import Vector
 
 TRIAL_ROWS = 16
@@ -30,6 +39,8 @@ class CheckedVector(Vector):
         super().follow(rules)
         self.replay: Replay | None = None
         self.findings, self.told = Findings(), set[str]()
+        self.carryover: Carryover | None = None
+        self.path: str | None = None
 
     def inspect(self, limited: bool) -> list[str]:
         """See `Pool.inspect`."""
@@ -42,7 +53,7 @@ class CheckedVector(Vector):
             warm_up(self, self.env.num_envs)
         if plain:
             named = tuple(rule for rule in self.rules.costs if not callable(rule))
-            found += self._ask("examine", replace(self.rules, costs=named), limited)
+            found += self._examine_members(replace(self.rules, costs=named), limited)
             self._refuse(found)
         self.findings = self._examine(limited, plain)
         self.seeding = self.findings.seeding
@@ -52,15 +63,26 @@ class CheckedVector(Vector):
         elif self.findings.fault is not None:
             cause, cure = self.findings.fault
             notes.add(f"{name} {cause}. A run may not repeat or resume exactly. {cure}")
+        self.exchangeable = not self.findings.repeats
+        self.path = self.path or next(filter(None, (one.carried for one in found)), None)
+        if path := self.carried():
+            notes.add(carried_note(name, path))
         notes -= self.told
         self.told |= notes
         return sorted(notes)
+
+    def carried(self) -> str | None:
+        """See `Pool.carried`."""
+        if self.path is None and self.carryover is not None:
+            self.probed.renew(self.seeding)
+            self.path = self.carryover.look()
+        return self.path
 
     def close(self) -> None:
         """See `Pool.close`."""
         if self.members is not None and not self.owned:
             self.members.release()
-        self.members = self.replay = None
+        self.members = self.replay = self.carryover = None
         super().close()
 
     def _begin(self) -> View:
@@ -83,6 +105,16 @@ class CheckedVector(Vector):
         except Exception as error:
             raise batches.failure(self.rules, self.env, "a trial", error, "unknown") from error
 
+    def _examine_members(self, rules: Rules, limited: bool) -> tuple[Findings, ...]:
+        """Members in processes of their own are all tested, and share the allowance."""
+        allowance, apart = rules.allowance, isinstance(self.env.unwrapped, AsyncVectorEnv)
+        parts = self.env.num_envs if apart else 1
+        share = allowance.shared(parts)
+        answers = self._ask("examine", replace(rules, allowance=share), limited)
+        found, steps = zip(*answers, strict=True)
+        allowance.taken += sum(steps)
+        return found
+
     def _refuse(self, found: list[Findings]) -> None:
         for cause, cure in filter(None, (one.fault for one in found)):
             raise InputError(
@@ -98,6 +130,11 @@ class CheckedVector(Vector):
         steps = min(max(STEPS * TRIAL_ROWS // pool.env.num_envs, SHORT_STEPS // 2), STEPS)
         if plain and not self.costs.has_function:  # Only the vector's wrappers are left to test.
             steps = SHORT_STEPS // 2
+        if not plain:
+            measure_pace(pool)
+            self.probed = Probed(pool, pool.env)
+            self.carryover = Carryover(self.probed)
+        steps = trial_steps(self.rules.allowance.shared(pool.env.num_envs), steps)
         self.replay = replay = Replay(pool, pool.env, steps)
         found = replay.examine(limited)
         if not plain and _in_step(replay.trial(), replay.trial(OTHER_SEED)):

@@ -4,6 +4,7 @@ Gymnasium's own vector environments step every copy whether or not it has an epi
 six-value steps, and take about as long to merge `info` as a light environment takes to step.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from itertools import compress
@@ -15,7 +16,8 @@ from numpy.typing import NDArray
 
 from cvar_torch.arrays import Floats
 from cvar_torch.envs.gym import THIRD_VALUE, Cost, key_of
-from cvar_torch.errors import InputError
+from cvar_torch.envs.masks import MASK
+from cvar_torch.errors import EnvironmentFailure, InputError
 from cvar_torch.sampling.gym import values
 from cvar_torch.sampling.gym.base import NOBODY, Pool, Rules, Seeding, Stepped, View, reset_seeds
 from cvar_torch.sampling.gym.costs import Costs
@@ -45,9 +47,20 @@ class Copies(Pool):
         self.rules, self.costs = rules, Costs(rules)
 
     def grow(self, count: int) -> None:
-        """Make copies until there are `count`."""
+        """Make copies until there are `count`, or until one more cannot be made."""
         while len(self.envs) < count:
-            env = make_copy(self.rules.name, self.make, *self.place, len(self.envs))
+            try:
+                env = make_copy(self.rules.name, self.make, *self.place, len(self.envs))
+            except EnvironmentFailure as error:
+                if not self.envs:
+                    raise
+                self.width = count = len(self.envs)
+                warnings.warn(
+                    f"{error}. That was copy {count + 1}, so no more are made. "
+                    f"Set env.copies={count} if it allows no more at once.",
+                    stacklevel=2,
+                )
+                break
             if any(env.unwrapped is other.unwrapped for other in self.envs):
                 raise InputError(
                     f"{self.rules.name} returned the same environment twice. "
@@ -58,8 +71,8 @@ class Copies(Pool):
 
     def start(self, episodes: range, seed: int, survey: bool) -> View:
         """See `Pool.start`."""
+        self.grow(min(len(episodes), self.width))
         count = min(len(episodes), self.width)
-        self.grow(count)
         self.survey, self.keys = survey, set[str]()
         self.running = self.seeders[:count]
         self.waiting = iter(episodes[count:])
@@ -120,6 +133,10 @@ class Copies(Pool):
             self.episode, self.length = self.episode[kept], self.length[kept]
         view = self._view(seen, infos) if self.running else None
         return Stepped(cost, risk_costs, done, capped, truncated_at, self.keys, view)
+
+    def skip(self) -> None:
+        """Reset the first copy, and take no step."""
+        self._reset(self.seeders[0])
 
     def close(self) -> None:
         """See `Pool.close`."""
@@ -195,12 +212,30 @@ class Copies(Pool):
         )
         if self.costs.has_function:  # An environment may go on to change its observation in place.
             self.before = [one.copy() if type(one) is np.ndarray else deepcopy(one) for one in seen]
-        if not isinstance(choices, spaces.Box) and any(infos):
-            given = [info.get(values.MASK) for info in infos]
+        given = None if isinstance(choices, spaces.Box) else self._masks(observation, infos)
+        if given is not None:
 
             def read(part: slice) -> NDArray[np.bool_]:
-                return values.playable(choices, values.masks(choices, given[part]))
+                allowed = values.masks(choices, given[part])
+                return values.playable(
+                    choices, values.also_observed(rules, observation[part], allowed)
+                )
 
-            if set(map(type, given)) != {type(None)}:
-                mask = values.checked(rules, "action mask", steps, read)
+            mask = values.checked(rules, "action mask", steps, read)
         return View(self.episode, observation, mask)
+
+    def _masks(self, observation: NDArray[Any], infos: Sequence[dict[str, Any]]) -> Any:
+        """Those of `info`, or else of the observations, or else of `action_masks()`."""
+        given = [info.get(MASK) for info in infos] if any(infos) else [None]
+        if set(map(type, given)) != {type(None)}:
+            return given
+        observed = values.observed_masks(self.rules, observation)
+        if observed is not None or self.running[0].masks is None:
+            return observed
+        asked: list[Any] = []
+        try:
+            for copy in self.running:
+                asked.append(copy.masks and copy.masks())
+        except Exception as error:
+            raise self.rules.raised("action_masks()", error, self.length[len(asked)]) from error
+        return asked

@@ -5,7 +5,8 @@ seed and its actions: not from earlier episodes, from another copy, or from unse
 """
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from itertools import count, islice
 from typing import Any, NamedTuple
 
@@ -13,17 +14,30 @@ from gymnasium import Env
 
 from cvar_torch.errors import EnvironmentFailure, InputError
 from cvar_torch.sampling import generators
+from cvar_torch.sampling.allowance import Allowance
+from cvar_torch.sampling.carryover import Carryover, Spare, carried_note
 from cvar_torch.sampling.gym import wrappers
 from cvar_torch.sampling.gym.base import Rules, Seeding
 from cvar_torch.sampling.gym.copies import Copies
-from cvar_torch.sampling.gym.making import close_all, peel
-from cvar_torch.sampling.gym.trials import ENDLESS, WATCHED_EPISODES, Trial, random_steps, run_trial
+from cvar_torch.sampling.gym.making import close_all, make_copy, peel
+from cvar_torch.sampling.gym.probing import Probed
+from cvar_torch.sampling.gym.trials import (
+    ENDLESS,
+    WATCHED_EPISODES,
+    Trial,
+    measure_pace,
+    random_steps,
+    run_trial,
+)
 
 STEPS = 200
 """A trial's length. An unseeded event on one step in fifty shows in all but 1 of 3,000."""
-LONGER = 8
-"""It is this many times as long if the environment visibly keeps something between episodes."""
 SHORT_STEPS = 64
+TRIALS, FEWEST_STEPS = 12, 3
+"""Under a small allowance a trial gets one part in so many, but no fewer steps than this."""
+TOO_SHORT = 10
+"""Trials of fewer steps could not show that copies are separate, so only one is run."""
+DIGEST_STEPS = 1600
 SEED, OTHER_SEED = 1, 2
 
 UNREPEATABLE = (
@@ -56,6 +70,10 @@ class Findings(NamedTuple):
     fault: tuple[str, str] | None = None
     """The cause and the cure."""
     notes: tuple[str, ...] = ()
+    carried: str | None = None
+    """The path of state that outlives a reset and changes episodes."""
+    alike: bool = True
+    """Whether the copies are the same problem, as far as is known."""
 
     @property
     def repeats(self) -> bool:
@@ -68,6 +86,7 @@ class Replay:
 
     def __init__(self, pool: Any, env: Any, steps: int) -> None:
         self.pool, self.env, self.steps = pool, env, steps
+        self.short = min(SHORT_STEPS, steps)
         self.reference: Trial | None = None
         self.other = Trial()
         """A trial under another seed."""
@@ -88,10 +107,6 @@ class Replay:
             return self._judge(self.reference, again)
         wrappers.refuse_running_statistics(self.pool.rules.name, self.env)
         first, again = self._twice(Seeding.EVERY_RESET)
-        if first.repeats(again) and first.contents != again.contents:
-            long = LONGER * self.steps
-            longer = self.trial(steps=long), self.trial(steps=long)
-            first, again = (first, again) if Trial.repeats(*longer) else longer
         restarts, plain = first.restarts(self.other), isinstance(self.env, Env)
         if restarts or (not first.repeats(again) and first.streams[:1] != again.streams[:1]):
             first, again = self._twice(Seeding.AFTER_RESET)
@@ -107,7 +122,7 @@ class Replay:
 
     def _twice(self, seeding: Seeding) -> tuple[Trial, Trial]:
         self.pool.seeding = seeding
-        first, self.other = self.trial(), self.trial(OTHER_SEED, min(SHORT_STEPS, self.steps))
+        first, self.other = self.trial(), self.trial(OTHER_SEED, self.short)
         return first, self.trial()
 
     def _least_seeding(self, seeded: Trial) -> Trial:
@@ -128,6 +143,11 @@ class Replay:
         return Findings(self.pool.seeding, None if first.repeats(again) else UNREPEATABLE)
 
 
+def trial_steps(allowance: Allowance, usual: int) -> int:
+    """The length of a trial that fits an allowance."""
+    return int(min(usual, max(allowance.steps / TRIALS, FEWEST_STEPS)))
+
+
 class CheckedCopies(Copies):
     """Copies that shrink to one if more would not be independent."""
 
@@ -143,13 +163,15 @@ class CheckedCopies(Copies):
     ) -> None:
         """`original` is the environment that `make` clones, if it does."""
         super().__init__(rules, make, width, place, ready, owned)
-        self.original, self.given = original, len(ready) > 1
+        self.original, self.given, self.most = original, len(ready) > 1, width
         self.findings, self.spare = Findings(), list[Any]()
 
     def follow(self, rules: Rules) -> None:
         """See `Pool.follow`."""
         super().follow(rules)
         self.replay: Replay | None = None
+        self.carryover: Carryover | None = None
+        self._steps = STEPS
 
     def inspect(self, limited: bool) -> list[str]:
         """See `Pool.inspect`."""
@@ -157,6 +179,58 @@ class CheckedCopies(Copies):
 
     def examine(self, limited: bool) -> Findings:
         """The findings, with nothing changed yet."""
+        if self.carryover is None:
+            self.grow(1)
+            wrappers.refuse_running_statistics(self.rules.name, self.envs[0])
+            self._begin()
+        found = self._replayed(limited)
+        return found._replace(carried=self._look(found.seeding))
+
+    def carried(self) -> str | None:
+        """See `Pool.carried`."""
+        self.findings = self.findings._replace(carried=self._look(self.seeding))
+        return self.findings.carried
+
+    def metered(self, allowance: Allowance, method: str, *arguments: Any) -> tuple[Any, int]:
+        """A method's result and its steps, for a caller in another process."""
+        own = self.rules.allowance
+        vars(own).update(vars(allowance))
+        taken = own.taken
+        return getattr(self, method)(*arguments), own.taken - taken
+
+    def _begin(self) -> None:
+        """Size the trials, and note what the first copy holds before they run."""
+        alone = self._alone(self.envs[0], Seeding.EVERY_RESET)
+        measure_pace(alone.pool)
+        self._steps = trial_steps(self.rules.allowance, STEPS)
+        if self._steps < TOO_SHORT and not self.given:
+            self.width = 1
+        self.probed = Probed(alone.pool, alone.env)
+        self.carryover = Carryover(self.probed)
+
+    def _look(self, seeding: Seeding) -> str | None:
+        if self.findings.carried is not None or self.carryover is None:
+            return self.findings.carried
+        self.probed.renew(max(seeding, Seeding.EVERY_RESET))
+        return self.carryover.look(self._spare)
+
+    @contextmanager
+    def _spare(self) -> Iterator[Spare]:
+        """One more copy, if one can be made."""
+        made = []
+        if self.owned and not self.given and self.most > 1:
+            with suppress(EnvironmentFailure):
+                made.append(make_copy(self.rules.name, self.make, *self.place, 0))
+        if not made or any(made[0].unwrapped is env.unwrapped for env in self.envs):
+            yield None
+            return
+        try:
+            alone = self._alone(made[0], self.probed.pool.seeding)
+            yield Probed(alone.pool, alone.env), alone.pool.skip
+        finally:
+            close_all(made)
+
+    def _replayed(self, limited: bool) -> Findings:
         if not self.findings.repeats:
             return self.findings
         if self.replay is not None:
@@ -181,6 +255,12 @@ class CheckedCopies(Copies):
         name, known = self.rules.name, self.findings
         self.seeding, self.findings = found.seeding, found
         notes = [note.format(name=name) for note in found.notes if note not in known.notes]
+        self.exchangeable = found.alike or found.fault is not None
+        if found.carried is not None and known.carried is None:
+            self.width = 1  # Its episodes then pass through the state as the user's own would.
+            notes.append(carried_note(name, found.carried))
+            if found.fault == UNREPEATABLE and self.rules.ranks == 1:
+                return notes
         if found.fault is None or found.fault == known.fault:
             return notes
         if not found.repeats and self.rules.ranks > 1:
@@ -191,7 +271,7 @@ class CheckedCopies(Copies):
         self.width, (cause, cure) = 1, found.fault
         if found.fault == UNFAITHFUL:
             self.spare, self.envs, self.seeders = self.envs, [self.original], []
-            self.owned, self.original, self.replay = False, None, None
+            self.owned, self.original, self.replay, self.carryover = False, None, None, None
         runs = "One copy is run" if processes == 1 else "One copy is run in each worker"
         inexact = "" if found.repeats else ", and a run may not repeat or resume exactly"
         return [*notes, f"{name} {cause}. {runs}, which is slower{inexact}. {cure}"]
@@ -199,19 +279,20 @@ class CheckedCopies(Copies):
     def digest(self) -> int:
         """Of a first trial."""
         self.grow(1)
-        steps = self._alone(self.envs[0], Seeding.EVERY_RESET).trial(steps=LONGER * STEPS).steps
-        return zlib.crc32(b"".join(step.tobytes() for step in steps))
+        steps = int(min(DIGEST_STEPS, max(self.rules.allowance.left, self._steps)))
+        seen = self._alone(self.envs[0], Seeding.EVERY_RESET).trial(steps=steps).steps
+        return zlib.crc32(b"".join(step.tobytes() for step in seen))
 
     def close(self) -> None:
         """See `Pool.close`."""
         close_all(self.spare)
         super().close()
-        self.spare, self.replay = [], None
+        self.spare, self.replay, self.carryover = [], None, None
 
     def _alone(self, env: Any, seeding: Seeding = Seeding.FIRST_RESET) -> Replay:
         pool = Copies(self.rules, self.make, 1, self.place, [env], owned=False)
         pool.seeding = seeding
-        return Replay(pool, peel(env)[0], STEPS)
+        return Replay(pool, peel(env)[0], self._steps)
 
     def _compare(self, first: Replay, reference: Trial, found: Findings) -> Findings:
         """Whether the second copy disturbs the first, and whether it is the same problem."""
@@ -224,7 +305,9 @@ class CheckedCopies(Copies):
             separate = False
         if not separate:
             return found._replace(fault=SHARED)
-        differs = None if self.given else reference.difference(second.trial(steps=SHORT_STEPS))
+        if self.given:
+            return found._replace(alike=False)
+        differs = reference.difference(second.trial(steps=first.short))
         if differs is None or differs.rounding:
             return found
         if differs.wrapper is not None:
@@ -232,7 +315,7 @@ class CheckedCopies(Copies):
                 f"{self.rules.name}'s wrapper {differs.wrapper} differs from copy to copy, and is "
                 "not saved with the policy. Give every copy the same settings, or remove it."
             )
-        return found._replace(notes=(*found.notes, VARIES))
+        return found._replace(notes=(*found.notes, VARIES), alike=False)
 
 
 def _interleaved(first: Replay, second: Replay | None) -> Trial:
@@ -246,4 +329,4 @@ def _interleaved(first: Replay, second: Replay | None) -> Trial:
         generators.seed_globals(step)
         generators.reseed(first.pool.seeders[0].generators, step)
 
-    return run_trial(first.pool, first.env, SEED, SHORT_STEPS, between)
+    return run_trial(first.pool, first.env, SEED, first.short, between)

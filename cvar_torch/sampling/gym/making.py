@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -12,11 +13,13 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from cvar_torch.errors import CvarTorchError, EnvironmentFailure, InputError
 from cvar_torch.sampling.generators import seeded_globals
+from cvar_torch.sampling.gym.base import OLD_API
 
 ENGINES = frozenset(
     {"ale_py", "Box2D", "dm_control", "mujoco", "pybullet", "pybullet_utils", "safety_gymnasium"}
 )
 """An environment that holds an object of one of these packages is heavy."""
+MASK_METHOD = "action_masks"
 
 
 def make_copy(name: str, make: Callable[[], Any], *place: int) -> Any:
@@ -31,7 +34,10 @@ def make_copy(name: str, make: Callable[[], Any], *place: int) -> Any:
             f"{name} raised {type(error).__name__} while it was being made: {error}"
         ) from error
     if not isinstance(env, Env | VectorEnv):
-        raise InputError(f"{name} must return a Gymnasium environment, not {type(env).__name__}.")
+        cure = OLD_API if hasattr(env, "reset") and hasattr(env, "step") else ""
+        raise InputError(
+            f"{name} must return a Gymnasium environment, not {type(env).__name__}.{cure}"
+        )
     return env
 
 
@@ -98,6 +104,20 @@ def layers(env: Any) -> Iterator[Any]:
     while isinstance(env, Env | VectorEnv):
         yield env
         env = vars(env).get("env")
+
+
+def mask_method(env: Any) -> Callable[[], Any] | None:
+    """What reads sb3-contrib's `action_masks`, from a layer with the environment's own actions."""
+    for layer in layers(env):
+        if hasattr(type(layer), MASK_METHOD) or MASK_METHOD in vars(layer):
+            fits = layer is env or layer.action_space == env.action_space
+            return partial(_read_masks, layer) if fits else None
+    return None
+
+
+def _read_masks(layer: Any) -> Any:
+    masks = getattr(layer, MASK_METHOD)
+    return masks() if callable(masks) else masks
 
 
 def wraps_plain_copies(env: VectorEnv) -> bool:

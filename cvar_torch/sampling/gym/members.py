@@ -31,8 +31,11 @@ class Members:
         self.seeders = [Seeder(env, env.reset) for env in envs]
         self._install()
 
-    def examine(self, rules: Rules, limited: bool) -> Findings:
-        """See `CheckedCopies.examine`. `rules` are the vector's, with no function among them."""
+    def examine(self, rules: Rules, limited: bool) -> tuple[Findings, int]:
+        """See `CheckedCopies.examine`. `rules` are the vector's, with no function among them.
+
+        Also returns the steps that were taken.
+        """
         first = self.envs[0]
         own = replace(
             rules,
@@ -41,17 +44,19 @@ class Members:
             costs=rules.costs or (NEGATED_REWARD,),
             stop=peel(first)[1] or rules.stop,
             reward_weights=None,
+            allowance=replace(rules.allowance),
         )
         if self.copies is None or self.copies.rules != own:
             self.copies = CheckedCopies(own, Env, len(self.envs), (0,), self.envs, owned=False)
         self.release()
         try:
-            found = self.copies.examine(limited and bool(rules.costs))
+            order = "examine", limited and bool(rules.costs)
+            found, steps = self.copies.metered(rules.allowance, *order)
         finally:
             self._install()
         self.copies.adopt(found)
         self.seeding = found.seeding
-        return found
+        return found, steps
 
     def idle(self) -> None:
         """Let the vector's next step pass without reaching the environment, or ending anything."""

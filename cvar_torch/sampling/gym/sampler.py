@@ -1,6 +1,7 @@
 """Sampling a Gymnasium environment."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -27,10 +28,12 @@ from cvar_torch.envs.table import common_step
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Totals
 from cvar_torch.policies import Spec
+from cvar_torch.sampling.allowance import USUAL_SECONDS, Allowance
 from cvar_torch.sampling.base import Pace
+from cvar_torch.sampling.carryover import carried_cause
 from cvar_torch.sampling.generators import seeded_globals
 from cvar_torch.sampling.gym import making, pools
-from cvar_torch.sampling.gym.base import Rules, Stepped, View
+from cvar_torch.sampling.gym.base import Rules, Seeding, Stepped, View
 from cvar_torch.sampling.gym.cloning import clone
 from cvar_torch.sampling.gym.costs import default_weights
 from cvar_torch.sampling.gym.trials import random_steps
@@ -42,6 +45,8 @@ PLAIN_PACE = Pace(steps=10_000_000, batch_steps=4_000, verdict_steps=1_000_000, 
 NATIVE_PACE = Pace(steps=60_000_000, batch_steps=24_000, verdict_steps=6_000_000, seconds=3600)
 SURVEY_STEPS = 20_000
 """A cost is missing if this many random steps never show it."""
+SURVEY_SHARE = 0.2
+"""Of the checks' allowance, what is spent on looking for a cost that nothing needs."""
 EARLY_STEPS = 50_000
 """The first steps, the trainer's pilot among them, show the time limit and the costs' grids."""
 INSPECTION_GAP, INSPECTION_GROWTH = 20_000, 1.5
@@ -65,6 +70,7 @@ def gym_sampler(env: Any) -> "GymSampler":
 class GymSampler(StepSampler):
     """Reseeds the environment for each chunk, and runs whole episodes on a pool of copies."""
 
+    allowance: Allowance
     _limited: bool | None
     """What `prepare` was last told; None before it is called."""
     _early: int
@@ -73,7 +79,7 @@ class GymSampler(StepSampler):
 
     def __init__(self, source: GymEnvironment) -> None:
         self.source, self.name, self.discount = source, source.name, source.discount
-        cost = source.cost_rule()
+        self.allowance, cost = Allowance(seconds=USUAL_SECONDS), source.cost_rule()
         ready = isinstance(source.factory, Env | VectorEnv)
         make = partial(clone, source.factory) if ready else source.maker()
         first = make
@@ -90,7 +96,14 @@ class GymSampler(StepSampler):
                 self.spec = self.spec.named_as(env.unwrapped)
             self._stated = horizon is not None
             self.rules = Rules(
-                self.name, *both, (cost,), stop, is_cap, source.reward_weights, ranks.size()
+                self.name,
+                *both,
+                (cost,),
+                stop,
+                is_cap,
+                source.reward_weights,
+                ranks.size(),
+                self.allowance,
             )
             native = isinstance(env, VectorEnv) and not making.wraps_plain_copies(env)
             self.pace = NATIVE_PACE if native else PLAIN_PACE
@@ -116,14 +129,15 @@ class GymSampler(StepSampler):
         if self._limited is not None:
             self.pool.follow(self.rules)
             self._forget()
-        with self._running(0):
+        needed = limited or self.totals.sources != (None,) or self.source.cost is not None
+        with self._running(0), self.allowance.billing():
             notes = self._inspect(limited)
-            keys = self._survey()
+            keys = self._survey(math.inf if needed else self.allowance.steps * SURVEY_SHARE)
         if missing := self._missing(keys):
-            if limited or self.totals.sources != (None,) or self.source.cost is not None:
+            if needed:
                 raise self._absent(missing[0], keys)
             self.pool.follow(replace(self.rules, costs=(NEGATED_REWARD,)))
-            with self._running(0):
+            with self._running(0), self.allowance.billing():
                 notes += self._inspect(limited)
             notes.append(
                 f"{self.name} gives no info[{missing[0]!r}], so C is taken to be G, "
@@ -138,6 +152,28 @@ class GymSampler(StepSampler):
             )
         self._limited = limited
         return notes
+
+    def dependence(self) -> str | None:
+        """See `Sampler.dependence`."""
+        with self._running(0):
+            path = self.pool.carried()
+        return None if path is None else carried_cause(self.name, path)
+
+    @property
+    def layout(self) -> tuple[int, ...]:
+        """The number of copies, and how much they are seeded."""
+        return self.pool.width, int(self.pool.seeding)
+
+    @contextmanager
+    def laid_out(self, layout: tuple[int, ...]) -> Iterator[None]:
+        """See `Sampler.laid_out`. No more copies run than do now."""
+        pool, own = self.pool, (self.pool.width, self.pool.seeding)
+        if len(layout) == len(own):
+            pool.width, pool.seeding = min(layout[0], pool.width), Seeding(layout[1])
+        try:
+            yield
+        finally:
+            pool.width, pool.seeding = own
 
     def grid(self, column: int) -> float | None:
         """See `Sampler.grid`."""
@@ -206,7 +242,9 @@ class GymSampler(StepSampler):
 
     def _inspect(self, limited: bool) -> list[str]:
         self._inspect_at = max(self._taken + INSPECTION_GAP, int(self._taken * INSPECTION_GROWTH))
-        return self.pool.inspect(limited)
+        notes = self.pool.inspect(limited)
+        self.exchangeable = self.pool.exchangeable
+        return notes
 
     def _steps(self, rollout: Rollout, seed: int) -> Iterator[Stepped]:
         view: View | None = self.pool.start(range(rollout.count), seed, False)
@@ -225,14 +263,17 @@ class GymSampler(StepSampler):
         rules = [rule for rule in self.rules.costs if rule is not None or THIRD_VALUE not in keys]
         return [key for key in map(key_of, rules) if key is not None and key not in keys]
 
-    def _survey(self) -> set[str]:
+    def _survey(self, most: float) -> set[str]:
         """The keys of `info` under random actions, up to the first sight of every cost's."""
+        first = 8 if self.allowance.left > 8 else 1
         batches = (
-            random_steps(self.pool, range(min(8 << n, 1024)), derive(0, "survey", n), survey=True)
+            random_steps(
+                self.pool, range(min(first << n, 1024)), derive(0, "survey", n), survey=True
+            )
             for n in itertools.count()
         )
         steps, keys, taken = itertools.chain.from_iterable(batches), set[str](), 0
-        while not taken or (self._missing(keys) and taken < SURVEY_STEPS):
+        while not taken or (self._missing(keys) and taken < min(most, SURVEY_STEPS)):
             stepped = next(steps)
             keys, taken = keys | stepped.keys, taken + len(stepped.cost)
         return keys

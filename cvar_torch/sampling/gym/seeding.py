@@ -6,6 +6,7 @@ from typing import Any
 
 from cvar_torch.sampling import generators
 from cvar_torch.sampling.gym.base import Seeding
+from cvar_torch.sampling.gym.making import mask_method
 
 
 class Seeder:
@@ -13,6 +14,7 @@ class Seeder:
 
     def __init__(self, env: Any, reset: Callable[..., Any] | None = None) -> None:
         self.env, self._reset = env, reset
+        self.masks = mask_method(env)
         self.generators: list[Any] | None = None
         self._bits: Callable[[int], int] | None = None
 

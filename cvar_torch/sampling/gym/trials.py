@@ -1,5 +1,7 @@
 """Short runs under random actions, recorded at every wrapper so that they can be compared."""
 
+import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -24,24 +26,46 @@ WATCHED_EPISODES = 2
 """The first is seeded, and the second may not be."""
 ROUNDING = 1e-6
 """A physics engine's warm start may carry differences of this relative size between episodes."""
-WARM_UP_STEPS = 6
+WARM_UP_STEPS, TIMED_STEPS = 6, 2
 SPREAD = 0.6
 """Of random continuous actions, in units where the bounds are -1 and 1."""
 
 
 def random_steps(
-    pool: Pool, episodes: range, seed: int, survey: bool = False, alike: bool = False
+    pool: Pool,
+    episodes: range,
+    seed: int,
+    survey: bool = False,
+    alike: bool = False,
+    started: Callable[[View], None] | None = None,
 ) -> Iterator[Stepped]:
-    """Steps under random actions. With `alike`, they are the same in each copy's nth episode."""
+    """Steps under random actions, which count against the checks' allowance.
+
+    With `alike`, they are the same in each copy's nth episode. `started` is given the first view.
+    """
     rng = np.random.default_rng(0 if alike else seed)
     view: View | None = pool.start(episodes, seed, survey)
+    if started is not None and view is not None:
+        started(view)
     rounds = count(1)
     while view is not None:
         stepped = pool.step(_random_actions(pool.rules.action_space, view, rng, alike))
         view = stepped.view
+        pool.rules.allowance.taken += len(stepped.cost)
         if alike and stepped.done.all():
             rng = np.random.default_rng(next(rounds))
         yield stepped
+
+
+def measure_pace(pool: Pool) -> None:
+    """Time a few steps, if the checks have only so many seconds."""
+    allowance = pool.rules.allowance
+    if math.isfinite(allowance.seconds):
+        steps = random_steps(pool, ENDLESS, 0)
+        next(steps)  # The first reset may take much longer.
+        start, taken = time.monotonic(), allowance.taken
+        list(islice(steps, TIMED_STEPS))
+        allowance.pace((time.monotonic() - start) / (allowance.taken - taken))
 
 
 def warm_up(pool: Pool, episodes: int) -> None:
@@ -68,8 +92,6 @@ class Trial:
     """Each action and result, with the name of the wrapper that gave it."""
     streams: list[set[int]] = field(default_factory=list)
     """The generators' states at the start and at the end of the first episodes."""
-    contents: int = 0
-    """A digest of the numbers that the environment held after its first reset."""
     ends: list[int] = field(default_factory=list)
     """The steps that ended an episode."""
 
@@ -127,8 +149,6 @@ def run_trial(
 
     with generators.seeded_globals(seed):
         pool.start(ENDLESS, seed, False)  # A first reset is done twice, which must not be recorded.
-        held = (item for item in generators.reachable(env) if isinstance(item, generators.NUMBERS))
-        trial.contents = hash(repr(list(held)))
     with generators.seeded_globals(seed), ExitStack() as taps:
         for depth, layer in enumerate(stack):
             own = partial(step, layer.step, depth), partial(reset, layer.reset, depth)

@@ -11,7 +11,6 @@ from cvar_torch.arrays import Floats, Indices
 from cvar_torch.sampling.gym.base import Rules
 
 T = TypeVar("T")
-MASK = "action_mask"
 EVERYTHING = slice(None)
 
 
@@ -81,6 +80,17 @@ def masks(space: spaces.Space[Any], given: Any) -> NDArray[np.bool_]:
     if allowed.shape[1:] != (width,):
         raise ValueError(f"shape {list(allowed.shape[1:])}, not [{width}]")
     return allowed
+
+
+def observed_masks(rules: Rules, observation: NDArray[Any]) -> NDArray[np.bool_] | None:
+    """The masks that flattened observations hold, if they do."""
+    return None if rules.mask_columns is None else observation[:, rules.mask_columns] != 0
+
+
+def also_observed(rules: Rules, observation: NDArray[Any], allowed: Any) -> NDArray[np.bool_]:
+    """What both these masks and those in the observations allow."""
+    observed = observed_masks(rules, observation)
+    return np.asarray(allowed if observed is None else allowed & observed)
 
 
 def playable(space: spaces.Space[Any], allowed: NDArray[np.bool_]) -> NDArray[np.bool_]:

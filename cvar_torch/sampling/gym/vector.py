@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from cvar_torch.arrays import Floats
 from cvar_torch.envs.gym import THIRD_VALUE, Cost, key_of
+from cvar_torch.envs.masks import MASK
 from cvar_torch.errors import InputError
 from cvar_torch.sampling.gym import batches, values
 from cvar_torch.sampling.gym.base import (
@@ -47,6 +48,7 @@ class Vector(Pool):
         self.most = width or ready.num_envs
         self.env, self.envs = ready, {ready.num_envs: ready}
         self.seeding, self.seeders = Seeding.FIRST_RESET, dict[int, Seeder]()
+        self.mask: Flags | None
         self.resetting: Flags
         """Under next-step autoreset, the copies whose next step is a dummy."""
         self.follow(rules)
@@ -69,6 +71,7 @@ class Vector(Pool):
         except ValueError as error:
             raise InputError(f"{self.rules.name} has an unknown autoreset mode: {error}") from None
         self.waiting, self.seed = episodes, seed
+        self.mask_method = self._call("reset", batches.masks_of, self.env)
         self.survey, self.keys = survey, set[str]()
         return self._begin()
 
@@ -156,12 +159,17 @@ class Vector(Pool):
             self.length[taken] = 0
             self.waiting = self.waiting[len(taken) :]
         self.rows = rows = np.flatnonzero(self.episode >= 0)
-        self.mask, steps = mask, self.length[rows]
+        steps = self.length[rows]
         self.before = deepcopy(seen) if self.costs.has_function else None
         space = rules.observation_space
         observation = values.checked(
             rules, "observation", steps, lambda s: values.observations(space, seen, rows[s])
         )
+        if rules.mask_columns is not None:
+            everyone = partial(values.observations, space, seen, np.arange(self.width))
+            flat = values.checked(rules, "observation", steps, lambda _: everyone())
+            mask = values.also_observed(rules, flat, True if mask is None else mask)
+        self.mask = mask
         if mask is not None:
             ours = mask[rows]
             mask = values.checked(
@@ -172,16 +180,20 @@ class Vector(Pool):
     def _masks(self, info: dict[str, Any]) -> Flags | None:
         """The mask of every copy. One whose episode has just ended may allow nothing."""
         space = self.rules.action_space
-        if values.MASK not in info or isinstance(space, spaces.Box):
+        if isinstance(space, spaces.Box):
             return None
+        if MASK not in info:
+            if self.mask_method is None or self.rules.mask_columns is not None:
+                return None
+            info = {MASK: self._call("action_masks", self.mask_method)}
 
         def read(_: slice) -> Flags:
-            given = info[values.MASK]
+            given = info[MASK]
             given = np.hstack(given) if isinstance(given, tuple) else np.asarray(given)
             mask = values.masks(space, list(given) if given.dtype == object else given)
             if len(mask) != self.width:
                 raise ValueError(f"{len(mask)} rows, not {self.width}")
-            mask[~np.asarray(info.get(f"_{values.MASK}", np.ones(self.width, np.bool_)))] = True
+            mask[~np.asarray(info.get(f"_{MASK}", np.ones(self.width, np.bool_)))] = True
             return mask
 
         return values.checked(self.rules, "action mask", self.length[self.rows], read)

@@ -71,11 +71,12 @@ class Workers(Pool):
         if not self.processes:
             warm_up(self, len(self.pools))
         known = any(pool.findings.fault for pool in self.pools)
-        found: list[Findings] = self._ask_all("examine", limited)
+        found: list[Findings] = self._checks("examine", limited)
         worst = max(found, key=lambda one: (not one.repeats, bool(one.fault), one.seeding))
+        worst = worst._replace(carried=next(filter(None, (one.carried for one in found)), None))
         if not worst.repeats and not known and len(self.pools) > 1:
             self.close()  # New workers that draw the same numbers begin with the same episodes.
-            digests = self._ask_all("digest")
+            digests = self._checks("digest")
             if len(set(digests)) < len(digests):
                 self.pools = self.pools[:1]
         if any(one != worst for one in found) or len(self.pools) < len(found):
@@ -83,7 +84,13 @@ class Workers(Pool):
         notes = [pool.adopt(worst, len(self.pools)) for pool in self.pools]
         if self.processes:
             self._ask_all("adopt", worst)
+        self.exchangeable = self.pools[0].exchangeable
         return notes[0]
+
+    def carried(self) -> str | None:
+        """See `Pool.carried`."""
+        known = [pool.findings.carried for pool in self.pools]
+        return next(filter(None, known + (self._checks("carried") if self.processes else [])), None)
 
     def start(self, episodes: range, seed: int, survey: bool) -> View:
         """See `Pool.start`."""
@@ -161,6 +168,14 @@ class Workers(Pool):
                 f"{self.rules.name} cannot be sent to a worker process: {error}. "
                 "Use env.vector=sync."
             ) from error
+
+    def _checks(self, *order: Any) -> list[Any]:
+        """`_ask_all` for an order that takes steps. The workers share the allowance."""
+        allowance = self.rules.allowance
+        share = allowance.shared(len(self.pools))
+        answers, steps = zip(*self._ask_all("metered", share, *order), strict=True)
+        allowance.taken += sum(steps)
+        return list(answers)
 
     def _ask_all(self, *order: Any) -> list[Any]:
         if not self.processes:

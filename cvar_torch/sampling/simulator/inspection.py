@@ -4,7 +4,7 @@ Every row is given the same noise and the same actions, so whatever still varies
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,26 +16,41 @@ from cvar_torch.errors import InputError
 from cvar_torch.limits import Totals
 from cvar_torch.policies import Spec
 from cvar_torch.policies.actions import BoxActions, DiscreteActions
+from cvar_torch.sampling.allowance import Allowance
 from cvar_torch.sampling.simulator.paths import Paths
 
 STEPS = 4096
 """A trial takes about this many, in at least `LEAST_ROWS` episodes."""
 LEAST_ROWS = 16
+TRIALS, FEWEST_ROWS = 4, 4
+"""Under a small allowance a trial gets one part in so many, but no fewer rows than this."""
+PROBES = 64
+"""The most trials that are spent on state that outlives a batch."""
 ROUNDING = 1e-5
 SPREAD = 0.6
 CURE = "Take its random numbers from the noise that reset() and step() are given."
 
 
+def trial_sizes(horizon: int, allowed: float) -> list[tuple[int, int]]:
+    """Rows and steps of ever larger trials, from one that fits `allowed` steps to the usual one."""
+    usual, each = max(STEPS // horizon, LEAST_ROWS), allowed / TRIALS
+    if each >= usual * horizon:
+        return [(usual, horizon)]
+    rows = max(int(each / horizon), FEWEST_ROWS)
+    steps = min(max(int(each / rows), 1), horizon)
+    return [(rows, steps), (max(rows, 2 * LEAST_ROWS), steps), (usual, horizon)]
+
+
 class Alike(Paths):
     """Episodes that all get the same noise and actions, whatever the seed."""
 
-    def __init__(self, spec: Spec, totals: Totals, device: torch.device) -> None:
-        rows = max(STEPS // (spec.horizon or 1), LEAST_ROWS)
+    def __init__(self, spec: Spec, totals: Totals, device: torch.device, rows: int) -> None:
         super().__init__(self._choose, rows, Totals(totals.sources, literal=True), 1.0, device)
         self.spec, self.generator = spec, torch.Generator().manual_seed(0)
         self.actions = (BoxActions if spec.continuous else DiscreteActions)(spec).to(device)
         self.first: Floats | None = None
         """The first observations."""
+        self.steps = 0
 
     @property
     def sums(self) -> Floats:
@@ -50,6 +65,7 @@ class Alike(Paths):
         """See `Paths.act`."""
         if self.first is None:
             self.first = observation.reshape(self.count, -1).double().cpu().numpy()
+        self.steps += len(running)
         self.scores = self.noise(running, self.spec.actions)
         if mask is not None:
             self.scores = self.scores.masked_fill(~mask, -torch.inf)
@@ -69,6 +85,26 @@ class Trial(NamedTuple):
     first: Floats
     streams: set[int]
     """The generators' states at its end."""
+
+
+class Probed:
+    """A simulator as `Carryover` probes it. A batch is to it what an episode is to others."""
+
+    def __init__(self, simulator: Any, run: Callable[[int], Trial], allowance: Allowance) -> None:
+        self.root, self.run, self.allowance, self.left = simulator, run, allowance, PROBES
+
+    def reset(self) -> None:
+        """A simulator is always between batches."""
+
+    def affordable(self) -> int:
+        """See `Subject.affordable`."""
+        return self.left if self.allowance.left else 0
+
+    def probe(self, seed: int) -> Floats:
+        """The mean of each sum, and of the first observations."""
+        self.left -= 1
+        trial = self.run(seed)
+        return np.append(trial.sums.mean(0), trial.first.mean())
 
 
 def inspect(name: str, run: Callable[[int], Trial], ours: Trial, theirs: Trial) -> list[str]:

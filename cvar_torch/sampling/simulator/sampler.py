@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,8 +21,10 @@ from cvar_torch.limits.totals import SUM
 from cvar_torch.policies import Policy, Spec
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling import generators
+from cvar_torch.sampling.allowance import Allowance
 from cvar_torch.sampling.base import Pace, Review
-from cvar_torch.sampling.simulator.inspection import Alike, Trial, inspect
+from cvar_torch.sampling.carryover import Carryover, carried_cause, carried_note
+from cvar_torch.sampling.simulator.inspection import Alike, Probed, Trial, inspect, trial_sizes
 from cvar_torch.sampling.simulator.paths import Choose, Paths
 from cvar_torch.sampling.steps.rollout import Rollout, StepSampler
 from cvar_torch.seeds import derive, seeded
@@ -36,6 +39,9 @@ class SimulatorSampler(StepSampler):
     """Starts a chunk's episodes together, and drops each from the state when it ends."""
 
     pace = Pace(steps=45_000_000, batch_steps=8_000, verdict_steps=7_000_000)
+    allowance: Allowance
+    exchangeable = False
+    """Rows may differ by design, so their order is tested only if no seed repeats them."""
 
     def __init__(self, simulator: Simulator) -> None:
         self.simulator, self.name = simulator, type(simulator).__name__
@@ -47,12 +53,14 @@ class SimulatorSampler(StepSampler):
         self.spec = Spec(simulator.observation_space, simulator.action_space, horizon=self.horizon)
         self.spec = self.spec.named_as(simulator)
         self.discount = checks.number("env.discount", simulator.discount, above=0, most=1)
+        self.spec, self.allowance = replace(self.spec, discount=self.discount), Allowance()
         self.risk_names = list(simulator.risk_names or ())
         self.columns = [0]
         """Where each of the totals' sources is among the simulator's risk costs."""
         self._generators: list[Any] | None = None
         self._restarts = False
         """Whether the simulator puts a generator back to a fixed state."""
+        self._carried: str | None = None
 
     def choose_costs(self, names: Sequence[str | None]) -> None:
         """See `Sampler.choose_costs`."""
@@ -89,6 +97,10 @@ class SimulatorSampler(StepSampler):
         """The simulator's own."""
         return self.simulator.review_policy(policy, risk, outcomes, seed)
 
+    def dependence(self) -> str | None:
+        """See `Sampler.dependence`."""
+        return None if self._carried is None else carried_cause(self.name, self._carried)
+
     def paths(self, choose: Choose, count: int, seed: int, device: torch.device) -> Paths:
         """Episodes whose sums autograd can follow back to the actions of `choose`."""
         paths = Paths(choose, count, self.totals, self.discount, device)
@@ -99,42 +111,57 @@ class SimulatorSampler(StepSampler):
     def run(self, rollout: Rollout | Paths, seed: int) -> None:
         """See `StepSampler.run`. The seed also reaches the simulator's own generators."""
         if self._generators is None:
-            self._inspect(rollout.device if isinstance(rollout, Paths) else rollout.policy.device)
+            device = rollout.device if isinstance(rollout, Paths) else rollout.policy.device
+            with self.allowance.billing(timed=False):
+                self._inspect(device)
         with generators.kept_globals():
             self._play(rollout, seed)
 
     def _inspect(self, device: torch.device) -> None:
+        """A refusal that a short trial gives may be chance, so a longer one has to confirm it."""
         self._generators, notes = generators.find(self.simulator), []
-        run = partial(self._trial, device)
+        *short, usual = trial_sizes(self.horizon, self.allowance.steps)
         try:
             with suppress(EnvironmentFailure):  # Real episodes will tell if it fails on those too.
-                run(0)
-                self._generators = generators.find(self.simulator)  # It may have made more.
-                ours, theirs = run(1), run(2)
-                if ours.streams & theirs.streams:
-                    self._restarts, notes = True, [RESTARTS.format(name=self.name)]
-                    ours, theirs = run(1), run(2)
-                notes += inspect(self.name, run, ours, theirs)
+                for size in (*short, usual):
+                    with nullcontext() if size is usual else suppress(InputError):
+                        notes = self._examine(partial(self._trial, device, *size))
+                        break
         except BaseException:
             self._generators = None
             raise
         for note in notes:
             warnings.warn(note, stacklevel=2)
 
-    def _trial(self, device: torch.device, seed: int) -> Trial:
-        alike = Alike(self.spec, self.totals, device)
+    def _examine(self, run: Callable[[int], Trial]) -> list[str]:
+        run(0)
+        self._generators = generators.find(self.simulator)  # It may have made more.
+        carryover = Carryover(Probed(self.simulator, run, self.allowance))
+        ours, theirs = run(1), run(2)
+        if ours.streams & theirs.streams:
+            self._restarts = True
+            ours, theirs = run(1), run(2)
+        notes = inspect(self.name, run, ours, theirs)
+        self.exchangeable, self._carried = bool(notes), carryover.look()
+        if self._carried is not None:
+            return [carried_note(self.name, self._carried)]
+        return [RESTARTS.format(name=self.name)] * self._restarts + notes
+
+    def _trial(self, device: torch.device, rows: int, steps: int, seed: int) -> Trial:
+        alike = Alike(self.spec, self.totals, device, rows)
         with torch.no_grad(), generators.kept_globals(), seeded(seed, device):
-            self._play(alike, seed)
+            self._play(alike, seed, steps)
+            self.allowance.taken += alike.steps
             assert alike.first is not None
             return Trial(alike.sums, alike.first, set(generators.states(self.simulator)))
 
-    def _play(self, rollout: Rollout | Paths, seed: int) -> None:
+    def _play(self, rollout: Rollout | Paths, seed: int, steps: int | None = None) -> None:
         generators.seed_globals(seed, with_torch=False)
         generators.reseed(self._generators or (), seed)
         simulator = self.simulator
         running = np.arange(rollout.count)
         state = self._call(simulator.reset, 0, self._noise(rollout, running, 0))
-        for t in range(self.horizon):
+        for t in range(steps or self.horizon):
             if self._restarts:
                 generators.seed_globals(seed, t)
                 generators.reseed(generators.find(simulator), derive(seed, t))

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.compiled import compiled
+from cvar_torch.risk.ties import SINGLE, WIDEST
 
 
 @compiled
@@ -26,6 +27,8 @@ def book(
             if not math.isfinite(risk_costs[row, column]):
                 return row
             sums[e, column] += risk_costs[row, column]
+            if abs(sums[e, column]) < min(SINGLE * abs(risk_costs[row, column]), WIDEST):
+                sums[e, column] = 0.0  # The step cancels the earlier ones, but for rounding.
             lowest[column] = min(lowest[column], sums[e, column])
         total[e] += cost[row]
         length[e] += 1

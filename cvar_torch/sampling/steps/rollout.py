@@ -44,13 +44,18 @@ class Rollout:
     """The sums that are kept. The policy's own come first."""
     discount: float = 1.0
     watcher: Watcher | None = None
+    discounted_already: float = 1.0
+    """The discount that is in the costs as they are recorded."""
 
     def __post_init__(self) -> None:
         self.columns = len(self.totals.names)
         self.cost, self.sums = np.zeros(self.count), np.zeros((self.count, self.columns))
         seen = len(self.policy.spec.all_levels)
-        self.spent = self.sums[:, 0] if seen == 1 else self.sums[:, :seen]
-        """The sums that the policy is given."""
+        self._own_discount = self.policy.spec.discount / self.discounted_already
+        self._shown = self.sums if self._own_discount == self.discount else self.sums.copy()
+        self.spent = self._shown[:, 0] if seen == 1 else self._shown[:, :seen]
+        """The sums that the policy is given. They have its own discount, as in `Episode`."""
+        self.refunded, self.always_masked = False, True
         self.length = np.zeros(self.count, np.int64)
         self.capped = np.zeros(self.count, np.bool_)
         """For the sampler to set where it stopped an episode at the step cap."""
@@ -78,6 +83,7 @@ class Rollout:
         step = torch.from_numpy(self.length[episode]).to(device)
         observation = observation.to(device)
         mask = None if mask is None else mask.to(device)
+        self.always_masked &= mask is not None
         state = None if self.state is None else self.state[episode]
         inputs = policy.next_inputs(observation, spent, step, state)
         distribution = policy.distribution(inputs, mask)
@@ -113,6 +119,11 @@ class Rollout:
         """
         episode, costs = self._episode, cost.astype(np.float64)
         risk_costs = risk_cost.astype(np.float64, order="C").reshape(len(cost), -1)
+        self.refunded = self.refunded or bool(risk_costs.min() < 0)
+        if self._shown is not self.sums:
+            own, step = self._shown[episode], self.length[episode]
+            weighted = risk_costs * self._own_discount ** step[:, None]
+            self._shown[episode] += np.column_stack(self.totals.added(weighted, own, step == 0))
         if self.discount != 1:
             weight = self.discount ** self.length[episode]
             costs *= weight
@@ -136,7 +147,7 @@ class Rollout:
     def finish(self) -> Episodes:
         """The finished episodes."""
         episodes = Episodes(self.cost, self.sums, self.length, self.capped, lowest=self.lowest)
-        episodes.steps = self._results
+        episodes.steps, episodes.refunded = self._results, self.refunded
         if self.shift is not None and self.draws is not None:
             episodes.weigh(self.shift, self.draws.log_ratio)
         if self.keep:
@@ -188,6 +199,8 @@ class StepSampler(Sampler):
     """Splits a batch into chunks, and leaves the stepping of each to `run`."""
 
     most_chunk_episodes = 1 << 13
+    discounted_already = 1.0
+    """See `Rollout.discounted_already`."""
 
     @abstractmethod
     def run(self, rollout: Rollout, seed: int) -> None:
@@ -220,11 +233,12 @@ class StepSampler(Sampler):
             if watcher is not None:
                 size = min(size, watcher.copies or size)
                 watcher.begin(size)
-            booking = self.totals, self.discount, watcher
+            booking = self.totals, self.discount, watcher, self.discounted_already
             rollout = Rollout(self.name, policy, first, size, trace, shift, seed, *booking)
             with torch.no_grad(), seeded(derive(seed, "torch", first), policy.device):
                 self.run(rollout, derive(seed, "environment", first))
             episodes = rollout.finish()
+            self.always_masked = rollout.always_masked and self.always_masked is not False
             first, length = first + size, float(episodes.length.mean())
             yield episodes
             episodes.trace = None  # Breaks the cycle, so the trace is freed at once.

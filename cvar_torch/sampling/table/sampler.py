@@ -43,6 +43,9 @@ class TableSampler(Sampler):
         steps=2_000_000_000, batch_steps=16_000, verdict_steps=280_000_000, growth=0.5, trials=True
     )
 
+    exchangeable = False
+    """Its episodes are independent by construction, and may be grouped."""
+
     def __init__(self, table: Table) -> None:
         choices = max(table.size, 1) * table.width
         if choices > MOST_CHOICES:
@@ -189,6 +192,19 @@ class TableSampler(Sampler):
             int(table.start) * size,
         )
         return cap if np.isfinite(cap) else None
+
+    def risk_floor(self, column: int = 0) -> float | None:
+        """The least that the sum can be at any step."""
+        if not self.has_refunds(column):
+            return 0.0
+        table, gains = self.table, -self.risk_costs[column]
+        edges = table.pair_state[table.row_pair], table.next_state
+        floor = -kernels.longest_path(*edges, gains, len(table.states), 0, int(table.start))
+        return floor if np.isfinite(floor) else None
+
+    def has_refunds(self, column: int = 0) -> bool:
+        """See `Sampler.has_refunds`."""
+        return bool((self.risk_costs[column] < 0).any())
 
 
 def _as_seen(table: Table) -> tuple[Indices, Spec]:

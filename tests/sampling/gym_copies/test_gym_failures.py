@@ -10,11 +10,11 @@ from functools import partial
 from pathlib import Path
 
 import pytest
-from gym_toys import Endless
+from gym_toys import Countdown, Endless
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorWrapper
 
-from cvar_torch import GymEnvironment, train_policy
-from cvar_torch.errors import EnvironmentFailure
+from cvar_torch import GymEnvironment, evaluate_policy, train_policy
+from cvar_torch.errors import CvarTorchError, EnvironmentFailure
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -95,3 +95,46 @@ def test_hung_workers_end_with_their_parent(ending, tmp_path):
             assert wait_for(lambda: not running(tmp_path), 30)
         finally:
             parent.kill()
+
+
+class Licensed(Countdown):
+    """Only `seats` may be open at once."""
+
+    open = 0
+
+    def __init__(self, seats):
+        if Licensed.open == seats:
+            raise RuntimeError("licence in use")
+        Licensed.open += 1
+        super().__init__()
+
+    def close(self):
+        Licensed.open -= 1
+
+
+@pytest.mark.parametrize("seats", [1, 3])
+def test_as_many_copies_run_as_can_be_made(seats):
+    env = GymEnvironment(factory=Licensed, kwargs={"seats": seats})
+    with pytest.warns(UserWarning, match=f"licence in use.*env.copies={seats}"):
+        found = evaluate_policy(lambda o, mask: mask.argmax() - 1, env, episodes=20)
+    assert (found.outcomes.count, Licensed.open) == (20, 0)
+
+
+class NoSeed(Endless):
+    def reset(self):
+        return super().reset()[0]
+
+
+class NoInfo(Endless):
+    def reset(self, **options):
+        return super().reset()[0]
+
+
+class NoGymnasium:
+    reset = step = print
+
+
+@pytest.mark.parametrize("make", [NoSeed, NoInfo, NoGymnasium, lambda: Endless("old")])
+def test_the_old_api_is_told_of_its_adapter(make):
+    with pytest.raises(CvarTorchError, match="GymV21CompatibilityV0"):
+        evaluate_policy(lambda o: 0, make)

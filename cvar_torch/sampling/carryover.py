@@ -1,0 +1,248 @@
+"""Finding state that outlives a seeded reset, and whether episodes depend on it.
+
+Such state may show only thousands of episodes later, as the day of a data set does. So what a reset
+leaves behind is compared from one time to the next. Amounts that have moved are set far ahead, and
+put back afterwards. Iterators and queues cannot be, so a spare copy is reset many times instead.
+Only an episode that then comes out differently counts, so a mere counter costs nothing.
+"""
+
+import copy
+import itertools
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext, suppress
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from cvar_torch.arrays import Floats
+from cvar_torch.errors import EnvironmentFailure
+from cvar_torch.sampling.holdings import MOST_ITEMS, Held, holdings
+
+FURTHEST, OLDEST = 1e6, 20_000
+"""Amounts are set up to this many episodes ahead, and a spare copy is reset up to this often."""
+AGEING_SECONDS = 2.0
+SEEDS = 4
+BRIEFLY = 24
+"""The probes for what one episode leaves to the next, where nothing adds up over them."""
+SURE, SURE_DESPITE_NOISE = 4, 12
+"""A difference counts once it has shown this often: if episodes repeat, and if they do not."""
+ROUNDING = 1e-6
+GOLDEN = (5**0.5 - 1) / 2
+
+
+def carried_cause(name: str, path: str) -> str:
+    """Why a verdict has no bound, and the cure."""
+    return (
+        f"{name} keeps {path} from one episode to the next, whatever the seed, and its episodes "
+        "depend on it, so they are not independent draws. Have reset() draw it at random, as in "
+        "self.day = self.np_random.integers(len(data)), or restore it."
+    )
+
+
+def carried_note(name: str, path: str) -> str:
+    """The same, before a run."""
+    return f"{carried_cause(name, path)} Until then the verdict gives no bound."
+
+
+class Subject(Protocol):
+    """One copy of an environment."""
+
+    root: Any
+
+    def reset(self) -> None:
+        """Begin an episode, always from the same seed."""
+
+    def affordable(self) -> int:
+        """How many more probes may be run."""
+
+    def probe(self, seed: int) -> Floats:
+        """A few sums over one episode, whose seed and actions follow from `seed`."""
+
+
+Spare = tuple[Subject, Callable[[], Any]] | None
+"""A copy that may be used up, and a quick way to reset it."""
+
+
+class Moving(NamedTuple):
+    """An amount that a reset does not restore."""
+
+    held: Held
+    change: Any
+    """About what one episode adds to it."""
+
+
+class Carryover:
+    """Watches one copy. Each `look` follows up whatever has moved since the last."""
+
+    def __init__(self, subject: Subject) -> None:
+        self.subject = subject
+        self.cleared: set[str] = set()
+        self.last = self._after_reset()
+
+    def look(self, spare: Callable[[], AbstractContextManager[Spare]] = nullcontext) -> str | None:
+        """The path of state that changes episodes, if some is found."""
+        before, now = self.last, self._after_reset()
+        self.last = now
+        shared = [path for path in now if path in before and path not in self.cleared]
+        moved = [path for path in shared if _moved(before[path], now[path])]
+        self.cleared.update(moved)
+        amounts = [path for path in moved if now[path].place is not None]
+        found = self._set_ahead(amounts, before) if amounts else None
+        others = [path for path in moved if path not in amounts]
+        if found is None and others:
+            with spare() as other:
+                found = (
+                    others[0].partition("[")[0] if other and self._ages(*other, others) else None
+                )
+        return found
+
+    def _after_reset(self) -> dict[str, Held]:
+        self.subject.reset()
+        return holdings(self.subject.root)
+
+    def _set_ahead(self, paths: list[str], before: dict[str, Held]) -> str | None:
+        self.subject.probe(0)
+        start = holdings(self.subject.root)
+        self.subject.probe(0)
+        now, moving = holdings(self.subject.root), {}
+        paths = [path for path in paths if path in start and path in now and now[path].place]
+        adds_up = any(_moved(start[path], now[path]) for path in paths)
+        for path in paths:
+            with suppress(TypeError, ValueError, RuntimeError):  # Its shape or type has changed.
+                change = now[path].value - start[path].value
+                if not _moved(start[path], now[path]):
+                    change = now[path].value - before[path].value
+                    change = 1 if isinstance(change, int | np.integer) else change
+                moving[path] = Moving(now[path], change)
+        most = None if adds_up else BRIEFLY
+        tampering = _Tampering(self.subject, moving)
+        try:
+            for turn, ahead in enumerate(itertools.islice(_distances(moving, now), most)):
+                if turn >= 3 and self.subject.affordable() <= 0:
+                    break
+                if tampering.matters(ahead, turn % SEEDS, list(moving)):
+                    alone = (x for x in moving if tampering.matters(ahead, turn % SEEDS, [x]))
+                    return next(alone if len(moving) > 1 else iter(moving), ", ".join(moving))
+            return None
+        finally:
+            tampering.undo()
+
+    def _ages(self, spare: Subject, skip: Callable[[], Any], paths: list[str]) -> bool:
+        """Whether a spare copy's episodes change as it is reset again and again."""
+        own = holdings(spare.root)
+        for path in paths:
+            value = self.last[path].value
+            shared = isinstance(value, Iterator) and path in own and own[path].value is value
+            if shared and not isinstance(value, itertools.cycle | itertools.count):
+                return False  # It might be used up. All copies draw from it, in the verdict too.
+        deadline, age = time.monotonic() + AGEING_SECONDS, 0
+        try:
+            young = [spare.probe(0) for _ in range(SURE_DESPITE_NOISE)]
+            stride = OLDEST ** (1 / max(min(spare.affordable(), 300), 1))
+            target = 1.0
+            while (target := target * stride) <= OLDEST + 1 and spare.affordable() > 0:
+                while age < target and time.monotonic() < deadline:
+                    skip()
+                    age += 1
+                if _apart(young, iter(()), (spare.probe(0) for _ in young)):
+                    return True
+        except EnvironmentFailure:  # Its data has run out, which a real run would report.
+            pass
+        return False
+
+
+class _Tampering:
+    """Runs probes with some amounts set ahead."""
+
+    def __init__(self, subject: Subject, moving: dict[str, Moving]) -> None:
+        self.subject, self.moving = subject, moving
+        self.places = {path: each.held.place for path, each in moving.items() if each.held.place}
+        self.originals = {path: place.read() for path, place in self.places.items()}
+        """The very objects, since an array may be a view of another. Only copies are changed."""
+        self.usual: dict[int, Floats] = {}
+        self.counted = {path: 0 for path, each in moving.items() if type(each.held.value) is int}
+        """What the probes have added to each whole number that has only ever risen."""
+
+    def matters(self, ahead: int, seed: int, paths: list[str]) -> bool:
+        """Whether an episode is another with these amounts so many episodes ahead."""
+
+        def probes(distance: int) -> Iterator[Floats]:
+            while True:
+                yield self._probe(distance, seed, paths)
+
+        try:
+            if seed not in self.usual:
+                self.usual[seed] = self._probe(0, seed, paths)
+            return _apart([self.usual[seed]], probes(0), probes(ahead))
+        except (EnvironmentFailure, ArithmeticError, TypeError, ValueError):
+            return False  # The amounts were impossible ones.
+
+    def undo(self) -> None:
+        """Put the amounts back. A counter keeps what the probes added, so that it stays true."""
+        for path, original in self.originals.items():
+            gained = self.counted.get(path)
+            self._write(path, original + gained if gained else original)
+
+    def _probe(self, ahead: int, seed: int, paths: list[str]) -> Floats:
+        written = {}
+        for path, (held, change) in self.moving.items():
+            written[path] = held.value + ahead * change if ahead and path in paths else held.value
+            self._write(path, copy.deepcopy(written[path]))
+        counted, self.counted = self.counted, {}
+        found = self.subject.probe(seed)
+        for path, total in counted.items():
+            with suppress(LookupError, AttributeError):
+                if type(now := self.places[path].read()) is int and now >= written[path]:
+                    self.counted[path] = total + now - written[path]
+        return found
+
+    def _write(self, path: str, value: Any) -> None:
+        with suppress(LookupError):  # A list may have become shorter.
+            self.places[path].write(value)
+
+
+def _moved(before: Held, now: Held) -> bool:
+    """An iterator that stays may have moved. A collection that only grows is taken for a log."""
+    if isinstance(now.value, Iterator):
+        return now.value is before.value
+    if now.is_length:
+        return bool(before.is_length and now.value < before.value)
+    if np.shape(before.value) != np.shape(now.value):
+        return False
+    differs = (before.value != now.value) & (now.value == now.value)
+    return bool(differs.any() if hasattr(differs, "any") else differs)
+
+
+def _distances(moving: dict[str, Moving], everything: dict[str, Held]) -> Iterator[int]:
+    """How many episodes to look ahead: to the ends of any data, and evenly on a log scale."""
+    counters = [each for each in moving.values() if isinstance(each.change, int | np.integer)]
+    sizes = {held.value for held in everything.values() if type(held.value) is int}
+    sizes |= {len(held.value) for held in everything.values() if getattr(held.value, "ndim", 0)}
+    sizes -= {each.held.value for each in counters}
+    ends = [
+        int((size - each.held.value) // each.change) - short
+        for short in (1, 2)
+        for size in sorted(sizes, reverse=True)[:4]
+        for each in counters[:2]
+        if size > MOST_ITEMS and each.change
+    ]
+    spread = (int(FURTHEST ** (1 - turn * GOLDEN % 1)) for turn in range(400))
+    ends = [end for end in ends if 0 < end <= FURTHEST]
+    turns = itertools.chain.from_iterable(itertools.zip_longest(ends, spread))
+    return iter(dict.fromkeys(filter(None, turns)))
+
+
+def _apart(known: list[Floats], usual: Iterator[Floats], other: Iterator[Floats]) -> bool:
+    """Whether some sum is always higher in one series of probes. `usual` adds to those `known`."""
+    ours, theirs = list(known), list[Floats]()
+    for probe in itertools.islice(other, SURE_DESPITE_NOISE):
+        ours += itertools.islice(usual, bool(theirs))
+        theirs.append(probe)
+        a, b = np.array(ours), np.array(theirs)
+        margin = ROUNDING * np.maximum(np.abs(a).max(0), np.abs(b).max(0))
+        if not ((a.max(0) + margin < b.min(0)) | (b.max(0) + margin < a.min(0))).any():
+            return False
+        if len(b) >= SURE and (a == a[0]).all() and (b == b[0]).all():
+            break
+    return True

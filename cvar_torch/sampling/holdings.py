@@ -1,0 +1,146 @@
+"""The values that an environment holds, each by its path. No PyTorch needed."""
+
+import copy
+import datetime
+from collections import deque
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import islice
+from types import BuiltinMethodType, FunctionType, MethodType, MethodWrapperType, SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import Env, Space, Wrapper
+from gymnasium.vector import VectorEnv, VectorWrapper
+
+from cvar_torch.sampling.generators import globals_named_by, is_users
+
+AMOUNTS = (int, float, np.integer, np.floating, datetime.date, datetime.timedelta, np.datetime64)
+MOST_PLACES, MOST_ITEMS, MOST_NUMBERS = 5000, 32, 10_000
+"""The most values that are looked at, items of one collection, and numbers of one array."""
+
+
+class Place(NamedTuple):
+    """Where a value is kept."""
+
+    read: Callable[[], Any]
+    write: Callable[[Any], None]
+
+
+Part = tuple[str, Any, Place | None]
+
+
+class Held(NamedTuple):
+    """A copy of an amount or an array, a collection's length, or an iterator itself."""
+
+    value: Any
+    place: Place | None = None
+    """Set if another amount can be put there."""
+    is_length: bool = False
+
+
+def holdings(root: Any) -> dict[str, Held]:
+    """What `root` holds in itself, its class, its closures and the globals that its code names."""
+    found: dict[str, Held] = {}
+    seen: dict[int, Any] = {}
+    waiting: deque[Part] = deque([(type(root).__name__, root, None)])
+    for _ in range(MOST_PLACES):
+        if not waiting:
+            break
+        path, item, place = waiting.popleft()
+        if isinstance(item, bool):
+            continue
+        if isinstance(item, AMOUNTS):
+            found[path] = Held(item, place)
+        elif id(item) not in seen:
+            seen[id(item)] = item
+            if _is_array(item):
+                found[path] = Held(copy.deepcopy(item), place)
+            elif isinstance(item, Iterator):
+                found[path] = Held(item)
+            elif isinstance(item, dict | list | tuple | deque | set) or _is_table(item):
+                found[path] = Held(len(item), is_length=True)
+            waiting += _parts(path, item)
+    return found
+
+
+def _is_array(item: Any) -> bool:
+    if isinstance(item, np.ndarray):
+        return item.dtype.kind in "iuf" and item.size <= MOST_NUMBERS
+    if type(item).__name__ != "Tensor" or type(item).__module__ != "torch":
+        return False
+    plain = item.is_leaf and not item.requires_grad and "bool" not in str(item.dtype)
+    return bool(plain and item.numel() <= MOST_NUMBERS)
+
+
+def _is_table(item: Any) -> bool:
+    """Whether it is a frame or a large array."""
+    home = str(type(item).__module__).partition(".")[0]
+    return home in ("numpy", "pandas", "polars", "torch") and bool(getattr(item, "shape", ()))
+
+
+def _entry(collection: Any, key: Any) -> Place:
+    return Place(partial(collection.__getitem__, key), partial(collection.__setitem__, key))
+
+
+def _attribute(owner: Any, name: str) -> Place:
+    write: Any = setattr if isinstance(owner, type) else object.__setattr__
+    return Place(partial(getattr, owner, name), partial(write, owner, name))
+
+
+def _parts(path: str, item: Any) -> list[Part]:
+    if isinstance(item, dict | list | tuple | deque):
+        pairs = item.items() if isinstance(item, dict) else enumerate(item)
+        few = len(item) <= MOST_ITEMS and not isinstance(item, tuple)
+        return [
+            (f"{path}[{key!r}]", part, _entry(item, key) if few else None)
+            for key, part in islice(pairs, MOST_ITEMS)
+        ]
+    if isinstance(item, MethodType | BuiltinMethodType | MethodWrapperType):
+        return [(path, item.__self__, None)]
+    if isinstance(item, partial):
+        return [(path, item.func, None), (f"{path}.args", item.args, None)]
+    if isinstance(item, FunctionType):
+        return _of_function(item)
+    if isinstance(item, type):
+        return [
+            (f"{kind.__name__}.{name}", part, _attribute(kind, name))
+            for kind in item.__mro__
+            if is_users(kind.__module__)
+            for name, part in vars(kind).items()
+            if not name.startswith("__") or isinstance(part, FunctionType)
+        ]
+    return _of_instance(path, item)
+
+
+def _of_instance(path: str, item: Any) -> list[Part]:
+    kind = type(item)
+    wraps = isinstance(item, Wrapper | VectorWrapper)
+    own = is_users(kind.__module__) and not isinstance(item, Space)
+    if not (own or isinstance(item, Env | VectorEnv | SimpleNamespace)):
+        return []
+    slots = (name for base in kind.__mro__ for name in vars(base).get("__slots__", ()))
+    parts = {name: getattr(item, name, None) for name in slots} | getattr(item, "__dict__", {})
+    if wraps and not own:  # Gymnasium's wrappers keep statistics that reach no episode.
+        parts = {name: part for name, part in parts.items() if name in ("env", "func")}
+    path = kind.__name__ if isinstance(item, Env | VectorEnv) else path
+    named: list[Part] = [
+        (f"{path}.{name}", part, _attribute(item, name))
+        for name, part in parts.items()
+        if name != "_np_random_seed"
+    ]
+    return [*named, (kind.__name__, kind, None)]
+
+
+def _of_function(function: FunctionType) -> list[Part]:
+    found: list[Part] = [
+        (f"{home.get('__name__')}.{name}", home.get(name), _entry(home, name))
+        for home, name in globals_named_by(function)
+    ]
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        try:
+            place = _attribute(cell, "cell_contents")
+            found.append((f"{name} in {function.__name__}()", cell.cell_contents, place))
+        except ValueError:  # The cell is empty.
+            continue
+    return found
