@@ -111,11 +111,10 @@ def evaluate(typed: Config) -> None:
             most = asked or math.inf
             check = replay.check(evidence, sampler, policy, statistics(risk), most, stopping.check)
             obstacle = check.obstacle
-            lines.append(
-                f"The verdict starts afresh, since {obstacle}."
-                if obstacle
-                else f"Going on from an undecided verdict on {evidence.episodes:,} episodes."
-            )
+            if obstacle is None:
+                lines.append(
+                    f"Going on from an undecided verdict on {evidence.episodes:,} episodes."
+                )
             evidence = None if obstacle else evidence
         if asked is not None:
             episodes = asked

@@ -23,7 +23,10 @@ def subject_of(folder: RunFolder) -> Rule | None:
 def comparison(
     rule: Rule | None, env: Any, risk: Risk, ours: Assessment, seed: int, poll: Callable[[], None]
 ) -> dict[str, Any] | None:
-    """The record of a comparison. A rule that fails only now does not cost the run its result."""
+    """The record of a comparison. A rule that fails only now does not cost the run its result.
+
+    `env` may be a sampler that is open already, as it must be where only one copy can exist.
+    """
     if rule is None:
         return None
     try:

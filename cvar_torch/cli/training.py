@@ -79,7 +79,7 @@ def _train(plan: Plan, stopping: Stopping, stack: ExitStack) -> None:
     if ranks.rank() > 0:
         result = trainer.run(Follower(stopping))
         _held_out(env, trainer, result, stopping)
-        _comparison(rule, env, trainer, result, stopping)
+        _comparison(rule, trainer, result, stopping)
         return
     with stopping.shielded():
         if not plan.in_place:
@@ -113,7 +113,7 @@ def _train(plan: Plan, stopping: Stopping, stack: ExitStack) -> None:
         with stopping.shielded():
             moved = set_aside(run)
         record["exact"] = write_policy_files(run, trainer.sampler, result.policy, trainer.risk)
-        record["compare"] = _comparison(rule, env, trainer, result, stopping)
+        record["compare"] = _comparison(rule, trainer, result, stopping)
     with stopping.shielded():
         write_outcome(run, result, trainer.risk, record)
         curves.end(record)
@@ -135,11 +135,11 @@ def _prepare(
     risk, notes = build_risk(config["risk"], defaults, config.get("limits"))
     if isinstance(config.get("limits"), str):  # The run keeps what the file held, not its name.
         config["limits"] = [limit.settings() for limit in risk.limits]
+    rule = rival(config.get("compare"), env, risk)
     sampler = stack.enter_context(closing(make_sampler(env)))
     sampler.fit_checks(settings.budget.steps, settings.budget.seconds)
     notes += sampler.ready_for(risk)
     console.say(*lines, *notes, summary.goal(risk, env))
-    rule = rival(config.get("compare"), env, risk)
     if ranks.size() > 1:
         console.say(f"{ranks.size()} processes share each batch.")
     if saved is None:
@@ -179,10 +179,10 @@ def _held_out(env: Any, trainer: Trainer, result: Result, stopping: Stopping) ->
 
 
 def _comparison(
-    rule: Rule | None, env: Any, trainer: Trainer, result: Result, stopping: Stopping
+    rule: Rule | None, trainer: Trainer, result: Result, stopping: Stopping
 ) -> dict[str, Any] | None:
-    seed = trainer.settings.seed
-    return rules.comparison(rule, env, trainer.risk, result.assessment, seed, stopping.check)
+    seed, sampler = trainer.settings.seed, trainer.sampler
+    return rules.comparison(rule, sampler, trainer.risk, result.assessment, seed, stopping.check)
 
 
 def write_policy_files(

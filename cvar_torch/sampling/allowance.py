@@ -19,6 +19,8 @@ class Allowance:
     steps: float = math.inf
     seconds: float = math.inf
     taken: int = 0
+    step_seconds: float = 0.0
+    """The least time that a step was seen to take, where copies take their steps in turn."""
     budgeted: bool = False
     """Whether a run is to pay for the checks."""
     bill: tuple[int, float] = (0, 0.0)

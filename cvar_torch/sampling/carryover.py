@@ -22,7 +22,7 @@ from cvar_torch.sampling.holdings import MOST_ITEMS, Held, holdings
 FURTHEST, OLDEST = 1e6, 20_000
 """Amounts are set up to this many episodes ahead, and a spare copy is reset up to this often."""
 AGEING_SECONDS = 2.0
-SEEDS = 4
+SEEDS, FEWEST_TURNS = 4, 2
 BRIEFLY = 24
 """The probes for what one episode leaves to the next, where nothing adds up over them."""
 SURE, SURE_DESPITE_NOISE = 4, 12
@@ -119,7 +119,7 @@ class Carryover:
         tampering = _Tampering(self.subject, moving)
         try:
             for turn, ahead in enumerate(itertools.islice(_distances(moving, now), most)):
-                if turn >= 3 and self.subject.affordable() <= 0:
+                if turn >= FEWEST_TURNS and self.subject.affordable() <= 0:
                     break
                 if tampering.matters(ahead, turn % SEEDS, list(moving)):
                     alone = (x for x in moving if tampering.matters(ahead, turn % SEEDS, [x]))

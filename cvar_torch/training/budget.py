@@ -21,6 +21,8 @@ VERDICT_SHARE = 0.55
 """The verdict's part of that. It also gets whatever selection leaves."""
 USEFUL_SHARE = 0.7
 """The share of selection's episodes that tell of the policy which it returns."""
+SLOW_STEP = 2e-3
+"""From this many seconds a step, a usual batch would take much of a short run."""
 MISS_RATES = (0.01, 0.055)
 """How often selection may leave too little margin for `met`: when margins are cheap, and when the
 budget makes them dear."""
@@ -47,6 +49,15 @@ class Budget:
         if self != Budget():
             return self
         return replace(self, steps=pace.steps, seconds=pace.seconds, iterations=pace.iterations)
+
+    def paced(self, allowance: Allowance | None) -> "Budget":
+        """With the steps that its seconds leave a slow environment, by which batches are sized."""
+        if self.seconds is None or allowance is None or not allowance.budgeted:
+            return self
+        if (each := min(ranks.gather(allowance.step_seconds))) < SLOW_STEP:
+            return self
+        most = math.ceil(ranks.size() * self.seconds / each)
+        return replace(self, steps=min(self.steps or most, most))
 
 
 @dataclass

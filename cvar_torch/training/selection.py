@@ -18,6 +18,8 @@ SCREENING_SHARES = (0.1, 0.1)
 """The shares of the episodes that go to all candidates, and then to the finalists."""
 FEWEST_CANDIDATES, LIKELY = 4, 8
 """A thin screening takes only this many candidates, since more would add lucky ones."""
+FEWEST_EPISODES = 16
+"""Selection takes about this many however few it is given, so with fewer it is left out."""
 PROMISING = 3
 DOUBLINGS = 3
 """Where no candidate is near enough, a line is doubled in length up to this many times."""

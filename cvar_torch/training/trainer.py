@@ -24,7 +24,7 @@ from cvar_torch.training.evaluation import Evaluator
 from cvar_torch.training.judging import Judge, OpenVerdict
 from cvar_torch.training.restarts import LAST_RESTART, Stall
 from cvar_torch.training.result import Result
-from cvar_torch.training.selection import FEWEST_CANDIDATES, Choice, Selector
+from cvar_torch.training.selection import FEWEST_EPISODES, Choice, Selector
 from cvar_torch.training.settings import Settings
 from cvar_torch.training.setup import choose_algorithm, first_policy, warn_of_idle_settings
 from cvar_torch.verdict import ample, check_outcomes
@@ -78,7 +78,7 @@ class Trainer:
         """What training and selection keep to. The verdict judges `self.risk`."""
         algorithm, self.reason = choose_algorithm(sampler, risk, settings)
         self.pace = algorithm.pace(sampler)
-        self.budget = settings.budget.or_default(self.pace)
+        self.budget = settings.budget.paced(sampler.allowance).or_default(self.pace)
         self.work = Work()
         chosen = replace(settings, network=settings.network or self.start.network)
         policy, pilot = first_policy(
@@ -287,7 +287,7 @@ class Trainer:
                 self.stopped = bool(ranks.largest(int(monitor.step(self, self.iterate()) is STOP)))
             monitor.pause(self)
             self.stage, policy, sizes = "selecting", self.algorithm.snapshot(), self._sizes()
-            able = self.settings.select and sizes.selection >= FEWEST_CANDIDATES
+            able = self.settings.select and sizes.selection >= FEWEST_EPISODES
             if isinstance(self.algorithm, Planning) or not able:
                 return policy, None
             choice = self._select(policy, sizes, monitor)

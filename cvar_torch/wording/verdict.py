@@ -60,6 +60,8 @@ def verdict_lines(result: Record, simulated: bool) -> list[str]:
     ]
     if not listed:
         lines += [f"On the mean: {_word(x)}. {_claim(x, 'the mean risk cost')}" for x in limits[1:]]
+    if result.get("afresh"):
+        lines.append(f"The verdict starts afresh, since {result['afresh']}.")
     lines += _remedies(result, limits)
     if result["capped"]:
         lines.append(

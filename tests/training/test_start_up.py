@@ -49,7 +49,7 @@ class CountedRows(Simulator):
 @pytest.mark.parametrize(
     ("env", "limit", "steps"),
     [
-        (Counted, 4, 500),
+        (Counted, 4, 300),
         (Counted, 4, 4000),
         (partial(Counted, "x"), None, 1000),
         (CountedRows(), 4, 1000),
@@ -72,6 +72,15 @@ def test_slow_steps_shorten_the_checks(monkeypatch):
     sampler.prepare(limited=True)
     assert sampler.allowance.bill[1] == pytest.approx(clock[0])
     assert 0 < clock[0] < 0.1 * 30
+
+
+def test_a_budget_of_seconds_alone_is_kept_on_slow_steps(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    slow = partial(Counted, wait=lambda: clock.append(clock.pop() + 0.02))
+    run = train_policy(slow, 0.95, 4, budget=Budget(seconds=10))
+    assert run.work.iterations > 0
+    assert 7 < clock[0] < 10.5
 
 
 def test_a_verdict_goes_on_under_longer_checks_than_its_run_had():

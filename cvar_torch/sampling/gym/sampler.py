@@ -170,10 +170,12 @@ class GymSampler(StepSampler):
         pool, own = self.pool, (self.pool.width, self.pool.seeding)
         if len(layout) == len(own):
             pool.width, pool.seeding = min(layout[0], pool.width), Seeding(layout[1])
+        borrowed = pool.width, pool.seeding
         try:
             yield
         finally:
-            pool.width, pool.seeding = own
+            if (pool.width, pool.seeding) == borrowed:  # Else a check has found something since.
+                pool.width, pool.seeding = own
 
     def grid(self, column: int) -> float | None:
         """See `Sampler.grid`."""

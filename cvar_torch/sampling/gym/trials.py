@@ -64,8 +64,10 @@ def measure_pace(pool: Pool) -> None:
         steps = random_steps(pool, ENDLESS, 0)
         next(steps)  # The first reset may take much longer.
         start, taken = time.monotonic(), allowance.taken
-        list(islice(steps, TIMED_STEPS))
-        allowance.pace((time.monotonic() - start) / (allowance.taken - taken))
+        times = [start, *(time.monotonic() for _ in islice(steps, TIMED_STEPS))]
+        allowance.pace((times[-1] - start) / (allowance.taken - taken))
+        if pool.width:
+            allowance.step_seconds = float(np.diff(times).min())
 
 
 def warm_up(pool: Pool, episodes: int) -> None:

@@ -138,3 +138,12 @@ class NoGymnasium:
 def test_the_old_api_is_told_of_its_adapter(make):
     with pytest.raises(CvarTorchError, match="GymV21CompatibilityV0"):
         evaluate_policy(lambda o: 0, make)
+
+
+def allowed(observation, mask):
+    return mask.argmax() - 1
+
+
+def test_the_command_compares_with_a_rule_on_the_one_copy(cli):
+    env = f"env.factory={__name__}:Licensed", "env.kwargs.seats=1", f"compare={__name__}:allowed"
+    assert "Beside the rule" in cli.ok("train", *env, "risk.limit=200", "budget.steps=400")
