@@ -29,7 +29,12 @@ LIMITS = {
     "chance": {"total": "drawdown", "kind": "chance", "above": 2, "limit": 0.08},
     "mean": {"total": "peak", "kind": "mean", "limit": 0.6},
 }
-STEPS = {"replay_cvar": 200_000, "model_cvar": 1_000_000, "ppo_cvar": 3_000_000}
+STEPS = {
+    "replay_cvar": 200_000,
+    "model_cvar": 1_000_000,
+    "ppo_cvar": 3_000_000,
+    "pg_cvar_mb": 15_000_000,
+}
 
 Point = tuple[int, int, float, float, float]
 """The step, the weather, the peak, and the present and the deepest drawdown."""

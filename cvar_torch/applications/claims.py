@@ -26,7 +26,8 @@ class Claims:
             x.to(retention.device) for x in (self.ascending, self.keys, self.running, self.ends)
         )
         first = torch.searchsorted(ascending, retention.detach().double().contiguous(), right=True)
-        end = ends[0 if period is None else period]
+        end = ends[:1] if period is None else ends.index_select(0, period)
         if period is not None:
             first = torch.searchsorted(keys, period * (self.count + 1) + first)
-        return (running[end] - running[first] - (end - first) * retention.double()).to(retention)
+        above = running.index_select(0, end) - running.index_select(0, first)
+        return (above - (end - first) * retention.double()).to(retention)

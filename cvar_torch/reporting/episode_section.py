@@ -14,7 +14,7 @@ from cvar_torch.reporting.canvas import BLUE, ORANGE, RED, chart, legend
 from cvar_torch.reporting.labels import step_in_words
 from cvar_torch.reporting.page import Listing, Section
 from cvar_torch.reporting.replaying import Replay
-from cvar_torch.reporting.text import figure, plain
+from cvar_torch.reporting.text import cost_words, figure, plain
 from cvar_torch.reporting.units import COST, Units
 from cvar_torch.wording.review import capital
 from cvar_torch.wording.terms import Objective
@@ -34,7 +34,7 @@ def episode_section(replay: Replay, units: Units, objective: Objective) -> list[
     )
     for column in picker.columns:
         cost, worst = replay.costs[column], picker.worst(column)
-        name, span = cost or "risk cost", 3 if len(picker.columns) % 2 == 0 else 6
+        name, span = cost_words(cost), 3 if len(picker.columns) % 2 == 0 else 6
         draw = partial(_draw, worst, picker.typical, column, units.label(name, cost))
         section.charts.append(chart(f"How {name} builds up", draw, span, height=2.4))
         rows = [_row(spec, path, column, replay.env, objective.sign) for path in worst]

@@ -35,7 +35,9 @@ def decision_charts(decisions: Decisions) -> list[Chart]:
     """The action against time, `spent`, and the observed numbers that it follows most."""
     signals = _main_signals(decisions.signals)
     step, spent = decisions.step.astype(np.float64), decisions.spent
-    charts = [chart("Over the episode", partial(_draw_against, signals, step, "step"))]
+    crowded = len(signals.names) > MOST_LINES
+    height = 3.6 if crowded else 2.9
+    charts = [chart("Over the episode", partial(_draw_against, signals, step, "step"), 3, height)]
     sums = {decisions.spent_name: spent} | decisions.more_spent
     against = [
         (f"By {name}", x, name + " so far" * (PRESENT not in name))
@@ -48,17 +50,17 @@ def decision_charts(decisions: Decisions) -> list[Chart]:
         across, up = planes[1:3] if len(planes) > 2 else planes
         both = f"{across[0]} and {up[0]}".replace(" so far", "")
         draw = partial(_draw_map, signals, lead, across, up)
-        charts.append(chart(f"By {both}: {signals.names[lead]}", draw))
+        charts.append(chart(f"By {both}: {signals.names[lead]}", draw, 3, height))
     columns = np.argsort(-decisions.observation.std(0), kind="stable")[:MOST_FEATURES]
     varying = [column for column in columns if np.ptp(decisions.observation[:, column]) > 0]
     varying.sort(key=lambda column: -_explained(signals.values, decisions.observation[:, column]))
     for column in varying[:room]:
         name = decisions.features[column]
         against.append((f"By {name}", decisions.observation[:, column], name))
-    span = 2 if len(against) == 3 and len(charts) == 2 else 3
+    span = 2 if len(against) == 3 and len(charts) == 2 and not crowded else 3
     for title, x, label in against:
         draw = partial(_draw_against, signals, x, label)
-        charts.append(chart(title, draw, span))
+        charts.append(chart(title, draw, span, height))
     return charts
 
 

@@ -83,7 +83,7 @@ def _backtest(review: Review, axes: Axes) -> None:
     entries: list[Any] = []
     for (actor, name), style, colour in zip(actors(review).items(), cycle(LINES), cycle(PALETTE)):
         [line] = axes.plot(dates, objective.sign * np.cumsum(backtest[actor]), style, color=colour)
-        entries.append((line, name))
+        entries.append((line, name.partition(":")[0]))
     axes.axhline(0, color=MUTED, linewidth=0.8)
     locator: Any = AutoDateLocator()
     axes.xaxis.set_major_locator(locator)
@@ -104,7 +104,7 @@ def _comparison(review: Review, place: int, axes: Axes) -> None:
     for actor, offset, marker, colour in zip(names, offsets, cycle(MARKERS), cycle(PALETTE)):
         values, rows = [review[key][actor][place] for key in parts], np.arange(len(parts)) + 1
         [dots] = axes.plot(values, rows + offset, marker, color=colour, markersize=5.5)
-        entries.append((dots, names[actor]))
+        entries.append((dots, names[actor].partition(":")[0]))
     if (limit := review["statistics"][place]["limit"]) is not None:
         entries.append((axes.axvline(limit, color=RED, linestyle="--", linewidth=1), "limit"))
     labels = ["To be expected", *(PARTS[key] for key in parts)]

@@ -5,7 +5,7 @@ from typing import Any
 from cvar_torch.reporting.page import Listing, Section
 from cvar_torch.reporting.records import VERDICTS, Record, law_of
 from cvar_torch.reporting.risk_charts import LEAST_SHARE, RISK_COST, Chance, Mean, Tail, tail_charts
-from cvar_torch.reporting.text import figure
+from cvar_torch.reporting.text import cost_words, figure
 from cvar_torch.reporting.units import Units
 from cvar_torch.wording.comparison import comparison_lines
 from cvar_torch.wording.verdict import WITHHELD, is_listed
@@ -22,7 +22,9 @@ def risk_sections(record: Record, units: Units) -> list[Section]:
     if not is_listed(result):
         marks = result["alpha"], result["var"], result["cvar"], result["limit"]
         cost = record.headline_cost
-        label = units.label(RISK_COST if cost is None else f"{cost} in an episode", cost)
+        label = units.label(
+            RISK_COST if cost is None else f"{cost_words(cost)} in an episode", cost
+        )
         tail = Tail(*law_of(record.law(cost)), *marks, label, _rules_law(record, cost))
         return [Section("Risk", [source], tail_charts(tail))]
     headings = ("Statistic", "Limit", "Verdict", "Estimate", "Upper bound, 95%", "Worst seen")

@@ -19,10 +19,13 @@ from cvar_torch.reporting.records import Record
 from cvar_torch.reporting.replaying import Replay, replay
 from cvar_torch.reporting.review_section import TONES, review_cards, review_section
 from cvar_torch.reporting.risk_section import comparison_section, risk_sections
-from cvar_torch.reporting.text import figure, tail_share
+from cvar_torch.reporting.text import cost_words, figure, tail_share
 from cvar_torch.reporting.units import COST, Units
 from cvar_torch.storage.run_folder import RunFolder
 from cvar_torch.wording.verdict import is_listed, listing
+
+STEADY = 0.002
+"""Actions that vary by less than this share of their size count as constant."""
 
 
 def run_page(folder: RunFolder, episodes: int | None, units: Units) -> Page:
@@ -80,7 +83,7 @@ def _currency_lines(record: Record) -> list[str]:
 def _goal(record: Record) -> str:
     result, best = record.result, record.objective.best
     cvar = f"CVaR (the worst {tail_share(result['alpha'])} of episodes)"
-    cvar += f" of the {record.headline_cost}" * bool(record.headline_cost)
+    cvar += f" of the {cost_words(record.headline_cost)}" * bool(record.headline_cost)
     if result["risk"] == "least":
         return f"Goal: the least {cvar}, and among near ties {best}."
     if result["risk"] == "none" or not record.limits:
@@ -150,6 +153,9 @@ def _policy(record: Record, again: Replay) -> Section:
     section, seen = Section(f"What the {record.subject} does"), again.seen
     if seen is None:
         section.lines.append(again.why_not)
+    elif not isinstance(seen, StateMap) and _is_constant(seen.signals, again.env):
+        section.lines.append(f"It does the same at every step of {seen.episodes:,} episodes.")
+        section.tables.append(_usual_actions(seen.signals))
     elif not isinstance(seen, StateMap):
         band = "" if seen.signals.shares else " A band holds 80% of the actions."
         section.lines.append(
@@ -172,6 +178,12 @@ def _policy(record: Record, again: Replay) -> Section:
     else:
         section.lines.append("Episodes end where they start, so it never takes a decision.")
     return section
+
+
+def _is_constant(signals: Signals, env: object) -> bool:
+    """Whether charts of an application's actions would show only what is left of exploration."""
+    steady = signals.values.std(0).max() <= STEADY * signals.values.mean(0).max()
+    return bool(steady) and isinstance(env, Portfolio | Reinsurance)
 
 
 def _usual_actions(signals: Signals) -> Listing:

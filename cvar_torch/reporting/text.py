@@ -3,6 +3,8 @@
 import math
 import re
 
+from cvar_torch.limits.totals import SUM, Series
+
 DATE = "%Y-%m-%d %H:%M UTC"
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
@@ -23,6 +25,12 @@ def figure(value: float | None, digits: int = 5) -> str:
     if 10.0**digits <= abs(value) + 0.5 < 1e9:
         return f"{value:,.0f}"
     return f"{value + 0.0:,.{digits}g}"
+
+
+def cost_words(name: str | None) -> str:
+    """A cost or one of its totals, as in `drawdown` or `peak of heat`."""
+    total, cost = Series.named(name)
+    return str(name) if cost is not None else "risk cost" if total == SUM else total
 
 
 def tail_share(alpha: float) -> str:
