@@ -55,7 +55,8 @@ def frontier_charts(
     label = plain(label, 44)
     limited = any(run.result["limit"] is not None for runs in series.values() for run in runs)
     draw = partial(_draw_frontier, series, frontier, label, plain(cost, 44))
-    charts = [chart("Cost-risk frontier", draw, span=4 if limited else 6, height=3.8)]
+    noun = next(iter(series.values()))[0].objective.noun.capitalize()
+    charts = [chart(f"{noun}-risk frontier", draw, span=4 if limited else 6, height=3.8)]
     if limited:
         draw = partial(_draw_limits, series, label)
         charts.append(chart("CVaR against its limit", draw, span=2, height=3.8))
@@ -74,7 +75,7 @@ def _draw_frontier(
         by_limit: dict[str, list[tuple[float, float]]] = {}
         for run in runs:
             result = run.result
-            x, y = result["cvar"], result["expected_cost"]
+            x, y = result["cvar"], run.objective.sign * result["expected_cost"]
             by_limit.setdefault(run.request, []).append((x, y))
             upper = x if result["cvar_upper"] is None else max(result["cvar_upper"], x)
             error = 1.96 * result["expected_cost_error"]

@@ -11,7 +11,7 @@ from cvar_torch.errors import CvarTorchError, InputError
 from cvar_torch.reporting.frontier_charts import Frontier, Series, frontier_charts
 from cvar_torch.reporting.page import Card, Listing, Page, Section
 from cvar_torch.reporting.records import RAN_OUT, VERDICTS, Record
-from cvar_torch.reporting.text import figure
+from cvar_torch.reporting.text import cost_words, figure
 from cvar_torch.reporting.units import COST, Units
 from cvar_torch.storage.run_folder import RunFolder
 from cvar_torch.wording.verdict import is_listed
@@ -64,8 +64,10 @@ def sweep_page(folder: RunFolder, solve: bool | None, units: Units) -> Page:
 
 
 def _cards(records: list[Record], units: Units) -> list[Card]:
-    def span(key: str) -> str:
-        values = [record.result[key] for record in records if record.result[key] is not None]
+    objective = records[0].objective
+
+    def span(key: str, sign: int = 1) -> str:
+        values = [sign * record.result[key] for record in records if record.result[key] is not None]
         ends = [figure(end(values), 4) for end in (min, max)] if values else ["none"]
         return " to ".join(dict.fromkeys(ends))
 
@@ -76,14 +78,16 @@ def _cards(records: list[Record], units: Units) -> list[Card]:
     return [
         Card("Limits", span("limit"), unit=unit),
         Card(_statistic(records[0]), span("cvar"), unit=unit),
-        Card("Expected cost", span("expected_cost"), unit=units.of(COST)),
+        Card(
+            objective.name.capitalize(), span("expected_cost", objective.sign), unit=units.of(COST)
+        ),
         Card("Episodes in all", f"{sum(episodes):,}"),
     ]
 
 
 def _statistic(record: Record) -> str:
     cost = record.headline_cost
-    return f"CVaR at {record.result['alpha']:g}" + (f" of {cost}" if cost else "")
+    return f"CVaR at {record.result['alpha']:g}" + (f" of {cost_words(cost)}" if cost else "")
 
 
 def _place(run: Record) -> float:
@@ -106,24 +110,35 @@ def _problem(runs: list[Record], sweep: list[Record], solve: bool | None, units:
     solved = frontier is not None or listed
     free = [run.result["expected_cost"] for run in runs if run.result["risk"] == "none"]
     cheapest = frontier.cost_at(None) if frontier else min(free, default=None)
-    headings = ["Run", "Limit", "Verdict", "Training", "Expected cost", "CVaR", "Upper bound"]
+    objective = runs[0].objective
+    headings = [
+        "Run",
+        "Limit",
+        "Verdict",
+        "Training",
+        objective.name.capitalize(),
+        "CVaR",
+        "Upper bound",
+    ]
     headings += ["What the limit costs"] * (cheapest is not None) + ["Optimum", "Gap"] * solved
     rows = []
     for run in runs:
         result, cost = run.result, run.exact.get("expected_cost", run.result["expected_cost"])
         ending = RAN_OUT if run.ran_out else "converged" if result.get("converged") else "n/a"
         row = [run.folder.path.name, run.request, run.verdict, ending]
-        row += [figure(result[key]) for key in ("expected_cost", "cvar", "cvar_upper")]
+        row += map(
+            figure, (objective.sign * result["expected_cost"], result["cvar"], result["cvar_upper"])
+        )
         row += [] if cheapest is None else [figure(cost - cheapest, 3)]
         row += _against_optimum(run, cost, frontier) if solved else []
         rows.append([*row, str(result["seed"]), *(_typed(run).get(key, "") for key in within)])
     between = [key for key in _varying(sweep) if key not in within]
-    bars = "Bars show the 95% interval of the cost and the upper bound on CVaR."
+    bars = f"Bars show the 95% interval of the {objective.noun} and the upper bound on CVaR."
     risk = units.label(_statistic(runs[0]), runs[0].headline_cost)
     return Section(
-        _name(runs[0], between) or "Cost against risk",
+        _name(runs[0], between) or f"{objective.noun.capitalize()} against risk",
         [f"{bars} {note}"],
-        frontier_charts(series, frontier, risk, units.label("expected cost", COST)),
+        frontier_charts(series, frontier, risk, units.label(objective.name, COST)),
         [Listing(rows, (*headings, "Seed", *within))],
     )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from cvar_torch.wording.terms import Objective
 from cvar_torch.wording.verdict import Record
 
 ENDS = {"least": "least risk", "none": "no limit"}
@@ -15,7 +16,8 @@ def point_name(kind: str, limit: float | None) -> str:
 def frontier_lines(results: list[Record], names: Sequence[str] = ()) -> list[str]:
     """A row for each run, of which the last is the risk-neutral one."""
     neutral = results[-1]
-    rows = [["Run", "Point", "CVaR", "Expected cost", "Over no limit", "Verdict"]]
+    objective = Objective.of(neutral.get("review"))
+    rows = [["Run", "Point", "CVaR", objective.name.capitalize(), "Over no limit", "Verdict"]]
     for place, result in enumerate(results):
         verdict = "" if result["limit"] is None else result["verdict"].replace("_", " ")
         cause = "the monitor stopped it" if result.get("stopped") else "the budget ran out"
@@ -25,8 +27,8 @@ def frontier_lines(results: list[Record], names: Sequence[str] = ()) -> list[str
                 names[place] if names else str(place),
                 point_name(result["risk"], result["limit"]),
                 f"{result['cvar']:.5g}",
-                f"{result['expected_cost']:.5g}",
-                f"{result['expected_cost'] - neutral['expected_cost']:+.3g}",
+                f"{objective.sign * result['expected_cost']:.5g}",
+                f"{objective.sign * (result['expected_cost'] - neutral['expected_cost']) + 0:+.3g}",
                 "; ".join(filter(None, notes)),
             ]
         )

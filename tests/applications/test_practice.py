@@ -18,6 +18,7 @@ from cvar_torch.applications.portfolio import Portfolio
 from cvar_torch.applications.reinsurance import Reinsurance
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Risk
+from cvar_torch.wording.frontier import frontier_lines
 
 FILES = Path(__file__).parents[1] / "data" / "files"
 EDHEC = Path(__file__).parents[3] / "shared" / "public" / "edhec.csv"
@@ -170,6 +171,9 @@ def test_a_capped_portfolio_is_told_in_returns_and_its_decision_repeats_the_warn
     for part, rows in (("training", frame[:48]), ("held_out", frame[48:])):
         assert -found[part]["equal"][0] == pytest.approx(100 * rows.mean().mean(), abs=0.01)
         assert -found[part]["single"][0] == pytest.approx(100 * rows[best].mean(), abs=0.01)
+    _, heading, row = frontier_lines([cli.result("run")])
+    assert "Expected return" in heading
+    assert f" {-cli.result('run')['expected_cost']:.5g} " in row
     told = cli.ok("decide", "run=run", "out=next.json")
     decision = json.loads((tmp_path / "next.json").read_text())
     assert decision["weights"]["S&P 500"] <= 0.1
