@@ -2,7 +2,7 @@
 
 Such state may show only thousands of episodes later, as the day of a data set does. So what a reset
 leaves behind is compared from one time to the next. Amounts that have moved are set far ahead, and
-put back afterwards. Iterators and queues cannot be, so a spare copy is reset many times instead.
+put back afterwards. Iterators and collections cannot be, so a spare copy is reset many times.
 Only an episode that then comes out differently counts, so a mere counter costs nothing.
 """
 
@@ -131,6 +131,11 @@ class Carryover:
     def _ages(self, spare: Subject, skip: Callable[[], Any], paths: list[str]) -> bool:
         """Whether a spare copy's episodes change as it is reset again and again."""
         own = holdings(spare.root)
+        if all(
+            self.last[x].is_length and x in own and own[x].value == self.last[x].value
+            for x in paths
+        ):
+            return False  # All copies share these collections, which are not ours to fill.
         for path in paths:
             value = self.last[path].value
             shared = isinstance(value, Iterator) and path in own and own[path].value is value
@@ -203,11 +208,11 @@ class _Tampering:
 
 
 def _moved(before: Held, now: Held) -> bool:
-    """An iterator that stays may have moved. A collection that only grows is taken for a log."""
+    """An iterator that stays may have moved."""
     if isinstance(now.value, Iterator):
         return now.value is before.value
     if now.is_length:
-        return bool(before.is_length and now.value < before.value)
+        return bool(before.is_length and now.value != before.value)
     if np.shape(before.value) != np.shape(now.value):
         return False
     differs = (before.value != now.value) & (now.value == now.value)

@@ -50,6 +50,8 @@ def holdings(root: Any) -> dict[str, Held]:
         path, item, place = waiting.popleft()
         if isinstance(item, bool):
             continue
+        while path in found:  # As when an instance's attribute hides its class's.
+            path += "'"
         if isinstance(item, AMOUNTS):
             found[path] = Held(item, place)
         elif id(item) not in seen:

@@ -113,7 +113,25 @@ def counting(env):
     return drawn(env)
 
 
+def remembered(env):
+    env.history.append(None)
+    return len(env.history)
+
+
+class NextDay(gym.Wrapper):
+    """Its count begins in the class, and goes on in the instance."""
+
+    count = 0
+
+    def reset(self, **options):
+        self.count += 1
+        self.env.pick = lambda env: self.count % DAYS
+        return self.env.reset(**options)
+
+
 CARRIED = {
+    "Calendar.history": partial(Calendar, remembered, history=list),
+    "NextDay.count": lambda: NextDay(Calendar(None)),
     "Calendar.day": partial(Calendar, attribute, day=int),
     "Calendar.shared": partial(Calendar, in_class),
     "NEXT_DAY": partial(Calendar, in_module),
