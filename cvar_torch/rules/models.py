@@ -16,7 +16,12 @@ from cvar_torch.errors import InputError
 
 SB3_FAMILIES = {"common": "PPO", "dqn": "DQN", "sac": "SAC", "td3": "TD3"}
 """By the sub-package of a saved model's policy, a class that can load it."""
-CONTRIB_FAMILIES = {"common.maskable": "MaskablePPO", "qrdqn": "QRDQN", "tqc": "TQC"}
+CONTRIB_FAMILIES = {
+    "common.maskable": "MaskablePPO",
+    "common.recurrent": "RecurrentPPO",
+    "qrdqn": "QRDQN",
+    "tqc": "TQC",
+}
 USUAL_CLIP = 10.0
 """`VecNormalize` keeps observations within this, unless it is told otherwise."""
 

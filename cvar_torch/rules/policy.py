@@ -15,6 +15,7 @@ from cvar_torch.errors import CvarTorchError, InputError
 from cvar_torch.policies import Inputs, Policy, Spec
 from cvar_torch.rules.actions import ActionReader
 from cvar_torch.rules.rule import Rule, RuleError
+from cvar_torch.rules.states import Decide
 
 
 class RulePolicy(Policy):
@@ -26,7 +27,16 @@ class RulePolicy(Policy):
         self.rule, self.reader = rule, ActionReader(rule, spec)
         self.normaliser, self.actions = None, _AsGiven(spec)  # type: ignore[assignment]
         self.states = None if spec.menu is None or rule.numbered else np.array(list(spec.menu))
+        self.kept = None if rule.states is None else rule.states()
         self.double()  # No sampler then takes a shortcut round `distribution`.
+
+    def first_state(self, count: int) -> Tensor | None:
+        """Under a rule with a state, each episode carries its own number."""
+        return None if self.kept is None else torch.arange(count, device=self.device)
+
+    def next_state(self, inputs: Inputs, draw: Tensor) -> Tensor | None:
+        """See `first_state`."""
+        return inputs.state
 
     def distribution(self, inputs: Inputs, mask: Tensor | None = None) -> Distribution:
         """All mass on the rule's own actions."""
@@ -34,12 +44,29 @@ class RulePolicy(Policy):
             x.cpu().numpy().copy() for x in (inputs.observation, inputs.spent, inputs.step)
         )
         allowed = None if mask is None else mask.cpu().numpy()
-        ask = self._all_at_once if self.rule.batched else self._one_by_one
-        answers = ask(observation, spent, step, allowed)
+        answers = self._answers(inputs.state, observation, spent, step, allowed)
         actions = self.reader.read(answers, observation, step, allowed)
         return _Certain(torch.from_numpy(actions).to(self.device))
 
-    def _all_at_once(self, observation: NDArray, spent: NDArray, step: NDArray, mask: Any) -> Any:
+    def _answers(self, episode: Tensor | None, *points: Any) -> Any:
+        step, batched = points[2], self.rule.batched
+        if self.kept is None:
+            rules: list[Decide] = [self.rule] * len(step)
+        else:
+            numbers = np.arange(len(step)) if episode is None else episode.cpu().numpy()
+            rules = self._call(lambda: "an episode's start", self.kept.deciders, numbers, step == 0)
+        if not batched:
+            return self._one_by_one(rules, *points)
+        if self.kept is None or self.kept.together:
+            return self._all_at_once(rules[0], *points)
+        alone: Any = (
+            [x if x is None else x[row : row + 1] for x in points] for row in range(len(step))
+        )
+        return [self._all_at_once(rule, *own) for rule, own in zip(rules, alone, strict=True)]
+
+    def _all_at_once(
+        self, rule: Decide, observation: NDArray, spent: NDArray, step: NDArray, mask: Any
+    ) -> Any:
         seen, space = self._observed(observation), self.spec.observation_space
         if isinstance(seen, list):
             empty: Any = create_empty_array(space, len(seen))
@@ -47,9 +74,11 @@ class RulePolicy(Policy):
         sums = spent if spent.ndim == 1 else self._by_name(spent.T)
         low, high = step.min(), step.max()
         where = f"step {low}" if low == high else f"steps {low} to {high}"
-        return self._call(lambda: where, seen, sums, step.copy(), mask)
+        return self._call(lambda: where, rule, seen, sums, step.copy(), mask)
 
-    def _one_by_one(self, observation: NDArray, spent: NDArray, step: NDArray, mask: Any) -> Any:
+    def _one_by_one(
+        self, rules: list[Decide], observation: NDArray, spent: NDArray, step: NDArray, mask: Any
+    ) -> Any:
         seen = self._observed(observation)
         seen = seen.tolist() if self.spec.states is not None else seen
         sums = spent.tolist() if spent.ndim == 1 else map(self._by_name, spent.tolist())
@@ -59,13 +88,13 @@ class RulePolicy(Policy):
         def where() -> str:
             return f"step {step[len(answers)]}, given {seen[len(answers)]!r}"
 
-        for point in zip(seen, sums, step.tolist(), masks, strict=True):
+        for point in zip(rules, seen, sums, step.tolist(), masks, strict=True):
             answers.append(self._call(where, *point))
         return answers
 
-    def _call(self, where: Callable[[], str], *point: Any) -> Any:
+    def _call(self, where: Callable[[], str], rule: Decide, *point: Any) -> Any:
         try:
-            return self.rule(*point)
+            return rule(*point)
         except Exception as error:
             raised = (
                 "failed" if isinstance(error, CvarTorchError) else f"raised {type(error).__name__}"

@@ -5,12 +5,14 @@ import os
 import pkgutil
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from cvar_torch.errors import CvarTorchError, InputError
 from cvar_torch.rules.arguments import ARGUMENTS, bind
 from cvar_torch.rules.models import load_model, normaliser_of
+from cvar_torch.rules.states import Copies, Predictions, States
 from cvar_torch.storage.factories import search_folders
 
 FORMS = (
@@ -25,7 +27,7 @@ class RuleError(CvarTorchError, RuntimeError):
 
 @dataclass(frozen=True)
 class Rule:
-    """A way of acting that was not trained here. It may keep nothing from one call to the next."""
+    """A way of acting that was not trained here."""
 
     function: Callable[..., Any]
     name: str
@@ -38,6 +40,8 @@ class Rule:
     """Whether it knows a table's states and actions by their places, not by their names."""
     spaces: tuple[Any, Any] | None = None
     """The observation and action spaces that it was made for, if it says."""
+    states: Callable[[], States] | None = None
+    """Makes what keeps each running episode's state, if the rule has one."""
 
     @staticmethod
     def of(given: Any, key: str = "rule") -> "Rule":
@@ -52,6 +56,15 @@ class Rule:
         name = name or getattr(given, "__name__", type(given).__name__)
         if inspect.isclass(given):
             raise InputError(f"{key} is the class {name}. Give an instance of it.")
+        rule = Rule._calling(given, name, key)
+        owner = given.__self__ if inspect.ismethod(given) else given
+        if not callable(getattr(owner, "reset", None)):
+            return rule
+        method = None if owner is given else given.__name__
+        return replace(rule, states=partial(Copies, owner, name, partial(_of_copy, name, method)))
+
+    @staticmethod
+    def _calling(given: Any, name: str, key: str = "rule") -> "Rule":
         if callable(getattr(given, "predict", None)):
             return _predicting(given, name)
         if callable(getattr(given, "act", None)):
@@ -72,6 +85,10 @@ def batched(function: Callable[..., Any]) -> Rule:
     return replace(Rule.of(function), batched=True)
 
 
+def _of_copy(name: str, method: str | None, own: Any) -> Rule:
+    return Rule._calling(own if method is None else getattr(own, method), name)
+
+
 def _predicting(model: Any, name: str) -> Rule:
     """A model's deterministic actions. One that states its spaces is asked for many at once."""
     takes = inspect.signature(model.predict).parameters
@@ -79,21 +96,26 @@ def _predicting(model: Any, name: str) -> Rule:
     options = {"deterministic": True} if "deterministic" in takes or open_ended else {}
     normalise = normaliser_of(model, name)
 
-    def predict(observation: Any, mask: Any = None) -> Any:
-        masks = {"action_masks": mask} if "action_masks" in takes else {}
+    def answer_to(observation: Any, mask: Any, state: Any, first: Any) -> tuple[Any, Any]:
+        offered = {"action_masks": mask, "state": state, "episode_start": first}
+        taken = {key: value for key, value in offered.items() if key in takes}
         seen = observation if normalise is None else normalise(observation)
-        answer = model.predict(seen, **options, **masks)
-        action, state = answer if isinstance(answer, tuple) else (answer, None)
-        if state is not None:
+        answer = model.predict(seen, **options, **taken)
+        return answer if isinstance(answer, tuple) else (answer, None)
+
+    def predict(observation: Any, mask: Any = None) -> Any:
+        action, state = answer_to(observation, mask, None, None)
+        if state is not None and not hasattr(model, "reset"):
             raise InputError(
-                f"{name} keeps a state between steps, which a rule may not. Stack frames in the "
-                "environment instead, with gymnasium.wrappers.FrameStackObservation."
+                f"{name} returns a state that it is not given back. Let predict take state, "
+                "or keep the state in the object and give it reset()."
             )
         return action
 
     known = hasattr(model, "observation_space") and hasattr(model, "action_space")
     both = (model.observation_space, model.action_space) if known else None
-    return Rule(predict, name, known, 1, takes_mask=True, numbered=True, spaces=both)
+    states = partial(Predictions, answer_to, known) if "state" in takes else None
+    return Rule(predict, name, known, 1, takes_mask=True, numbered=True, spaces=both, states=states)
 
 
 def _named(key: str, name: str) -> Any:

@@ -122,7 +122,7 @@ class Masked(gym.Wrapper):
         (lambda o: 1.5, Dial, "returned 1.5 at step 0"),
         (lambda o: None, Dial, "returned None at step 0"),
         (lambda o: 2, Masked, "returned 2 at step 0, which the action mask forbids"),
-        (Recurrent(), Dial, "FrameStackObservation"),
+        (Recurrent(), Dial, "a state that it is not given back"),
         (lambda o: "ferry", build_table(ROADS), "step 0, but state home offers motorway, lanes"),
         (lambda o: [math.nan], Stake(), r"returned \[nan\] at step 0"),
         (lambda o: [1, 1], Stake(), r"returned \[1, 1\] at step 0"),
