@@ -21,7 +21,7 @@ from cvar_torch.envs.simulator import Simulator
 from cvar_torch.limits import Risk
 from cvar_torch.limits.smoothing import smoothed
 from cvar_torch.policies import Inputs, Policy
-from cvar_torch.policies.actions import BoxActions
+from cvar_torch.policies.actions import BoxActions, DiscreteActions
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Pace, Sampler, pool_ranks
 from cvar_torch.sampling.simulator.paths import Paths
@@ -157,10 +157,11 @@ class Pathwise(GrowingBatches):
         step = torch.full((len(spent),), t, device=policy.device)
         state = None if self._state is None else self._state[rows]
         inputs = policy.next_inputs(observation, spent, step, state)
-        if not isinstance(box, BoxActions):
+        if isinstance(box, DiscreteActions):
             shares = self._graded(policy.log_probabilities(inputs).T)
             self._remember(inputs, shares.T, rows)
             return torch.arange(len(shares)).to(shares) @ shares + box.start
+        assert isinstance(box, BoxActions)
         draw = self._draw(policy.distribution(inputs).base_dist, rows)  # type: ignore[attr-defined]
         free = torch.addcmul(box.centre, box.radius, draw)
         overshoot = free.detach() - free.detach().clamp(box.low, box.high)

@@ -40,7 +40,10 @@ class Simulator(ABC):
     observation_space: Space[Any]
     """`Discrete`, observed as `[n]` integers, or `Box`, observed as `[n, *shape]`."""
     action_space: Space[Any]
-    """`Discrete` (`[n]` integers), `MultiDiscrete` (`[n, k]`) or `Box` (`[n, *shape]`)."""
+    """`Discrete` (`[n]` integers), or `MultiDiscrete`, `MultiBinary` or `Box` (`[n, *shape]`).
+
+    Under a `Tuple` or `Dict` of those, `step` gets a tuple or dict of tensors.
+    """
     horizon: int
     """Every episode ends after this many steps at the latest."""
     noise_size: int = 0

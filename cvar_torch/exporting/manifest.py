@@ -6,12 +6,13 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
+from cvar_torch.envs.parts import leaves
 from cvar_torch.exporting import names
 from cvar_torch.exporting.standalone import NEXT_STATE, NOISE, STATE, Standalone
 from cvar_torch.limits.totals import DRAWDOWN, PEAK, PRESENT, SUM
 from cvar_torch.policies import Spec
 from cvar_torch.policies.actions import BoxActions
-from cvar_torch.policies.parts import leaves
+from cvar_torch.policies.mixed import MixedActions
 from cvar_torch.seeds import seeded
 
 FORMAT = 1
@@ -84,7 +85,8 @@ def _tensor(spec: Spec, name: str, value: Tensor) -> dict[str, Any]:
     if name == "spent" and spec.discount != 1:
         meaning += f" Step t's cost counts {spec.discount} ** t times, from t = 0."
     if name == NOISE:
-        meaning = meaning.format("Standard Gaussians" if spec.continuous else "Uniforms in [0, 1)")
+        gaussian = spec.continuous or spec.mixed
+        meaning = meaning.format("Standard Gaussians" if gaussian else "Uniforms in [0, 1)")
     return {
         "name": name,
         "dtype": str(value.dtype).removeprefix("torch."),
@@ -112,6 +114,20 @@ def _observation(module: Standalone) -> dict[str, Any]:
 def _action(module: Standalone) -> dict[str, Any]:
     spec, actions = module.spec, module.policy.actions
     described = {**_space(spec.action_space), "distribution": module.family()}
+    if spec.form is not None:
+        described["space"] = type(spec.own_actions).__name__
+        described["parts"] = [
+            {
+                "path": part.path,
+                "offset": part.columns.start,
+                "size": part.size,
+                **_space(part.space),
+            }
+            for part in spec.form.parts
+        ]
+    if isinstance(actions, MixedActions):
+        described |= {"shape": [len(spec.choices) + actions.dials.width], "dtype": "float64"}
+        actions = actions.dials
     if spec.menu is not None:
         described["names"] = list(spec.menu.values())
     else:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from cvar_torch.envs.parts import leaves
 from cvar_torch.policies import Spec
-from cvar_torch.policies.parts import leaves
 
 
 def of_row(spec: Spec, tensor: str, size: int) -> Sequence[str | None]:
@@ -22,7 +22,11 @@ def of_row(spec: Spec, tensor: str, size: int) -> Sequence[str | None]:
     elif tensor == "probabilities":
         options, most = iter(actions(spec)), max(spec.choices)
         found = [next(options) if i < n else None for n in spec.choices for i in range(most)]
-    elif tensor == "mask" or spec.continuous:
+    elif tensor == "mask":
+        found = actions(spec)[:size]
+    elif spec.form is not None:
+        found = spec.form.names[-size:]
+    elif spec.continuous:
         found = actions(spec)
     else:
         found = _cells("action", spec.action_space.shape)
@@ -44,7 +48,17 @@ def actions(spec: Spec) -> list[str]:
     menus = list((spec.menu or {}).values())
     if menus and all(menu == menus[0] for menu in menus):
         return menus[0]
+    if spec.form is not None and not spec.action_names:
+        cells, starts = spec.form.names, _starts(spec)
+        ranges = zip(cells, starts, spec.choices, strict=False)
+        options = [f"{cell}={start + i}" for cell, start, size in ranges for i in range(size)]
+        return options + cells[len(starts) :]
     return list(spec.action_names) or _flattened("action", spec.action_space)
+
+
+def _starts(spec: Spec) -> list[int]:
+    space = (spec.halves[0] if spec.mixed else spec).action_space
+    return list(map(int, getattr(space, "start", ())))
 
 
 def _flattened(stem: str, space: Any) -> list[str]:

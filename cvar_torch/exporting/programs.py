@@ -97,7 +97,7 @@ def as_onnx(module: Standalone) -> tuple[bytes, bytes | None]:
             tensor.type.tensor_type.shape.dim[0].dim_param = "n"
         if noise is None:
             return _checked_onnx(module, model, with_noise=False), None
-        drawing = self_drawing(model, gaussian=module.spec.continuous)
+        drawing = self_drawing(model, gaussian=module.spec.continuous or module.spec.mixed)
         return _checked_onnx(module, drawing, False), _checked_onnx(module, model, True)
 
 

@@ -10,8 +10,9 @@ from torch.distributions import Beta, Distribution, Gamma, Independent, Normal
 
 from cvar_torch.errors import InputError
 from cvar_torch.policies import Policy
-from cvar_torch.policies.actions import BoxActions, categorical
+from cvar_torch.policies.actions import BoxActions, Joint, categorical
 from cvar_torch.policies.memory import Memory
+from cvar_torch.policies.mixed import MixedActions
 from cvar_torch.seeds import seeded
 
 NOISE, STATE, NEXT_STATE = "noise", "state", "next_state"
@@ -56,10 +57,13 @@ class Standalone(nn.Module):
         if mask is not None and (columns := self.spec.mask_columns) is not None:
             mask = mask & (observation[:, columns] != 0)
         inputs = policy.next_inputs(observation, spent, step, state)
-        if self.spec.continuous:
-            distribution = policy.distribution(inputs)
-            outputs = self._parameters_of(distribution)
-            if isinstance(_base(distribution), UNDRAWABLE):
+        if self.spec.continuous or self.spec.mixed:
+            distribution = policy.distribution(inputs, mask if self.spec.mixed else None)
+            outputs = self._parameters_of(_dials(distribution))
+            if isinstance(distribution, Joint):
+                choices: Any = _base(distribution.choices)
+                outputs = {"probabilities": choices.logits.exp(), **outputs}
+            if isinstance(_base(_dials(distribution)), UNDRAWABLE):
                 if policy.memory is not None:
                     raise InputError("its memory needs its action, which no export can draw")
                 return outputs
@@ -74,15 +78,16 @@ class Standalone(nn.Module):
     def noise(self, count: int) -> Tensor | None:
         """Random numbers for `count` draws; None if the draws are of another family."""
         with seeded(count):
-            if not self.spec.continuous:
+            if not (self.spec.continuous or self.spec.mixed):
                 return torch.rand(count, len(self.spec.choices))
             base = self._example()
+            width = self.spec.actions if self.spec.form is None else self.spec.form.width
             plain = isinstance(base, Normal) and type(base).sample is Normal.sample
-            return torch.randn(count, self.spec.actions) if plain else None
+            return torch.randn(count, width) if plain else None
 
     def family(self) -> str:
         """The name of the distribution's class."""
-        if not self.spec.continuous:
+        if not (self.spec.continuous or self.spec.mixed):
             return "Categorical"
         return type(self._example()).__name__
 
@@ -108,7 +113,7 @@ class Standalone(nn.Module):
                 "step": torch.randint(spec.horizon or 10, (count,)),
             }
             if spec.menu is None and not spec.continuous:
-                scores = torch.rand(count, spec.actions).split(list(spec.choices), dim=1)
+                scores = torch.rand(count, sum(spec.choices)).split(list(spec.choices), dim=1)
                 allowed = [part >= part.amax(1, keepdim=True) / 2 for part in scores]
                 inputs["mask"] = torch.cat(allowed, dim=1)
             if (memory := self.policy.memory) is not None:
@@ -126,11 +131,12 @@ class Standalone(nn.Module):
         return state * (torch.arange(count) % 4 > 0)[:, None]
 
     def _example(self) -> Distribution:
-        return _base(self.policy.distribution(self.policy.example()))
+        return _base(_dials(self.policy.distribution(self.policy.example())))
 
     def _parameters_of(self, distribution: Distribution) -> dict[str, Tensor]:
         """A Normal's in the environment's units; any other family's as the network gave them."""
         base, box = _base(distribution), self.policy.actions
+        box = box.dials if isinstance(box, MixedActions) else box
         assert isinstance(box, BoxActions)
         if isinstance(base, Normal):
             centre, radius = (
@@ -143,12 +149,20 @@ class Standalone(nn.Module):
 
 def _draw(base: Any, noise: Tensor) -> Tensor:
     """A Normal's draw from standard Gaussians, or a Categorical's from uniforms."""
+    if isinstance(base, Joint):  # All of its noise is Gaussian.
+        uniforms = (1 + torch.erf(noise[:, : base.count] / 2**0.5)) / 2
+        dials = _draw(_base(base.dials), noise[:, base.count :])
+        return torch.cat([_draw(_base(base.choices), uniforms).to(dials.dtype), dials], dim=1)
     if isinstance(base, Normal):
         return base.loc + base.scale * noise
     cumulative = base.logits.reshape(-1, noise.shape[1], base.logits.shape[-1]).exp().cumsum(2)
     reached = noise.clamp(0.0, BELOW_ONE)[:, :, None] * cumulative[:, :, -1:]
     passed: Tensor = cumulative <= reached
     return passed.long().sum(2)
+
+
+def _dials(distribution: Distribution) -> Distribution:
+    return distribution.dials if isinstance(distribution, Joint) else distribution
 
 
 def _base(distribution: Distribution) -> Distribution:

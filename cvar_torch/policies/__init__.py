@@ -5,6 +5,7 @@ from cvar_torch.policies.convolutions import Convolutions
 from cvar_torch.policies.encoders import Encoder
 from cvar_torch.policies.gaussian import Gaussian
 from cvar_torch.policies.inputs import Inputs
+from cvar_torch.policies.mixed import Mixed
 from cvar_torch.policies.mlp import MLP
 from cvar_torch.policies.planned import Planned
 from cvar_torch.policies.policy import NetworkFactory, Policy
@@ -18,6 +19,7 @@ __all__ = [
     "Gaussian",
     "Inputs",
     "Levels",
+    "Mixed",
     "NetworkFactory",
     "Planned",
     "Policy",

@@ -169,6 +169,29 @@ class _Normalised(Categorical):
         return entropy
 
 
+class Joint(Distribution):
+    """Independent choices and continuous numbers, side by side in a row of floats."""
+
+    def __init__(self, choices: Distribution, dials: Distribution) -> None:
+        self.choices, self.dials, self.count = choices, dials, choices.event_shape[0]
+        width = torch.Size([self.count + dials.event_shape[0]])
+        super().__init__(dials.batch_shape, width, validate_args=False)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        """A draw of each half."""
+        choices, dials = self.choices.sample(sample_shape), self.dials.sample(sample_shape)
+        return torch.cat([choices.to(dials.dtype), dials], dim=-1)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The choices' log-probability, plus the numbers' log-density."""
+        choices, dials = value[..., : self.count].long(), value[..., self.count :]
+        return self.choices.log_prob(choices) + self.dials.log_prob(dials)
+
+    def entropy(self) -> Tensor:
+        """The sum of the halves' entropies."""
+        return self.choices.entropy() + self.dials.entropy()
+
+
 def categorical(log_probabilities: Tensor) -> Distribution:
     """One choice for `[n, actions]`; independent ones for `[n, parts, options]`."""
     choices = _Normalised(log_probabilities)
@@ -177,6 +200,9 @@ def categorical(log_probabilities: Tensor) -> Distribution:
 
 def barrier(distribution: Distribution) -> Tensor | None:
     """`[n]`: the mean log-probability of the allowed actions, or a `HeldNormal`'s own term."""
+    if isinstance(distribution, Joint):
+        halves = barrier(distribution.choices), barrier(distribution.dials)
+        return torch.stack([half for half in halves if half is not None]).sum(0)
     base = distribution.base_dist if isinstance(distribution, Independent) else distribution
     if not isinstance(base, Categorical):
         return base.barrier if isinstance(base, HeldNormal) else None

@@ -8,6 +8,7 @@ from cvar_torch.errors import InputError
 from cvar_torch.policies.convolutions import Convolutions
 from cvar_torch.policies.encoders import EncoderFactory, Flat
 from cvar_torch.policies.gaussian import Gaussian
+from cvar_torch.policies.mixed import Mixed
 from cvar_torch.policies.mlp import MLP
 from cvar_torch.policies.remembering import Remembering
 from cvar_torch.policies.spec import Spec
@@ -45,6 +46,8 @@ def _with_head(
     spec: Spec, encoder: EncoderFactory, hidden: Sequence[int], activation: str, std: float | None
 ) -> nn.Module:
     spread = {} if std is None else {"std": std}
+    if spec.mixed:
+        return Mixed(spec, hidden, activation, encoder, **spread)
     if spec.continuous:
         return Gaussian(spec, hidden, activation, encoder=encoder, **spread)
     if spread:

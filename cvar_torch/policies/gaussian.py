@@ -43,7 +43,7 @@ class Gaussian(nn.Module):
         super().__init__()
         space = spec.action_space
         if not isinstance(space, Box):
-            raise InputError("policy=gaussian needs Box actions. Use policy=mlp or policy=softmax.")
+            raise InputError("policy=gaussian needs Box actions. Use policy=mlp or policy=auto.")
         self.mean = Perceptron(spec, spec.actions, hidden, activation, encoder)
         self.make_encoder = encoder
         self.std = checks.number("policy.std", std, above=0)

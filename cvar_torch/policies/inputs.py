@@ -8,8 +8,8 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
+from cvar_torch.envs.parts import nested
 from cvar_torch.envs.table import EDGE_TOLERANCE
-from cvar_torch.policies.parts import nested
 from cvar_torch.policies.spec import Spec
 
 SHAPED = (spaces.Box, spaces.MultiBinary)

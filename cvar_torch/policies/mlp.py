@@ -88,6 +88,8 @@ class MLP(Perceptron):
         activation: str = "relu",
         encoder: EncoderFactory = Flat,
     ) -> None:
+        if spec.mixed:
+            raise InputError("policy=mlp needs actions that are all discrete. Use policy=auto.")
         if spec.continuous:
             raise InputError("policy=mlp needs discrete actions. Use policy=gaussian.")
         super().__init__(spec, spec.actions, hidden, activation, encoder)

@@ -8,8 +8,8 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
+from cvar_torch.envs.parts import parts_of
 from cvar_torch.errors import EnvironmentFailure
-from cvar_torch.policies.parts import parts_of
 
 SMALLEST = 5
 """The shortest side of a picture."""

@@ -15,12 +15,13 @@ from torch.distributions import Distribution
 
 from cvar_torch import checks
 from cvar_torch.errors import InputError
-from cvar_torch.policies.actions import BoxActions, DiscreteActions
+from cvar_torch.policies.actions import DiscreteActions
 from cvar_torch.policies.builtin import cnn
 from cvar_torch.policies.encoders import remembers
 from cvar_torch.policies.gaussian import Gaussian
 from cvar_torch.policies.inputs import Inputs
 from cvar_torch.policies.memory import Memory
+from cvar_torch.policies.mixed import Mixed, actions_of
 from cvar_torch.policies.mlp import MLP
 from cvar_torch.policies.normaliser import Normaliser
 from cvar_torch.policies.picture_inputs import PictureInputs, PictureNormaliser
@@ -41,6 +42,8 @@ def suitable_network(spec: Spec) -> NetworkFactory:
     """The built-in architecture for a problem's spaces."""
     if spec.pixels is not None:
         return cnn
+    if spec.mixed:
+        return Mixed
     if spec.continuous:
         return Gaussian
     return MLP if spec.states is None else Softmax
@@ -62,7 +65,7 @@ class Policy(nn.Module):
         self.normaliser = Normaliser(spec.observation_size) if spec.states is None else None
         if spec.pixels is not None:
             self.normaliser = PictureNormaliser(spec.pixels)
-        self.actions = BoxActions(spec) if spec.continuous else DiscreteActions(spec)
+        self.actions = actions_of(spec)
         self.memory = Memory(spec, self.network) if remembers(self.network) else None
         self.register_buffer("sharpness", torch.zeros(()))
         self.eval()  # Dropout or batch statistics would make the score differ from the sampler's.
@@ -170,6 +173,8 @@ class Policy(nn.Module):
             action, state = self._draw(state, flat, sums, step, self._allowed(flat, mask))
         if isinstance(self.spec.action_space, spaces.Discrete):
             action = int(action) if names is None else names[int(action)]
+        elif self.spec.form is not None:
+            action = self.spec.form.members(action[None])[0]
         return action, state
 
     def sums(self, spent: Spent) -> list[float]:
@@ -251,6 +256,11 @@ class Policy(nn.Module):
         return None if mask is None else self._mask(mask)
 
     def _mask(self, mask: Any) -> Any:
+        if (form := self.spec.form) is not None and form.discrete:
+            try:
+                mask = form.mask(mask)
+            except (ValueError, KeyError, IndexError) as error:
+                raise InputError(f"The mask {mask!r} does not fit {form.space}: {error}.") from None
         allowed = (
             mask if isinstance(mask, np.ndarray) and mask.ndim == 1 else np.hstack(mask)
         ) != 0

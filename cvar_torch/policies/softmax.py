@@ -21,6 +21,8 @@ class Softmax(nn.Module):
 
     def __init__(self, spec: Spec, tabular: bool | None = None) -> None:
         super().__init__()
+        if spec.mixed:
+            raise InputError("policy=softmax needs actions that are all discrete. Use policy=auto.")
         if spec.continuous:
             raise InputError("policy=softmax needs discrete actions. Use policy=gaussian.")
         self.tabular = checks.flag(

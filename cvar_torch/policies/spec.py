@@ -9,11 +9,12 @@ import numpy as np
 from gymnasium import spaces
 
 from cvar_torch.arrays import Floats
+from cvar_torch.envs.action_forms import ActionForm
 from cvar_torch.envs.masks import mask_columns
+from cvar_torch.envs.parts import Part, parts_of
 from cvar_torch.envs.table import EDGE_TOLERANCE
 from cvar_torch.errors import InputError
 from cvar_torch.limits.totals import Totals
-from cvar_torch.policies.parts import Part, parts_of
 from cvar_torch.policies.pictures import Pixels, is_picture
 
 PHASES = 8
@@ -71,13 +72,14 @@ class Spec:
     """Whether `uint8` pictures are treated as such. Older policies normalise every pixel."""
     masked: bool = field(default=False, compare=False, kw_only=True)
     """Whether training had an action mask at every step, so that acting needs one."""
+    composite_actions: spaces.Space[Any] | None = field(default=None, kw_only=True)
+    """A `MultiBinary`, `Tuple` or `Dict` given as `action_space`, which is then `form.flat`."""
 
     def __post_init__(self) -> None:
         kinds = (spaces.Discrete, spaces.MultiDiscrete, spaces.Box)
-        if not isinstance(self.action_space, kinds):
-            raise InputError(
-                f"Actions must be Discrete, MultiDiscrete or Box, not {self.action_space}."
-            )
+        if self.composite_actions is None and not isinstance(self.action_space, kinds):
+            object.__setattr__(self, "composite_actions", self.action_space)
+            object.__setattr__(self, "action_space", ActionForm(self.action_space).flat)
         if not self.observation_space.is_np_flattenable:
             raise InputError(
                 "Observations must be Discrete, Box, or a Tuple or Dict of those, "
@@ -169,14 +171,36 @@ class Spec:
         return isinstance(self.action_space, spaces.Box)
 
     @cached_property
+    def form(self) -> ActionForm | None:
+        """Between composite actions and their flat rows."""
+        return None if self.composite_actions is None else ActionForm(self.composite_actions)
+
+    @property
+    def own_actions(self) -> spaces.Space[Any]:
+        """The environment's own action space."""
+        return self.action_space if self.composite_actions is None else self.composite_actions
+
+    @property
+    def mixed(self) -> bool:
+        """Whether actions have both discrete and continuous parts."""
+        return isinstance(self.action_space, spaces.Tuple)
+
+    @property
+    def halves(self) -> tuple["Spec", ...]:
+        """If actions are mixed: the specs of the discrete parts alone, and of the others."""
+        assert isinstance(self.action_space, spaces.Tuple)
+        plain: dict[str, Any] = {"composite_actions": None, "action_names": ()}
+        return tuple(replace(self, action_space=half, **plain) for half in self.action_space)
+
+    @cached_property
     def choices(self) -> tuple[int, ...]:
         """The number of options in each discrete part of an action."""
-        space = self.action_space
+        space = self.halves[0].action_space if self.mixed else self.action_space
         if isinstance(space, spaces.MultiDiscrete):
             return tuple(int(n) for n in space.nvec.flat)
         return (int(space.n),) if isinstance(space, spaces.Discrete) else ()
 
     @cached_property
     def actions(self) -> int:
-        """A network's output width: the number of logits, or of a `Box`'s dimensions."""
+        """A network's output width: the number of logits, plus that of a `Box`'s dimensions."""
         return int(spaces.flatdim(self.action_space))

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from cvar_torch.envs.parts import leaves
 from cvar_torch.policies import Spec
-from cvar_torch.policies.parts import leaves
 from cvar_torch.recordings.picking import Path
 
 Columns = list[tuple[str, list[Any]]]
@@ -51,4 +51,5 @@ def done(spec: Spec, path: Path) -> Columns:
         return [("action", [spec.action_names[i] for i in path.action - int(space.start)])]
     actions = np.reshape(path.action, (len(path.cost), -1))
     names = (spec.continuous and spec.action_names) or numbered("action", actions.shape[1])
+    names = names if spec.form is None else spec.form.names
     return list(zip(names, map(list, actions.T), strict=True))

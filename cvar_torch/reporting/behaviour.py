@@ -89,6 +89,7 @@ def watch(
     sums = dict(zip(names, spent.reshape(len(step), -1).T, strict=True))
     source = getattr(sampler, "simulator", None) or sampler.spec
     signals = signals_of(source, spec.action_space, observation, action)
+    signals = signals if spec.form is None else replace(signals, names=spec.form.names)
     space = spec.observation_space
     if isinstance(space, spaces.Discrete):
         if signals.shares:

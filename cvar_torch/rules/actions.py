@@ -86,6 +86,38 @@ class ActionReader:
         return RuleError(f"The rule {self.rule.name} returned {shown!r} at step {step}, {why}.")
 
 
+class FormReader:
+    """Checks composite actions, and gives them as flat rows."""
+
+    def __init__(self, rule: Rule, spec: Spec) -> None:
+        assert spec.form is not None
+        self.rule, self.form = rule, spec.form
+        self.readers = [
+            ActionReader(rule, half) for half in (spec.halves if spec.mixed else [spec])
+        ]
+
+    def read(self, answers: Any, observation: NDArray, step: NDArray, mask: Any) -> NDArray:
+        """See `ActionReader.read`."""
+        each = isinstance(answers, list) and len(answers) == len(step)
+        rows = np.vstack(
+            [self._rows(answer, 1, at) for answer, at in zip(answers, step, strict=True)]
+            if each
+            else [self._rows(answers, len(step), step.min())]
+        )
+        halves = np.split(rows, [self.readers[0].space.shape[0]], axis=1)
+        pairs = zip(self.readers, halves, strict=False)
+        return np.hstack([reader.read(half, observation, step, mask) for reader, half in pairs])
+
+    def _rows(self, answer: Any, count: int, step: int) -> NDArray:
+        try:
+            return self.form.rows(answer, count)
+        except (TypeError, ValueError, LookupError, RuntimeError):
+            raise RuleError(
+                f"The rule {self.rule.name} returned {answer!r:.200} at step {step}, "
+                f"which is not in {self.form.space}."
+            ) from None
+
+
 def _plain(answer: Any) -> Any:
     return answer.detach().cpu().numpy() if torch.is_tensor(answer) else answer
 

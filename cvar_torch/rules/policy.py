@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 
 from cvar_torch.errors import CvarTorchError, InputError
 from cvar_torch.policies import Inputs, Policy, Spec
-from cvar_torch.rules.actions import ActionReader
+from cvar_torch.rules.actions import ActionReader, FormReader
 from cvar_torch.rules.rule import Rule, RuleError
 from cvar_torch.rules.states import Decide
 
@@ -24,7 +24,10 @@ class RulePolicy(Policy):
     def __init__(self, rule: Rule, spec: Spec) -> None:
         _check_spaces(rule, spec)
         super().__init__(spec, lambda _: nn.Identity())
-        self.rule, self.reader = rule, ActionReader(rule, spec)
+        self.rule, self.reader = (
+            rule,
+            (ActionReader if spec.form is None else FormReader)(rule, spec),
+        )
         self.normaliser, self.actions = None, _AsGiven(spec)  # type: ignore[assignment]
         self.states = None if spec.menu is None or rule.numbered else np.array(list(spec.menu))
         self.kept = None if rule.states is None else rule.states()
@@ -128,7 +131,7 @@ class _AsGiven(nn.Module):
 
     def __init__(self, spec: Spec) -> None:
         super().__init__()
-        self.continuous = spec.continuous
+        self.continuous = spec.continuous or spec.mixed
 
     def decode(self, draw: Tensor) -> Tensor:
         return draw.float() if self.continuous else draw.long()
@@ -138,7 +141,7 @@ class _AsGiven(nn.Module):
 
 
 def _check_spaces(rule: Rule, spec: Spec) -> None:
-    ours = spec.observation_space, spec.action_space
+    ours = spec.observation_space, spec.own_actions
     for theirs, own in zip(rule.spaces or (), ours, strict=False):
         # Stable-Baselines3 moves an image's channels, so only sizes are compared.
         if isinstance(theirs, spaces.Space) and spaces.flatdim(theirs) != spaces.flatdim(own):

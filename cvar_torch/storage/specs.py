@@ -15,7 +15,7 @@ def describe_spec(spec: Spec) -> dict[str, Any]:
     """All that is needed to build the spec again."""
     return {
         "observation_space": describe_space(spec.observation_space),
-        "action_space": describe_space(spec.action_space),
+        "action_space": describe_space(spec.own_actions),
         "levels": list(spec.levels),
         "horizon": spec.horizon,
         "budget_aware": spec.budget_aware,

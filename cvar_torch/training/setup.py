@@ -133,10 +133,10 @@ def check_fit(policy: Policy, sampler: Sampler) -> None:
         theirs.states,
         theirs.observation_size,
     )
-    if not same_observations or ours.action_space != theirs.action_space:
+    if not same_observations or ours.own_actions != theirs.own_actions:
         raise InputError(
-            f"The policy maps {ours.observation_space} to {ours.action_space}, but {sampler.name} "
-            f"has {theirs.observation_space} and {theirs.action_space}."
+            f"The policy maps {ours.observation_space} to {ours.own_actions}, but {sampler.name} "
+            f"has {theirs.observation_space} and {theirs.own_actions}."
         )
 
 

@@ -39,7 +39,13 @@ def _no_gradient(problem: Problem) -> str | None:
     return f"it needs rsample and entropy, which the policy's {type(base).__name__} lacks"
 
 
+def _mixed(problem: Problem) -> str | None:
+    words = "it values discrete actions or continuous ones, and these have parts of both kinds"
+    return words if problem.sampler.spec.mixed else None
+
+
 NEEDS = (
+    Need("actions that are all discrete or all continuous", _mixed),
     Need(f"at most {MOST_CHOICES:,} discrete actions", _too_many),
     Need("on a `Box`, a distribution with `rsample` and `entropy`", _no_gradient),
 )

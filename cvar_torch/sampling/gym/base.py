@@ -12,6 +12,7 @@ from gymnasium.spaces import Space
 from numpy.typing import NDArray
 
 from cvar_torch.arrays import Floats, Indices
+from cvar_torch.envs.action_forms import ActionForm
 from cvar_torch.envs.gym import THIRD_VALUE, Cost
 from cvar_torch.envs.masks import mask_columns
 from cvar_torch.errors import EnvironmentFailure
@@ -41,6 +42,8 @@ class Rules:
     ranks: int = 1
     """The processes that train together, each with copies of its own."""
     allowance: Allowance = field(default_factory=Allowance, compare=False)
+    form: ActionForm | None = field(default=None, compare=False)
+    """Turns rows of `action_space` into the environment's own composite actions."""
 
     @cached_property
     def mask_columns(self) -> slice | None:

@@ -86,7 +86,9 @@ class Copies(Pool):
         """See `Pool.step`."""
         rules, count = self.rules, len(action)
         chosen = action.tolist() if isinstance(rules.action_space, spaces.Discrete) else action
-        if action.ndim == 1 and chosen is action:  # Its items would be scalars, not arrays.
+        if rules.form is not None:
+            chosen = rules.form.members(action)
+        elif action.ndim == 1 and chosen is action:  # Its items would be scalars, not arrays.
             chosen = list(map(np.asarray, action))
         results: list[Any] = []
         keep = results.append
@@ -216,7 +218,7 @@ class Copies(Pool):
         if given is not None:
 
             def read(part: slice) -> NDArray[np.bool_]:
-                allowed = values.masks(choices, given[part])
+                allowed = values.masks(choices, given[part], rules.form)
                 return values.playable(
                     choices, values.also_observed(rules, observation[part], allowed)
                 )

@@ -97,13 +97,15 @@ class GymSampler(StepSampler):
             self._stated = horizon is not None
             self.rules = Rules(
                 self.name,
-                *both,
+                self.spec.observation_space,
+                self.spec.action_space,
                 (cost,),
                 stop,
                 is_cap,
                 source.reward_weights,
                 ranks.size(),
                 self.allowance,
+                form=self.spec.form,
             )
             native = isinstance(env, VectorEnv) and not making.wraps_plain_copies(env)
             self.pace = NATIVE_PACE if native else PLAIN_PACE

@@ -190,6 +190,9 @@ def _numbers(value: Any) -> Floats:
 
 
 def _random_actions(space: Any, view: View, rng: np.random.Generator, alike: bool) -> NDArray[Any]:
+    if isinstance(space, spaces.Tuple):
+        mask = None if view.mask is None else view.mask[:, : spaces.flatdim(space[0])]
+        return np.hstack([_random_actions(x, view._replace(mask=mask), rng, alike) for x in space])
     copies = len(view.episode)
     rows = 1 if alike else copies
     if isinstance(space, spaces.Box):

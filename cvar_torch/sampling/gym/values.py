@@ -8,6 +8,7 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from cvar_torch.arrays import Floats, Indices
+from cvar_torch.envs.action_forms import ActionForm
 from cvar_torch.sampling.gym.base import Rules
 
 T = TypeVar("T")
@@ -69,11 +70,17 @@ def observations(space: spaces.Space[Any], batch: Any, rows: Indices | None = No
     return _flat(space, batch, rows)
 
 
-def masks(space: spaces.Space[Any], given: Any) -> NDArray[np.bool_]:
+def masks(
+    space: spaces.Space[Any], given: Any, form: ActionForm | None = None
+) -> NDArray[np.bool_]:
     """`[n, actions]` booleans from an array, or from a list in which None allows everything."""
     single = isinstance(space, spaces.Discrete)
     width = int(space.n) if isinstance(space, spaces.Discrete) else spaces.flatdim(space)
-    if isinstance(given, list):
+    if form is not None and isinstance(given, list):
+        given = [np.ones(width) if mask is None else form.mask(mask) for mask in given]
+    elif form is not None:
+        given = form.mask(given)
+    elif isinstance(given, list):
         given = [np.ones(width) if mask is None else mask for mask in given]
         given = given if single else [np.hstack(mask) for mask in given]
     allowed = np.array(given).astype(np.bool_)
@@ -95,6 +102,9 @@ def also_observed(rules: Rules, observation: NDArray[Any], allowed: Any) -> NDAr
 
 def playable(space: spaces.Space[Any], allowed: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Masks that allow something in each part of an action."""
+    if isinstance(space, spaces.Tuple):
+        playable(space[0], allowed[:, : spaces.flatdim(space[0])])
+        return allowed
     starts = [0]
     if isinstance(space, spaces.MultiDiscrete):
         starts += space.nvec.cumsum()[:-1].tolist()

@@ -79,8 +79,9 @@ class Vector(Pool):
         """See `Pool.step`."""
         rules, rows = self.rules, self.rows
         if len(rows) < self.width:
-            action, ours = self._idle_actions(), action
+            action, ours = self._idle_actions(rules.action_space), action
             action[rows] = ours
+        action = action if rules.form is None else rules.form.batch(action)
         result = self._call("step", self.env.step, action)
         rules.check_step(result, self._steps)
         seen, reward, *third, terminated, truncated, info = result
@@ -189,8 +190,10 @@ class Vector(Pool):
 
         def read(_: slice) -> Flags:
             given = info[MASK]
-            given = np.hstack(given) if isinstance(given, tuple) else np.asarray(given)
-            mask = values.masks(space, list(given) if given.dtype == object else given)
+            if not isinstance(given, dict):
+                given = np.hstack(given) if isinstance(given, tuple) else np.asarray(given)
+                given = list(given) if given.dtype == object else given
+            mask = values.masks(space, given, self.rules.form)
             if len(mask) != self.width:
                 raise ValueError(f"{len(mask)} rows, not {self.width}")
             mask[~np.asarray(info.get(f"_{MASK}", np.ones(self.width, np.bool_)))] = True
@@ -198,14 +201,18 @@ class Vector(Pool):
 
         return values.checked(self.rules, "action mask", self.length[self.rows], read)
 
-    def _idle_actions(self) -> NDArray[Any]:
-        space: Any = self.rules.action_space
+    def _idle_actions(self, space: Any) -> NDArray[Any]:
+        if isinstance(space, spaces.Tuple):
+            return np.hstack([self._idle_actions(half) for half in space])
         action = np.zeros((self.width, *space.shape), space.dtype)
         if isinstance(space, spaces.Box):
             return action.clip(space.low, space.high)
         if self.mask is not None:
             edges = np.cumsum(getattr(space, "nvec", [0]))[:-1]
-            firsts = [part.argmax(axis=1) for part in np.split(self.mask, edges, axis=1)]
+            firsts = [
+                part.argmax(axis=1)
+                for part in np.split(self.mask[:, : spaces.flatdim(space)], edges, axis=1)
+            ]
             action[:] = np.stack(firsts, axis=1).reshape(action.shape)
         action += space.start
         return action

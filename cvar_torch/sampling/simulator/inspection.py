@@ -15,7 +15,7 @@ from cvar_torch.arrays import Floats, Indices
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Totals
 from cvar_torch.policies import Spec
-from cvar_torch.policies.actions import BoxActions, DiscreteActions
+from cvar_torch.policies.mixed import actions_of
 from cvar_torch.sampling.allowance import Allowance
 from cvar_torch.sampling.simulator.paths import Paths
 
@@ -47,7 +47,7 @@ class Alike(Paths):
     def __init__(self, spec: Spec, totals: Totals, device: torch.device, rows: int) -> None:
         super().__init__(self._choose, rows, Totals(totals.sources, literal=True), 1.0, device)
         self.spec, self.generator = spec, torch.Generator().manual_seed(0)
-        self.actions = (BoxActions if spec.continuous else DiscreteActions)(spec).to(device)
+        self.actions = actions_of(spec).to(device)
         self.first: Floats | None = None
         """The first observations."""
         self.steps = 0
@@ -74,8 +74,12 @@ class Alike(Paths):
     def _choose(self, *_: object) -> Tensor:
         if self.spec.continuous:
             return self.actions.decode(SPREAD * self.scores)
-        parts = self.scores.split(list(self.spec.choices), dim=1)
-        return self.actions.decode(torch.stack([part.argmax(1) for part in parts], dim=1))
+        options, dials = self.scores.tensor_split([sum(self.spec.choices)], dim=1)
+        parts = options.split(list(self.spec.choices), dim=1)
+        draw = torch.stack([part.argmax(1) for part in parts], dim=1)
+        return self.actions.decode(
+            torch.cat([draw, SPREAD * dials], 1) if self.spec.mixed else draw
+        )
 
 
 class Trial(NamedTuple):

@@ -171,6 +171,8 @@ class SimulatorSampler(StepSampler):
             )
             observation = self._observation(self._call(simulator.observe, t, state, t), n, t)
             action = rollout.act(running, observation, self._mask(state, n, t))
+            if self.spec.form is not None:
+                action = self.spec.form.batch(action, _typed_part)
             noise = self._noise(rollout, running, t + 1)
             result = self._call(simulator.step, t, state, action, noise, t)
             if not isinstance(result, tuple) or len(result) not in (3, 4):
@@ -222,12 +224,12 @@ class SimulatorSampler(StepSampler):
         mask = self._call(self.simulator.action_mask, t, state, t)
         if mask is None:
             return None
-        shape = (n, self.spec.actions)
+        shape = (n, sum(self.spec.choices) or self.spec.actions)
         self._check("an action mask", mask, t, getattr(mask, "shape", None) == shape, *shape)
         allowed: Tensor = mask != 0
         if not allowed.any(dim=1).all():
             raise EnvironmentFailure(f"{self.name} allowed no action at step {t}.")
-        return allowed
+        return torch.nn.functional.pad(allowed, (0, self.spec.actions - shape[1]), value=True)
 
     def _check(self, what: str, value: Any, t: int, fits: bool, *shape: int) -> None:
         if not fits or not torch.is_tensor(value):
@@ -246,3 +248,7 @@ class SimulatorSampler(StepSampler):
             raise EnvironmentFailure(
                 f"{self.name}.{method.__name__} raised {type(error).__name__} at step {t}: {error}"
             ) from error
+
+
+def _typed_part(part: Tensor, space: Any) -> Tensor:
+    return part if space.dtype.kind == "f" else part.double().round().long()
