@@ -12,3 +12,4 @@ max_steps: null  # episodes are capped here; null: 10000 if there is no time lim
 costs: {}        # names for limits to use, as in +env.costs.fuel=negated_reward_2; keys of info need none
 reward_weights: null  # of a vector reward's components in G; null: 1 for each that has no limit
 discount: 1.0    # step t's costs count discount ** t times
+log: []          # keys of info for TensorBoard, which shows the mean of their episodes' sums

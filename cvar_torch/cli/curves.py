@@ -2,6 +2,7 @@
 
 import re
 import time
+import warnings
 from os import sep
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch.utils.tensorboard.summary import custom_scalars
 
 from cvar_torch.algorithms import Step
 from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.sampling.gym.sampler import GymSampler
 from cvar_torch.storage.events import EventLog
 from cvar_torch.training.trainer import Trainer
 
@@ -38,6 +40,8 @@ class Curves:
         listed = enumerate(getattr(trainer.risk, "listed", ()))
         self.names = [f"limit_{place}_{limit.kind}_{limit.cost_name}" for place, limit in listed]
         """The section of each limit of a list."""
+        self.logged: set[str] = set()
+        """The keys of `env.log` that the environment has given."""
         self._open_window()
 
     def begin(self, settings: dict[str, Any], folder: str) -> None:
@@ -107,17 +111,29 @@ class Curves:
             timescales |= algorithm.shift.timescales
             values["importance/variance_ratio"] = algorithm.shift.gain
         values |= {f"step_size/{name}": scale.step_size for name, scale in timescales.items()}
+        values |= self.info_means()
         detailed = self.windows % DETAIL_EVERY == 0
         self._write(values | (self._gradients() if detailed else {}), risk if detailed else None)
         self.latest = {tag: value for tag, value in values.items() if value is not None}
         self.windows += 1
         self._open_window()
 
+    def info_means(self) -> dict[str, float]:
+        """The mean sum of each of `env.log`, over this process's episodes since the last call."""
+        sampler = self.trainer.sampler
+        sums, episodes = sampler.take_logged() if isinstance(sampler, GymSampler) else ({}, 0)
+        self.logged.update(sums)
+        return {f"info/{key}": total / episodes for key, total in sums.items() if episodes}
+
     def end(self, result: dict[str, Any]) -> None:
         """Log the verdict's figures, which the table of hyperparameters shows beside them."""
         names = ("expected_cost", "var", "cvar", "cvar_upper")
         values = {f"result/{name}": result[name] for name in names}
         self._write(values | {"result/met": result["verdict"] == "met"})
+        if isinstance(sampler := self.trainer.sampler, GymSampler):
+            self.info_means()
+            for key in (key for key in sampler.source.log if key not in self.logged):
+                warnings.warn(f"env.log: {sampler.name} never gave info[{key!r}].", stacklevel=1)
 
     def _open_window(self) -> None:
         done = self.trainer.work.iterations

@@ -65,6 +65,7 @@ class Recorder(Follower):
 
     def begin(self, trainer: Trainer) -> None:
         """Take the first checkpoint, and refuse now a state that could not be read back."""
+        self.curves.info_means()  # The pilot's episodes are no part of the curves.
         self._hold(trainer)
         assert self._held is not None
         archive.unpack("checkpoint", self._held[0], self.checkpoints.folder)
@@ -92,6 +93,7 @@ class Recorder(Follower):
 
     def poll(self, trainer: Trainer) -> None:
         """See `Monitor.poll`."""
+        self.curves.info_means()  # Those of selection are no part of the curves.
         self._show(trainer)
         super().poll(trainer)
         self.own.poll(trainer)

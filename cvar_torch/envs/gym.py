@@ -52,6 +52,8 @@ class GymEnvironment:
     """For a vector reward: G is minus this weighted sum. None: of the components with no limit."""
     discount: float = 1.0
     """Step t's costs, G's and the risk costs alike, count `discount ** t` times."""
+    log: Sequence[str] = ()
+    """Keys of `info` for TensorBoard, which shows the mean of their episodes' sums."""
 
     def __post_init__(self) -> None:
         if (self.id is None) == (self.factory is None):
@@ -64,6 +66,10 @@ class GymEnvironment:
         if not isinstance(self.kwargs, Mapping):
             raise InputError(f"env.kwargs must map names to values, not {self.kwargs!r}.")
         self._check_costs()
+        keys = [self.log] if isinstance(self.log, str) else _plain(self.log) or ()
+        if not isinstance(keys, list | tuple) or not all(isinstance(key, str) for key in keys):
+            raise InputError(f"env.log must list keys of info, as in [fuel,delay], not {keys!r}.")
+        object.__setattr__(self, "log", tuple(keys))
         checks.choice("env.vector", self.vector, ("sync", "subprocess", "native"))
         if self.workers is not None and self.vector != "subprocess":
             raise InputError("env.workers needs env.vector=subprocess.")

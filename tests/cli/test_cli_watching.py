@@ -1,7 +1,13 @@
-from user_toys import ROADS
+import gymnasium as gym
+import pytest
+from user_toys import ROADS, Dial
 
 import cvar_torch
 from cvar_torch import Budget, build_table, train_policy
+from cvar_torch.api import make_sampler
+from cvar_torch.policies import Policy
+from cvar_torch.storage.events import read_scalars
+from cvar_torch.storage.run_folder import RunFolder
 
 
 class Impatient(cvar_torch.Monitor):
@@ -33,3 +39,20 @@ def test_the_command_takes_a_monitor_and_can_go_on_without_it(cli):
     assert "subclass of cvar_torch.Monitor" in cli.refused(
         "train", "monitor._target_=builtins.dict"
     )
+
+
+def test_keys_of_info_reach_tensorboard(cli):
+    run = "env.factory=user_toys:Dial", "risk.limit=9", "algorithm=pg_cvar_mb", "algorithm.batch=9"
+    run += "env.log=[wear,waer]", "budget.episodes=300", "budget.iterations=4"
+    assert "never gave info['waer']" in cli.run("train", *run, "hydra.run.dir=run").err
+    curves = read_scalars(RunFolder("run").path)
+    wanted = [(step, pytest.approx(2 * value)) for step, value in curves["risk/mean"]]
+    assert curves["info/wear"] == wanted
+    assert "info/waer" not in curves
+
+
+def test_a_vector_logs_the_last_step_too():
+    vector = gym.vector.SyncVectorEnv([Dial] * 3, autoreset_mode=gym.vector.AutoresetMode.SAME_STEP)
+    sampler = make_sampler(cvar_torch.GymEnvironment(factory=vector, log="wear"))
+    seen = sampler.outcomes(Policy(sampler.spec), 10, 0)
+    assert sampler.take_logged() == ({"wear": pytest.approx(20 * seen.mean_risk)}, 10)

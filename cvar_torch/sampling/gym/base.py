@@ -44,6 +44,8 @@ class Rules:
     allowance: Allowance = field(default_factory=Allowance, compare=False)
     form: ActionForm | None = field(default=None, compare=False)
     """Turns rows of `action_space` into the environment's own composite actions."""
+    log: Sequence[str] = ()
+    """The keys of `info` to sum."""
 
     @cached_property
     def mask_columns(self) -> slice | None:
@@ -103,6 +105,8 @@ class Stepped(NamedTuple):
     keys: set[str]
     """In a survey, the keys of `info` and the reward's components so far."""
     view: View | None
+    logged: Sequence[tuple[str, float]] = ()
+    """The sum over these steps of each of `Rules.log` that they gave."""
 
 
 class Seeding(IntEnum):

@@ -102,6 +102,11 @@ class Copies(Pool):
             self._rewards(reward),
             lambda rule: self._risk_cost(rule, third, chosen, reward, seen, infos),
         )
+        logged = [
+            (key, self._numbers(f"info[{key!r}]", [info.get(key, 0.0) for info in infos]).sum())
+            for key in rules.log
+            if any(key in info for info in infos)
+        ]
         if self.survey:
             self.keys.update(*infos, self.costs.implied(bool(third)))
         cut = self._raised("truncated flag", truncated)
@@ -114,7 +119,9 @@ class Copies(Pool):
             self.longest = int(self.length.max(where=~late, initial=0))
         done = np.zeros(count, np.bool_)
         if not over:
-            return Stepped(cost, risk_costs, done, NOBODY, 0, self.keys, self._view(seen, infos))
+            return Stepped(
+                cost, risk_costs, done, NOBODY, 0, self.keys, self._view(seen, infos), logged
+            )
         stopped = over - ended if rules.stop_is_cap else None
         capped = self.episode[list(stopped)] if stopped else NOBODY
         truncated_at = int(self.length[cut].max()) if cut else 0
@@ -134,7 +141,7 @@ class Copies(Pool):
             kept = np.array(going)
             self.episode, self.length = self.episode[kept], self.length[kept]
         view = self._view(seen, infos) if self.running else None
-        return Stepped(cost, risk_costs, done, capped, truncated_at, self.keys, view)
+        return Stepped(cost, risk_costs, done, capped, truncated_at, self.keys, view, logged)
 
     def skip(self) -> None:
         """Reset the first copy, and take no step."""

@@ -106,6 +106,7 @@ class GymSampler(StepSampler):
                 ranks.size(),
                 self.allowance,
                 form=self.spec.form,
+                log=source.log,
             )
             native = isinstance(env, VectorEnv) and not making.wraps_plain_copies(env)
             self.pace = NATIVE_PACE if native else PLAIN_PACE
@@ -113,7 +114,8 @@ class GymSampler(StepSampler):
         except BaseException:
             making.close_all([] if ready else [env])
             raise
-        self._taken = self._inspect_at = 0
+        self._taken = self._inspect_at = self._logged_episodes = 0
+        self._logged: dict[str, float] = {}
         self._forget()
 
     def choose_costs(self, names: Sequence[str | None]) -> None:
@@ -213,15 +215,24 @@ class GymSampler(StepSampler):
         with self._running(seed):
             for stepped in self._steps(rollout, seed):
                 self._taken += len(stepped.cost)
+                for key, amount in stepped.logged:
+                    self._logged[key] = self._logged.get(key, 0.0) + amount
                 if self._early > 0:
                     self._early -= len(stepped.cost)
                     self._note_truncation(stepped.truncated_at)
                     amounts.append(stepped.risk_costs)
+        self._logged_episodes += rollout.count
         if amounts and self.discount == 1:
             columns = zip(self._amounts, np.concatenate(amounts).T, strict=True)
             self._amounts = [np.union1d(*pair) for pair in columns]
             self._grids = [common_step(seen) if seen.any() else None for seen in self._amounts]
             self.risk_grid = self._grids[0]
+
+    def take_logged(self) -> tuple[dict[str, float], int]:
+        """The sum of each of `env.log` that was ever given, and the episodes, since last time."""
+        taken = self._logged, self._logged_episodes
+        self._logged, self._logged_episodes = dict.fromkeys(self._logged, 0.0), 0
+        return taken
 
     def close(self) -> None:
         """Close the copies and end the workers. A ready environment stays its owner's to close."""

@@ -91,6 +91,11 @@ class Vector(Pool):
             self._rewards(reward),
             lambda rule: self._risk_cost(rule, third, action, reward, seen, info, done),
         )
+        logged = [
+            (key, self._of_info(info, key, done, f"info[{key!r}]").sum())
+            for key in rules.log
+            if key in batches.keys(info)
+        ]
         if self.survey:
             self.keys.update(batches.keys(info), self.costs.implied(bool(third)))
         self.length += 1
@@ -101,7 +106,7 @@ class Vector(Pool):
         self.episode[over] = -1
         if len(over) == len(rows):
             view = self._begin() if self.waiting else None
-            return Stepped(cost, risk_costs, ends, capped, truncated_at, self.keys, view)
+            return Stepped(cost, risk_costs, ends, capped, truncated_at, self.keys, view, logged)
         fresh, mask = done, self._masks(info)
         if self.mode == AutoresetMode.NEXT_STEP:
             fresh, self.resetting = self.resetting, done
@@ -112,7 +117,7 @@ class Vector(Pool):
                 old, new = (True if one is None else one for one in (mask, first))
                 mask = np.where(done[:, None], new, old)
         view = self._view(fresh, seen, mask)
-        return Stepped(cost, risk_costs, ends, capped, truncated_at, self.keys, view)
+        return Stepped(cost, risk_costs, ends, capped, truncated_at, self.keys, view, logged)
 
     def close(self) -> None:
         """See `Pool.close`."""
@@ -265,15 +270,18 @@ class Vector(Pool):
             return self._column("risk cost", found)
         key = key_of(rule)
         assert key is not None
-        risk_cost = self._entry(info, key)
-        if final is None:
-            return risk_cost
-        return np.where(done[self.rows], self._entry(final, key), risk_cost)
+        return self._of_info(info, key, done, "risk cost")
 
-    def _entry(self, info: dict[str, Any], key: str) -> Floats:
+    def _of_info(self, info: dict[str, Any], key: str, done: Flags, what: str) -> Floats:
+        found = self._entry(info, key, what)
+        if self.mode != AutoresetMode.SAME_STEP or (final := info.get("final_info")) is None:
+            return found
+        return np.where(done[self.rows], self._entry(final, key, what), found)
+
+    def _entry(self, info: dict[str, Any], key: str, what: str) -> Floats:
         if key not in info:
             return np.zeros(len(self.rows))
         found = info[key]
         if f"_{key}" in info and np.ndim(found) == 1:
             found = np.where(info[f"_{key}"], found, 0.0)
-        return self._column("risk cost", found)
+        return self._column(what, found)

@@ -117,7 +117,8 @@ class Workers(Pool):
         for view in self.views.values():
             self.length[view.episode - self.first] += 1
         self.views = {index: r.view for index, r in replies.items() if r.view is not None}
-        cost, risk_costs, done, capped, truncated_at, keys, _ = zip(*replies.values(), strict=True)
+        columns = zip(*replies.values(), strict=True)
+        cost, risk_costs, done, capped, truncated_at, keys, _, logged = columns
         return Stepped(
             np.concatenate(cost),
             np.concatenate(risk_costs),
@@ -126,6 +127,7 @@ class Workers(Pool):
             max(truncated_at),
             set().union(*keys),
             self._view() if self.views else None,
+            [pair for own in logged for pair in own],
         )
 
     def close(self) -> None:
