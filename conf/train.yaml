@@ -24,7 +24,7 @@ limits: null  # In place of risk.limit: [{cost:delay,alpha:0.95,limit:13},...], 
 seed: 0  # The same seed gives the same result.
 device: cpu  # Where the policy and a batched simulator run.
 threads: 1  # PyTorch's threads in each process.
-warm_start: null  # A run's folder, or a policy.pt, whose policy training starts from.
+warm_start: null  # A run's folder or policy.pt to start from, or a rule to clone, as in my_module:rule.
 resume: null  # A run's folder to carry on.
 compare: null  # A rule of your own to judge beside the policy, as in my_module:rule.
 strict: false  # Exit with 3 unless the verdict is met.
@@ -77,6 +77,6 @@ hydra:
         risk.alpha=0.95    CVaR (conditional value at risk) is the mean of the worst 5% of episodes.
         budget.steps=1e6   The most steps of the environment; budget.seconds limits the time.
         compare=mod:rule   Judge a rule of your own beside the policy.
-        warm_start=RUN     Start from a run's policy, on its environment.
+        warm_start=RUN     Start from a run's policy, on its environment, or from mod:rule.
         strict=true        Exit with 3 unless the verdict is met.
         hydra.run.dir=DIR  Where the files go.

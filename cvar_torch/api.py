@@ -12,7 +12,7 @@ from cvar_torch.envs.table import Table
 from cvar_torch.errors import CvarTorchError, InputError
 from cvar_torch.importance import Importance
 from cvar_torch.limits import Risk, make_risk
-from cvar_torch.notebook.arguments import importance_of, settings_of, subject_of
+from cvar_torch.notebook.arguments import importance_of, rule_to_start_from, settings_of, subject_of
 from cvar_torch.notebook.results import Evaluation, Frontier, Origin, Run, parts_of
 from cvar_torch.notebook.watching import Watching, open_bar
 from cvar_torch.policies import Policy
@@ -65,9 +65,12 @@ def train_policy(
     `risk` is `cvar`, `mean`, `least` or `none`, and is `none` if there is no limit. `cap` is a
     value that C never exceeds. `limits` lists several in place of these, as dicts of `cost`,
     `kind`, `alpha`, `above`, `limit` and `cap`. `compare` is a rule to judge beside the policy.
+    `warm_start` is a policy or a rule to start from, and a rule is then compared too.
     `progress` shows a bar, by default in a notebook. Other keywords are the fields of `Settings`.
     """
     request, own = make_risk(risk, alpha, limit, cap, limits), checked_monitor(monitor)
+    if (start := rule_to_start_from(settings)) is not None:
+        settings["warm_start"], compare = start, start if compare is None else compare
     chosen, rule = settings_of(algorithm, sampling, settings), rules.rival(compare, env, request)
     with sampler_for(env, request, budget=chosen.budget) as sampler:
         run = _train(sampler, request, chosen, own, progress)
@@ -102,7 +105,7 @@ def train_frontier(
     """
     points, own = checked_points(points), checked_monitor(monitor)
     chosen = settings_of(algorithm, sampling, settings)
-    if chosen.warm_start is not None:
+    if chosen.warm_start is not None or chosen.teacher is not None:
         raise InputError("A frontier takes no warm_start. Its points start from each other.")
     patience = settings.get("patience", WARM_PATIENCE)
     with sampler_for(env, make_risk("least", alpha, None, cap), budget=chosen.budget) as sampler:

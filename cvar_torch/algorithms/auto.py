@@ -24,8 +24,20 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
 
 PLENTY_OF_STEPS = 10_000_000
 """With this many steps of a batched simulator, one update from each batch is enough."""
-FEW_STEPS, FEW_CONTINUOUS_STEPS = 500_000, 2_000_000
-"""Up to these budgets, for discrete and `Box` actions, stored steps are worth their updates."""
+FEW_STEPS = 40_000
+"""These make too few batches for an algorithm that learns from each only once."""
+AFFORDABLE_STEPS, AFFORDABLE_BOX_STEPS = 500_000, 2_000_000
+"""Beyond these, for discrete and `Box` actions, replay's updates would take too long."""
+PERSISTENT = 0.75
+
+
+class Evidence(NamedTuple):
+    """What a preference may go by, besides the kind of environment."""
+
+    steps: int | None = None
+    """`budget.steps`."""
+    persistence: Callable[[], float] = lambda: 0.0
+    """Measures how much of an observation is left a step later, from 0 to 1."""
 
 
 class Preference(NamedTuple):
@@ -33,26 +45,36 @@ class Preference(NamedTuple):
 
     algorithm: type[Algorithm]
     reason: str
-    suits: Callable[[Sampler, int | None], bool] = lambda sampler, steps: True
+    suits: Callable[[Sampler, Evidence], bool] = lambda sampler, evidence: True
 
 
-def _cheap(sampler: Sampler, steps: int | None) -> bool:
+def _cheap(sampler: Sampler, evidence: Evidence) -> bool:
     if isinstance(sampler, SimulatorSampler):
-        return steps is None or steps >= PLENTY_OF_STEPS
+        return evidence.steps is None or evidence.steps >= PLENTY_OF_STEPS
     return not isinstance(sampler, StepSampler)
 
 
-def _dear(sampler: Sampler, steps: int | None) -> bool:
-    few = FEW_CONTINUOUS_STEPS if sampler.spec.continuous else FEW_STEPS
+def _replayable(sampler: Sampler, evidence: Evidence) -> bool:
+    most = AFFORDABLE_BOX_STEPS if sampler.spec.continuous else AFFORDABLE_STEPS
     counted = isinstance(sampler, SimulatorSampler) or sampler.spec.states is not None
-    return not counted and steps is not None and steps <= few
+    return not counted and evidence.steps is not None and evidence.steps <= most
+
+
+def _few(sampler: Sampler, evidence: Evidence) -> bool:
+    return _replayable(sampler, evidence) and (evidence.steps or 0) <= FEW_STEPS
+
+
+def _slow(sampler: Sampler, evidence: Evidence) -> bool:
+    """Where each action does little, a critic's slope shows that sooner than sampled costs do."""
+    return _replayable(sampler, evidence) and evidence.persistence() > PERSISTENT
 
 
 PREFERENCES = (
     Preference(Pathwise, "the simulator is differentiable, so autograd gives the gradient"),
     Preference(ModelBased, "observations and actions are Discrete, so a model can be counted"),
     Preference(MiniBatch, "episodes are cheap here", _cheap),
-    Preference(Replay, "the steps are dear and few, so each should be used again", _dear),
+    Preference(Replay, "the steps are few, so each should be stored and used again", _few),
+    Preference(Replay, "the state changes slowly, so a critic of actions learns fastest", _slow),
     Preference(PPO, "the steps are dear, so each batch should give several updates"),
 )
 
@@ -73,11 +95,15 @@ class Auto(Algorithm):
         self.options: dict[str, Any] = {k: x for k, x in options.items() if x is not None}
         MiniBatch(**self.options)  # Names a bad value now.
 
-    def pick(self, problem: Problem, steps: int | None = None) -> tuple[Algorithm, str]:
-        """The algorithm for a problem and `budget.steps`, and a clause that says why."""
+    def pick(self, problem: Problem, evidence: Evidence) -> tuple[Algorithm, str]:
+        """The algorithm for a problem, and a clause that says why."""
         for algorithm, reason, suits in PREFERENCES:
             takes = self.options.keys() <= inspect.signature(algorithm).parameters.keys()
-            if takes and suits(problem.sampler, steps) and not algorithm.support.obstacle(problem):
+            if (
+                takes
+                and not algorithm.support.obstacle(problem)
+                and suits(problem.sampler, evidence)
+            ):
                 return algorithm(**self.options), reason
         raise _unsupported(PPO.support.obstacle(problem))
 

@@ -22,6 +22,7 @@ from cvar_torch.lagrangian import Constraint, Lagrangian, Objective
 from cvar_torch.limits import Risk
 from cvar_torch.policies import NetworkFactory, Policy, Spec
 from cvar_torch.risk.estimators import BatchCVaR, BatchVaR, CVaREstimator, VaREstimator
+from cvar_torch.risk.multipliers import DampedMultiplier, Multiplier
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.risk.state import Scalar, Stateful
 from cvar_torch.sampling.base import Episodes, Pace, Sampler
@@ -35,6 +36,12 @@ USUAL_DECAYS = {
     "beta": Decay(0.1, 0.7, 100),
     "entropy": Decay(0.3, 1.5, 40),
 }
+FORGETTING = 0.1
+"""The share of its observations that a normaliser forgets in each of the first iterations."""
+WARM_SPREAD, LAST_SPREAD = 0.5, 0.12
+"""The share of a policy's spread that narrowing leaves: to a warm start, and in the end."""
+CRITICS_FIRST = 0.08
+"""A policy that was cloned from a rule keeps still for this share of the terms."""
 
 
 class Step(NamedTuple):
@@ -89,6 +96,10 @@ class Algorithm(ReleasedAlgorithm, Stateful):
         """The default schedule of each timescale. gamma's is that of an MLP."""
         return dict(USUAL_DECAYS)
 
+    def usual_multiplier(self) -> Multiplier:
+        """The default rule for lambda."""
+        return DampedMultiplier()
+
     def pace(self, sampler: Sampler) -> Pace:
         """The default budgets."""
         return sampler.pace._replace(trials=False)
@@ -117,7 +128,13 @@ class Algorithm(ReleasedAlgorithm, Stateful):
 
     def sharpnesses(self) -> tuple[float, ...]:
         """The shares of leftover exploration that selection tries removing, mildest first."""
+        if self.narrows():
+            return (1 - LAST_SPREAD / 3,)
         return (0.8,) if self.policy.spec.continuous else (0.05, 0.7)
+
+    def narrows(self) -> bool:
+        """Whether the policy's spread is cut down as the clock runs."""
+        return bool(self.policy.spec.amounts)
 
     # What the loop calls.
 
@@ -142,7 +159,7 @@ class Algorithm(ReleasedAlgorithm, Stateful):
         if not self.trained:
             raise InputError("The policy has no parameters to train.")
         self.optimizer = (parts.optimizer or partial(Adam, betas=self.betas))(self.trained)
-        modules = parts.modules(self.var_estimator, self.cvar_estimator)
+        modules = parts.modules(self.var_estimator, self.cvar_estimator, self.usual_multiplier())
         used = {"zeta1": modules.var.uses_step_size, "zeta2": modules.cvar.uses_step_size}
         self.clock = self._clock([name for name in used if not used[name]])
         self.lagrangian = Lagrangian(risk, pilot, modules, parts.remedies, self.clock, self.block)
@@ -162,10 +179,17 @@ class Algorithm(ReleasedAlgorithm, Stateful):
     def iterate(self, steering: Steering, most_episodes: float = math.inf) -> Step:
         """One `step` under the loop's steering."""
         self.steering, self.extra_episodes, shift = steering, [], self.shift
+        length = self.lagrangian.scales.length
+        self.lagrangian.episodes = steering.total_steps(length) / length
         for constraint, target in zip(self.constraints, steering.targets, strict=True):
             constraint.follow(target)
             if shift is not None and shift.column == constraint.limit.column:
                 constraint.gain = max(shift.gain, 1.0)
+        if self.narrows():
+            first = WARM_SPREAD if steering.warm else 1.0
+            # A Gaussian's own spread falls too, so it is left more time.
+            gone = self.clock.lateness ** (1 + self.policy.spec.continuous)
+            self.policy.sharpness.fill_(1 - first * (LAST_SPREAD / first) ** gone)
         return self.step(most_episodes)
 
     def snapshot(self, restart: bool = False) -> Policy:
@@ -199,14 +223,19 @@ class Algorithm(ReleasedAlgorithm, Stateful):
                 f"lambda {self.lagrangian.tracked[0].multiplier.value:g} and step size "
                 f"{self.clock.size('gamma'):g}."
             )
-        self.optimizer.step()
+        if not (self.steering.warm and self.clock.lateness < CRITICS_FIRST):
+            self.optimizer.step()
         return norm
 
     def step_lambda(self, outcomes: Outcomes, ticks: int = 1) -> None:
         """The lambda update. It ends the iteration, and moves the clock on `ticks` times."""
         self.lagrangian.step_lambda(outcomes, self.averaging_rate)
+        if self.steering.warm:  # Other units would change what the clone does.
+            self.seen, self.recalled = [], []
         if self.seen and self.policy.normaliser is not None:
-            self.policy.normaliser.update(torch.cat(self.seen))
+            # An untrained policy's observations would set the units for good, if they were kept.
+            forget = FORGETTING * max(1 - 2 * self.clock.lateness, 0) * self.narrows()
+            self.policy.normaliser.update(torch.cat(self.seen), forget)
         if self.recalled and (memory := self.policy.memory) is not None:
             memory.normaliser.update(memory.summary(torch.cat(self.recalled)))
         self.seen, self.recalled = [], []
@@ -229,8 +258,12 @@ class Algorithm(ReleasedAlgorithm, Stateful):
         unit = 1 / (episodes * (lagrangian.scales.cost_spread if parts.normalise else 1.0))
         _, *risk = (unit * lagrangian.prices()).tolist()
         entropy = temperature = unit * lagrangian.temperature()
-        if self.policy.spec.continuous and parts.remedies.exploration is not None:
-            entropy *= parts.remedies.exploration.continuous_share
+        spec = self.policy.spec
+        if (spec.continuous or spec.amounts) and parts.remedies.exploration is not None:
+            entropy *= (
+                parts.remedies.exploration.continuous_share
+                * (1 - self.policy.sharpness.item()) ** 2
+            )
         weights = risk[0] if len(risk) == 1 else tuple(risk)
         return Objective(unit, weights, entropy, temperature * parts.floor)
 

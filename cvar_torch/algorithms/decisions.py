@@ -47,6 +47,11 @@ class Decisions(ABC):
     entropy = 0.0
     """The policy's mean entropy at the latest `scores`."""
 
+    @property
+    def typical(self) -> Tensor | float:
+        """The size of a usual advantage. Sums over many visits have no outliers to tell from it."""
+        return math.inf
+
     @abstractmethod
     def scores(self) -> Scores:
         """Run the policy."""
@@ -91,13 +96,20 @@ class StepDecisions(Decisions):
     order: Indices
     """The rows episode by episode, each episode's in the order of its steps."""
 
+    @property
+    def typical(self) -> Tensor:
+        """See `Decisions.typical`."""
+        return self.advantage.abs().mean().clamp(min=1e-30)
+
     def scores(self) -> Scores:
         """See `Decisions.scores`."""
         distribution, objective = self.policy.distribution(self.inputs, self.mask), self.objective
         entropy = distribution.entropy() @ self.weight
         self.entropy = entropy.item() / max(self.weight.sum().item(), 1e-300)
         bonus = objective.entropy * entropy
-        if objective.barrier and (logarithms := barrier(distribution)) is not None:
+        # The mean log-probability of a bump would only widen it.
+        floored = objective.barrier and not self.policy.spec.amounts
+        if floored and (logarithms := barrier(distribution)) is not None:
             bonus = bonus + objective.barrier * (logarithms @ self.weight)
         return Scores(distribution.log_prob(self.draw), bonus)
 

@@ -9,9 +9,10 @@ from cvar_torch import ranks
 from cvar_torch.algorithms.base import Algorithm
 from cvar_torch.algorithms.batch import Batch
 from cvar_torch.algorithms.decisions import Decisions, decisions_of
-from cvar_torch.sampling.base import Episodes
+from cvar_torch.sampling.base import Credit, Episodes
 from cvar_torch.sampling.steps.hooks import Watcher
 from cvar_torch.sampling.steps.rollout import StepSampler
+from cvar_torch.sampling.steps.trace import StepCredit
 
 
 class StepBatch(Batch, Watcher):
@@ -41,8 +42,18 @@ class StepBatch(Batch, Watcher):
             if math.isfinite(self.part_steps):
                 ranks.largest(1)
             self.part_steps = math.inf
-            algorithm.lagrangian.forecast.add(episodes)
+            (forecast := algorithm.lagrangian.forecast).add(episodes)
+            if forecast.remainder is None:
+                forecast.update(1.0)
             yield episodes
+
+    def teach(self, episodes: Episodes) -> Credit:
+        """See `Batch.teach`. The Lagrangian learns the sizes of the advantages."""
+        credit = super().teach(episodes)
+        if isinstance(credit, StepCredit):
+            self.algorithm.lagrangian.balance(credit.advantage, self.algorithm.averaging_rate)
+            self.objective = self.algorithm.objective(self.count)
+        return credit
 
     def wants_part(self, steps: int) -> bool:
         """See `Watcher.wants_part`."""

@@ -11,7 +11,7 @@ from cvar_torch.baselines import Baseline
 from cvar_torch.lagrangian import Remedies
 from cvar_torch.lagrangian.constraint import Modules
 from cvar_torch.risk.estimators import CVaREstimator, VaREstimator
-from cvar_torch.risk.multipliers import DampedMultiplier, Multiplier
+from cvar_torch.risk.multipliers import Multiplier
 from cvar_torch.schedules import ScheduleFactory
 
 _KEYS = {"floor": "training.floor", "normalise": "training.normalise"}
@@ -45,10 +45,12 @@ class Parts:
     """Whether the loss is divided by the spread of G."""
     remedies: Remedies = field(default_factory=Remedies)
 
-    def modules(self, var: type[VaREstimator], cvar: type[CVaREstimator]) -> Modules:
-        """A limit's modules, given an algorithm's own estimators. Only those are pooled for."""
+    def modules(
+        self, var: type[VaREstimator], cvar: type[CVaREstimator], multiplier: Multiplier
+    ) -> Modules:
+        """A limit's modules, given an algorithm's own. Only its own estimators are pooled for."""
         pooled = not (self.var or self.cvar or var.uses_step_size or cvar.uses_step_size)
-        multiplier = self.multiplier or DampedMultiplier()
+        multiplier = self.multiplier or multiplier
         return Modules(self.var or var(), self.cvar or cvar(), multiplier, pooled)
 
     def given(self) -> list[str]:

@@ -1,6 +1,7 @@
 """PPO under limits on whole episodes."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ from cvar_torch.algorithms.novelty import Novelty
 from cvar_torch.algorithms.partial_episodes import StepBatch
 from cvar_torch.algorithms.support import Support
 from cvar_torch.baselines import Critic
-from cvar_torch.policies import Policy
+from cvar_torch.policies import MLP, Gaussian, NetworkFactory, Policy, Spec
 from cvar_torch.policies.mlp import spread_kinks
+from cvar_torch.risk.multipliers import DampedMultiplier, Multiplier
 from cvar_torch.sampling.base import Pace, Sampler
 from cvar_torch.sampling.steps.rollout import StepSampler
 from cvar_torch.schedules import Decay
@@ -27,6 +29,8 @@ __path__: list[str] = []  # It was a package, whose modules `compat` still finds
 FEWEST_STEPS = 2048
 """An update learns from at least this many steps, however small the budget is."""
 MINIBATCH_STEPS, MOST_MINIBATCHES, TABLE_MINIBATCHES = 256, 8, 4
+LAST_CRITIC_STEP = 0.2
+"""The critic's step size falls to this share of its first."""
 SHRINKAGE = 2.0
 """A tabular policy's own terms for levels and phases decay at this times the temperature.
 
@@ -44,6 +48,7 @@ class PPO(GrowingBatches):
     name = "ppo_cvar"
     # A thinner tail holds xi at K, where any excess is a full violation, and lambda runs away.
     support = Support(ignores=("remedies.thinner_tail",))
+    betas = (0.9, 0.99)
     fewest_iterations, paced, block = 280, True, 20
 
     def __init__(
@@ -69,6 +74,8 @@ class PPO(GrowingBatches):
 
     def step(self, most_episodes: float = math.inf) -> Step:
         """One batch, many updates of theta, and one of each estimate."""
+        if isinstance(self.baseline, Critic):
+            self.baseline.slowing = 1 - (1 - LAST_CRITIC_STEP) * self.clock.lateness
         count, self._updates = self.batch_size(most_episodes), 0
         if isinstance(self.sampler, StepSampler):
             batch: Batch = StepBatch(self, count, self.epochs, self._part_size(count), self.update)
@@ -102,21 +109,46 @@ class PPO(GrowingBatches):
         return dealt[0][0].entropy, norm
 
     def loss(self, decisions: Decisions, old: Tensor) -> Tensor:
-        """The clipped surrogate, given the log-probabilities that the decisions were drawn with."""
+        """The clipped surrogate, given the log-probabilities that the decisions were drawn with.
+
+        A large advantage gets a wider clip. One width for all would stop a rare loss from counting
+        for more than an ordinary step, and so seek risk.
+        """
         log_probability, bonus = decisions.scores()
         ratio, advantage = (log_probability - old).clamp(max=20).exp(), decisions.advantage
-        clipped = ratio.clamp(1 - self.clip, 1 + self.clip)
+        clip = self.clip * (advantage.abs() / decisions.typical).clamp(min=1)
+        clipped = ratio.clamp(1 - clip, 1 + clip)
         return torch.maximum(ratio * advantage, clipped * advantage).sum() - bonus
 
     def decays(self, sampler: Sampler) -> dict[str, Decay]:
         """See `Algorithm.decays`."""
-        own = {"gamma": Decay(0.001, 0.6, 50), "entropy": Decay(0.3, 1.5, 25)}
+        own = {
+            "gamma": Decay(0.001, 0.6, 50),
+            "beta": Decay(0.15, 0.9, 140),
+            "entropy": Decay(0.3, 1.5, 25),
+        }
         return super().decays(sampler) | own
 
     def pace(self, sampler: Sampler) -> Pace:
         """An update costs several of PG-CVaR-mB's, and needs fewer episodes."""
         pace = super().pace(sampler)
         return pace._replace(steps=pace.steps * 3 // 10, batch_steps=pace.batch_steps * 3 // 4)
+
+    def usual_multiplier(self) -> Multiplier:
+        """A gentler one, since a batch has few tail episodes."""
+        return DampedMultiplier(proportional=0.4, initial=0.6)
+
+    def design(
+        self, spec: Spec, network: NetworkFactory | None, *_: Any
+    ) -> tuple[Spec, NetworkFactory | None]:
+        """Amounts are smooth in what is seen, and a smooth network learns them with less noise."""
+        if network is None and spec.action_scales and spec.states is None and spec.pixels is None:
+            network = partial(Gaussian if spec.continuous else MLP, activation="silu")
+        return spec, network
+
+    def narrows(self) -> bool:
+        """A Gaussian of a measured scale too, since its spread is slow to fall by itself."""
+        return bool(self.policy.spec.action_scales)
 
     def initialise(self, policy: Policy) -> None:
         """See `spread_kinks`."""

@@ -42,6 +42,8 @@ class Steering(NamedTuple):
     left: BudgetLeft = BudgetLeft()
     explore: bool = False
     """Whether other routes are still of interest, at the price of an exact gradient."""
+    warm: bool = False
+    """Whether the policy began as a good one, which a young critic or wide noise would spoil."""
 
     def total_steps(self, length: float) -> float:
         """What training may spend, if episodes have this length."""

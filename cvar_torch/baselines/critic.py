@@ -39,8 +39,8 @@ class Critic(Baseline):
     length = Scalar(1.0)
     minibatches = 4
     """The network's gradient steps in each epoch."""
-    lateness = 1.0
-    """From 0 to 1: how far the reach has grown, from the values' own to the episodes' stretch."""
+    slowing = 1.0
+    """The share of `step_size` that is in use."""
 
     def __init__(
         self, decay: float | None = None, hidden: Sequence[int] = (64, 64), step_size: float = 3e-3
@@ -65,18 +65,19 @@ class Critic(Baseline):
     def credit(self, episodes: Episodes, xi: Payoffs, penalty: Floats) -> Credit:
         """See `Baseline.credit`."""
         assert episodes.trace is not None
-        decay = self.given_decay
+        decay, trace = self.given_decay, episodes.trace
         if decay is None:
-            decay = max(self.values.decay, 1 - STRETCHES / self.length)
-            if self.lateness < 1:
-                shortest = 1 - self.values.decay
-                decay = 1 - shortest * ((1 - decay) / shortest) ** self.lateness**2
+            # A forecast takes the long run off the values, so they can be trusted sooner.
+            forecast = isinstance(trace, StepTrace) and trace.charges and trace.charges.remainder
+            decay = max(self.values.decay, 0.0 if forecast else 1 - STRETCHES / self.length)
         self._lengths = np.array([episodes.outcomes.steps, episodes.outcomes.count], np.float64)
         self._whole = not (isinstance(episodes.trace, StepTrace) and episodes.trace.waiting)
         return episodes.trace.cost_to_go(self.values.at(episodes.trace), xi, decay, penalty)
 
     def learn(self, credit: Credit, rate: float, seed: int, epochs: int = 1) -> None:
         """See `Baseline.learn`."""
+        if isinstance(self.values, NetworkValues):
+            self.values.optimizer.param_groups[0]["lr"] = self.slowing * self.step_size
         self.values.learn(credit, rate, seed, epochs, self.minibatches)
         if self._whole:
             steps, episodes = ranks.total(self._lengths)
@@ -162,13 +163,20 @@ class NetworkValues(nn.Module):
 
     @torch.no_grad()
     def _rescale(self, target: Floats, weight: Floats, rate: float) -> None:
-        """Follow the targets' mean and spread, which fall a thousandfold on some problems."""
+        """Follow the targets' mean and spread, which fall a thousandfold on some problems.
+
+        The last layer moves against them, so that no value changes (PopArt).
+        """
         sums = ranks.total(np.concatenate([weight @ target, weight @ target**2, [weight.sum()]]))
         mean, square = sums[:-1].reshape(2, -1) / max(sums[-1], 1e-300)
         deviation = np.sqrt(np.maximum(square - mean**2, 1e-6 * square))
         share = torch.where(self.spread > 0, rate / 2, 1.0).to(self.spread)
+        centre, spread, head = self.centre.clone(), self.spread.clone(), self.network.head
         self.centre.lerp_(self.centre.new_tensor(mean), share)
         self.spread.lerp_(self.spread.new_tensor(deviation), share)
+        unit = self.spread.clamp(min=1e-30)
+        head.weight *= (spread / unit)[:, None]
+        head.bias.mul_(spread / unit).add_((centre - self.centre) / unit * (spread > 0))
 
     def get_extra_state(self) -> Any:
         """The optimiser's state."""

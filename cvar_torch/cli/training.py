@@ -4,6 +4,7 @@ import shlex
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -23,7 +24,8 @@ from cvar_torch.data.policy_csv import write_policy
 from cvar_torch.errors import CvarTorchError
 from cvar_torch.limits import Risk
 from cvar_torch.policies import Policy
-from cvar_torch.rules import Rule, rival
+from cvar_torch.rules import Rule, rival, teacher
+from cvar_torch.rules.rule import names_a_rule
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.sampling.making import make_sampler
 from cvar_torch.sampling.table.sampler import TableSampler
@@ -128,7 +130,12 @@ def _prepare(
     """Check every setting, then build the environment, the rule to compare and the trainer."""
     config = plan.config
     settings = build_settings(config)
-    if saved is None and config["warm_start"] is not None:
+    start = config["warm_start"]
+    if start is not None and names_a_rule(start):
+        config["compare"] = config.get("compare") or start
+        if saved is None:
+            settings = replace(settings, teacher=teacher(Rule.of(start, "warm_start")))
+    elif saved is None and start is not None:
         settings = with_warm_start(settings, config["warm_start"])
     env, lines = build_problem(config["env"])
     defaults = None if plan.manifest.get("frontier") else env  # A frontier's ends have no limit.

@@ -38,6 +38,10 @@ class Constraint(Stateful):
 
     aim = Scalar()
     """See `Target.aim`."""
+    unit = Scalar()
+    """lambda's."""
+    balanced = Scalar()
+    """Whether an algorithm keeps the unit up."""
     unsearched = False
     """See `Target.unsearched`."""
     gain = 1.0
@@ -54,7 +58,7 @@ class Constraint(Stateful):
         self.var, self.cvar, self.multiplier = modules[:3]
         self.scales = RiskScales()
         self.scales.start(limit.moments(pilot)[0], limit.unit(pilot))
-        ratio = cost_spread / self.scales.first_spread
+        self.unit = ratio = cost_spread / self.scales.first_spread
         self.multiplier.start(ratio)
         if limit.price is not None:
             self.multiplier.value = limit.price * ratio
@@ -77,6 +81,16 @@ class Constraint(Stateful):
         """`limit.rarity`, less what importance sampling gains on it."""
         return self.limit.rarity / self.gain
 
+    def balance(self, unit: float, rate: float) -> None:
+        """Move lambda's unit a share `rate` of the way to `unit`, if that is towards the aim.
+
+        A safer policy has smaller advantages of risk, so the unit would otherwise feed on itself.
+        """
+        self.balanced = True
+        if self.limit.price is None and (unit > self.unit) == (self.violation > 0):
+            self.unit *= (unit / self.unit) ** rate
+            self.multiplier.rescale(self.unit)
+
     def follow(self, target: Target) -> None:
         """Take the loop's target."""
         self.aim, self.var.low, self.var.high, self.unsearched = target
@@ -94,13 +108,13 @@ class Constraint(Stateful):
         self.cvar.step(v, step_size)
         self.error = math.sqrt(variance / outcomes.count)
 
-    def step_scales(self, outcomes: Outcomes, rate: float) -> None:
+    def step_scales(self, outcomes: Outcomes, rate: float, small_batches: bool) -> None:
         """Follow the size of the cost, and of a violation."""
         limit, scales = self.limit, self.scales
         mean, spread = limit.moments(outcomes)
         size = limit.large_violation(self.cvar.psi, self.var.xi, self.aim, scales.first_spread)
         # With xi at the limit that is next to nothing, and mere noise would count as large.
-        size = max(size, 2 * self.error)
+        size = max(size, 2 * self.error, spread * (small_batches and limit.has_threshold))
         scales.update(mean, spread if outcomes.count > 1 else None, size, rate)
 
     def step_lambda(self, step_size: float) -> None:

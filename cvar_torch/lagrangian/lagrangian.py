@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import nn
 
+from cvar_torch import ranks
 from cvar_torch.arrays import Floats
 from cvar_torch.errors import NumericalError
 from cvar_torch.lagrangian.constraint import Constraint, Modules
@@ -19,6 +20,11 @@ from cvar_torch.risk.pool import Pool
 from cvar_torch.risk.scales import Scales
 from cvar_torch.risk.state import Stateful
 from cvar_torch.schedules import Clock
+
+BALANCED_UNTIL = 0.6
+"""The share of the terms after which lambda keeps its unit."""
+BLENDED_TAIL = 200
+"""With this many tail episodes in all of training, half of a charge goes by the mean cost."""
 
 
 class Objective(NamedTuple):
@@ -46,6 +52,9 @@ class Lagrangian(Stateful):
 
     After each batch, call `step_var`, `step_cvar` and `step_lambda`.
     """
+
+    episodes = math.inf
+    """How many training may take in all."""
 
     def __init__(
         self,
@@ -87,7 +96,9 @@ class Lagrangian(Stateful):
 
     def charges(self) -> Charges:
         """What steps are charged. They use the forecast, if an algorithm keeps it up."""
-        return Charges([constraint.payoff for constraint in self.tracked], self.forecast.remainder)
+        payoffs, remainder = [c.payoff for c in self.tracked], self.forecast.remainder
+        tail = self.episodes / max(constraint.rarity for constraint in self.tracked)
+        return Charges(payoffs, remainder, min(1 / (1 + tail / BLENDED_TAIL), 0.5))
 
     def stall_charges(self) -> Floats:
         """What an episode that reaches the step cap is charged besides, on G and each payoff."""
@@ -127,15 +138,31 @@ class Lagrangian(Stateful):
         """Move each lambda, after `follow`."""
         self.follow(batch, rate)
         for constraint in self.constraints:
-            slowing = max(self._overpricing(constraint) ** -2, (1 - self.clock.earliness) ** 3)
+            overpricing = self._overpricing(constraint)
+            if constraint.balanced:  # At its ceiling, lambda waits.
+                slowing = float(overpricing == 1 or constraint.violation < 0)
+            else:
+                slowing = max(overpricing**-2, (1 - self.clock.earliness) ** 3)
             constraint.step_lambda(self.clock.size("beta") * slowing)
+
+    def balance(self, advantage: Floats, rate: float) -> None:
+        """Set each lambda's unit from some steps' advantages, `[steps, 1 + limits]`.
+
+        In that unit, a limit's part of the gradient is as large as G's. The costs of an untrained
+        policy say little of a trained one's, so the unit keeps up with the policy for a while.
+        """
+        cost, *risks = np.sqrt(ranks.total(advantage.var(0))).tolist()
+        rate = rate * max(1 - self.clock.lateness / BALANCED_UNTIL, 0.0)
+        for constraint, risk in zip(self.constraints, risks, strict=False):
+            if cost > 0 and risk > 0:
+                constraint.balance(cost / (risk * constraint.limit.weight), rate)
 
     def follow(self, batch: Outcomes, rate: float) -> None:
         """Be done with a batch: move the units a share `rate` of the way to its own."""
         self.scales.update(batch, rate)
         self.forecast.update(rate)
         for constraint in self.tracked:
-            constraint.step_scales(batch, rate)
+            constraint.step_scales(batch, rate, self.clock.paced)
             if not math.isfinite(constraint.cvar.psi + self.scales.cost_variance):
                 raise NumericalError("The costs are too large: their sums or squares overflow.")
         if self.pooled:

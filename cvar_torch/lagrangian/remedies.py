@@ -11,6 +11,9 @@ from cvar_torch.lagrangian.constraint import Constraint
 from cvar_torch.risk.scales import Scales
 from cvar_torch.schedules import Clock
 
+CEILINGS = (2.0, 100.0)
+"""On lambda, in its measured unit: at the start, and as the clock's terms end."""
+
 
 @dataclass(frozen=True)
 class Exploration:
@@ -60,12 +63,25 @@ class WarmUp:
 
     def overpricing(self, constraint: Constraint, scales: Scales, clock: Clock) -> float:
         """How many times too high lambda prices the violation for this early, or 1."""
+        if constraint.balanced:
+            return self._over_ceiling(constraint, clock)
         # Once G hardly varies, its spread is no yardstick: any price would look too high.
         settled = 2 * scales.cost_spread < scales.first_cost_spread
         if not constraint.unsearched or (settled and constraint.scales.mean <= constraint.aim):
             return 1.0
         price = constraint.multiplier.value * constraint.violation / scales.cost_spread
         return max(price * clock.youth / self.price, 1.0)
+
+    def _over_ceiling(self, constraint: Constraint, clock: Clock) -> float:
+        """Where lambda's unit is measured, it has a ceiling in that unit, which lifts.
+
+        Exploring breaks a limit by itself, and no price mends that.
+        """
+        if clock.lateness == 1:
+            return 1.0
+        first, last = (ceiling * self.price / WarmUp.price for ceiling in CEILINGS)
+        ceiling = constraint.unit * first * (last / first) ** clock.lateness**2
+        return max(float(constraint.multiplier.value / ceiling), 1.0)
 
 
 @dataclass(frozen=True)

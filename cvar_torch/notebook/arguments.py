@@ -1,6 +1,5 @@
 """The arguments of the Python calls, checked so that a wrong one is named."""
 
-import os
 from difflib import get_close_matches
 from os import PathLike
 from typing import Any
@@ -12,8 +11,8 @@ from cvar_torch.algorithms import ALGORITHMS, Algorithm, Auto, Parts
 from cvar_torch.errors import InputError
 from cvar_torch.importance import Importance
 from cvar_torch.policies import Policy
-from cvar_torch.rules import Rule
-from cvar_torch.rules.rule import FORMS
+from cvar_torch.rules import Rule, teacher
+from cvar_torch.rules.rule import FORMS, names_a_rule
 from cvar_torch.storage.policy_file import load_policy
 from cvar_torch.training.budget import Budget
 from cvar_torch.training.trainer import Result, Settings
@@ -34,7 +33,9 @@ def settings_of(algorithm: Any, sampling: Any, given: dict[str, Any]) -> Setting
     if not isinstance(algorithm, Algorithm):
         named: dict[str, type[Algorithm]] = {Auto.name: Auto, **ALGORITHMS}
         algorithm = named[checks.choice("algorithm", algorithm, named)]()
-    known = [name for name in Settings.__dataclass_fields__ if name != "importance"]
+    known = [
+        name for name in Settings.__dataclass_fields__ if name not in ("importance", "teacher")
+    ]
     for name in (name for name in given if name not in known):
         meant = [f"budget=Budget({name}=...)"] if name in Budget.__dataclass_fields__ else []
         meant = meant or get_close_matches(name, [*known, "alpha", "limit", "sampling"], 1)
@@ -51,34 +52,39 @@ def settings_of(algorithm: Any, sampling: Any, given: dict[str, Any]) -> Setting
             f"{'a network that is built already' if callable(network) else repr(network)}."
         )
     if given.get("warm_start") is not None:
-        given["warm_start"] = _policy(given["warm_start"])
-        if not isinstance(given["warm_start"], Policy):
-            kind_given = type(given["warm_start"]).__name__
-            raise InputError(f"warm_start must be a policy, a result or a run, not {kind_given}.")
+        given["warm_start"] = subject_of(given["warm_start"], "warm_start")
+    if isinstance(rule := given.get("warm_start"), Rule):
+        given |= {"warm_start": None, "teacher": teacher(rule)}
     return Settings(algorithm=algorithm, importance=importance_of(sampling), **given)
 
 
-def subject_of(given: Any) -> Policy | Rule:
-    """What `evaluate_policy` is to judge."""
+def rule_to_start_from(given: dict[str, Any]) -> Rule | None:
+    """The `warm_start` among the keywords of `train_policy`, if it is a rule."""
+    start = given.get("warm_start")
+    if start is None or (isinstance(start, str | PathLike) and not names_a_rule(start)):
+        return None
+    return rule if isinstance(rule := subject_of(start, "warm_start"), Rule) else None
+
+
+def subject_of(given: Any, key: str = "policy") -> Policy | Rule:
+    """What `evaluate_policy` is to judge, or training to start from."""
     given = _policy(given)
     if isinstance(given, Policy):
         return given
     is_rule = callable(given) or isinstance(given, str | PathLike)
     if not (is_rule or _acts(given)):
         raise InputError(
-            f"policy must be a trained policy, a run's folder, {FORMS}, not {type(given).__name__}."
+            f"{key} must be a trained policy, a run's folder, {FORMS}, not {type(given).__name__}."
         )
-    return Rule.of(given, "policy")
+    return Rule.of(given, key)
 
 
 def _policy(given: Any) -> Any:
     """The policy of a result or of a path; anything else as it is."""
     if isinstance(given, Result):
         return given.policy
-    if not isinstance(given, str | PathLike) or str(given).endswith(".zip"):
-        return given
-    names_a_rule = ":" in str(given) and not os.path.exists(given)
-    return given if names_a_rule else load_policy(str(given))
+    is_run = isinstance(given, str | PathLike) and not names_a_rule(given)
+    return load_policy(str(given)) if is_run else given
 
 
 def _acts(given: Any) -> bool:

@@ -17,7 +17,7 @@ from cvar_torch.rules import Comparison
 from cvar_torch.training.trainer import Result
 from cvar_torch.verdict import Assessment
 from cvar_torch.wording import no_update_lines, training_lines, verdict_lines
-from cvar_torch.wording.comparison import comparison_lines
+from cvar_torch.wording.comparison import comparison_lines, keep_rule_lines
 from cvar_torch.wording.frontier import frontier_lines
 
 COLOURS = {"met": "#1a7f37", "undecided": "#9a6700", "not_met": "#cf222e"}
@@ -107,6 +107,7 @@ class Run(Displayed, Reported, Result):
         """See `Displayed.lines`."""
         record, simulated = self.record, not isinstance(self.origin.env, Table)
         return [
+            *keep_rule_lines(record),
             *no_update_lines(record),
             *verdict_lines(record, simulated),
             *training_lines(record),

@@ -22,6 +22,7 @@ class DiscreteActions(nn.Module):
 
     start: Tensor
     columns: Tensor
+    amounts: Tensor | None
 
     def __init__(self, spec: Spec) -> None:
         super().__init__()
@@ -35,13 +36,17 @@ class DiscreteActions(nn.Module):
         options = torch.arange(max(spec.choices))
         columns = torch.where(options < sizes, sizes.cumsum(0) - sizes + options, self.width)
         self.register_buffer("columns", columns, persistent=False)
+        ordered = torch.tensor([scale is not None for scale in spec.action_scales])
+        amounts = ordered.repeat_interleave(sizes[:, 0]) if spec.amounts else None
+        self.register_buffer("amounts", amounts, persistent=False)
 
     def log_probabilities(
         self, output: Distribution | Tensor, mask: Tensor | None, sharpness: Tensor | None
     ) -> Tensor:
         """`[n, actions]`, or `[n, parts, options]` for a `MultiDiscrete`.
 
-        An action less likely than `sharpness` times the likeliest is dropped.
+        An action less likely than `sharpness` times the likeliest is dropped. Where there are
+        amounts, `sharpness` is instead the share of their spread to remove.
         """
         logits = output.logits if isinstance(output, Categorical) else output
         if not isinstance(logits, Tensor) or logits.ndim != 2 or logits.shape[1] != self.width:
@@ -51,11 +56,15 @@ class DiscreteActions(nn.Module):
             )
         if isinstance(output, Categorical):
             logits = logits.clamp(min=NEVER)
+        if self.amounts is not None:
+            if sharpness is not None:
+                logits = logits * torch.where(self.amounts, (1 - sharpness) ** -2, 1.0)
+            logits = logits.clamp(min=NEVER / 10)  # A far amount is still not a forbidden one.
         if mask is not None:
             logits = torch.where(mask, logits, NEVER)
         if not self.single:
             logits = nn.functional.pad(logits, (0, 1), value=NEVER)[:, self.columns]
-        if sharpness is not None:
+        if sharpness is not None and self.amounts is None:
             least = logits.amax(-1, keepdim=True) + sharpness.log()
             logits = torch.where(logits >= least, logits, NEVER)
         # PyTorch's softmax is several times slower along a short last dimension than along a first.
@@ -82,7 +91,7 @@ class DiscreteActions(nn.Module):
 
 
 class BoxActions(nn.Module):
-    """`Box`: a draw has its bounds at -1 and 1, and is scaled and clipped to the real ones."""
+    """`Box`: a draw has its bounds, or its scale's ends, at -1 and 1. It is scaled and clipped."""
 
     low: Tensor
     high: Tensor
@@ -102,6 +111,9 @@ class BoxActions(nn.Module):
         bounded = torch.tensor(np.ravel(space.bounded_below & space.bounded_above))
         centre = torch.where(bounded, low / 2 + high / 2, torch.zeros_like(low).clamp(low, high))
         radius = torch.where(bounded, high / 2 - low / 2, 1.0)
+        for place, scale in enumerate(spec.action_scales):
+            if scale is not None:
+                centre[place], radius[place] = scale
         if self.whole:
             low, high = (end.clamp(-MOST_WHOLE, MOST_WHOLE) for end in (low, high))
         self.exact = low, high, centre, radius

@@ -9,7 +9,8 @@ from torch.distributions import Normal
 
 from cvar_torch import checks
 from cvar_torch.errors import InputError
-from cvar_torch.policies.actions import HeldNormal
+from cvar_torch.policies.actions import BoxActions, HeldNormal
+from cvar_torch.policies.amounts import FIRST_SPREAD
 from cvar_torch.policies.encoders import EncoderFactory, Flat
 from cvar_torch.policies.inputs import Inputs
 from cvar_torch.policies.mlp import Perceptron
@@ -17,6 +18,7 @@ from cvar_torch.policies.spec import Spec
 
 REACH = 1.3
 """A bounded mean can pass a bound, so the bound is taken surely, but not so far that it sticks."""
+
 
 SPREAD_RATE = 5.0
 """The log standard deviation is one parameter, not a layer, so it takes larger steps."""
@@ -31,13 +33,15 @@ class Gaussian(nn.Module):
     """
 
     bounded: torch.Tensor
+    """Whether a dimension has two bounds, and those are its units."""
+    ends: torch.Tensor
 
     def __init__(
         self,
         spec: Spec,
         hidden: Sequence[int] = (64, 64),
         activation: str = "relu",
-        std: float = 0.6,
+        std: float = FIRST_SPREAD,
         encoder: EncoderFactory = Flat,
     ) -> None:
         super().__init__()
@@ -49,7 +53,13 @@ class Gaussian(nn.Module):
         self.std = checks.number("policy.std", std, above=0)
         self.spread = nn.Parameter(torch.full((spec.actions,), -1e-6))
         bounded = torch.as_tensor(space.bounded_below & space.bounded_above).flatten()
+        if spec.action_scales:
+            bounded = bounded & torch.tensor([scale is None for scale in spec.action_scales])
+        low, high, centre, radius = BoxActions(spec).exact
+        ends = ((torch.stack([low, high]) - centre) / radius).nan_to_num(0.0)
+        ends = (ends + (REACH - 1) * torch.tensor([[-1], [1]])).clamp(-1e30, 1e30).float()
         self.register_buffer("bounded", bounded, persistent=False)
+        self.register_buffer("ends", ends, persistent=False)
 
     def forward(self, inputs: Inputs) -> Normal:
         """The distribution of each dimension."""
@@ -62,5 +72,5 @@ class Gaussian(nn.Module):
             mean, self.std * growth.clamp(min=LEAST_GROWTH).exp(), validate_args=False
         )
         if torch.is_grad_enabled():
-            normal.barrier = -((raw.abs() - REACH).relu() * self.bounded).sum(1)
+            normal.barrier = -(raw - raw.detach().clamp(*self.ends)).abs().sum(1)
         return normal

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from cvar_torch import checks
 from cvar_torch.errors import InputError
+from cvar_torch.policies.amounts import Amounts
 from cvar_torch.policies.encoders import EncoderFactory, Flat
 from cvar_torch.policies.inputs import Inputs
 from cvar_torch.policies.spec import Spec
@@ -42,6 +43,7 @@ class Perceptron(nn.Module):
         flat = isinstance(self.encoder, Flat)
         self.embedding = nn.Embedding(spec.states, widths[0]) if flat and spec.states else None
         dense = self.encoder.width if self.embedding is None else spec.context_size
+        self.ramps = spec.ramps
         self.observed = spec.observation_size if flat and spec.states is None else 0
         self.observed = self.observed or getattr(self.encoder, "observed", 0)
         self.first = nn.Linear(dense, widths[0]) if dense else None
@@ -71,10 +73,12 @@ def spread_kinks(module: nn.Module) -> None:
     """Redraw each perceptron's first layer, so that its units switch on all over the observations.
 
     PyTorch's own draw is nearly flat there, so what is learned in one place moves all others.
+    It starts blind to `spent`, since the few episodes that spend much would be slow to undo a draw.
     """
     for part in module.modules():
         if isinstance(part, Perceptron) and part.first is not None and part.observed:
             part.first.weight[:, : part.observed].normal_(std=part.observed**-0.5)
+            part.first.weight[:, part.observed : part.observed + part.ramps] = 0
             part.first.bias.uniform_(-KINK_REACH, KINK_REACH)
 
 
@@ -92,4 +96,12 @@ class MLP(Perceptron):
             raise InputError("policy=mlp needs actions that are all discrete. Use policy=auto.")
         if spec.continuous:
             raise InputError("policy=mlp needs discrete actions. Use policy=gaussian.")
-        super().__init__(spec, spec.actions, hidden, activation, encoder)
+        amounts = Amounts(spec) if spec.amounts else None
+        outputs = spec.actions if amounts is None else amounts.inputs
+        super().__init__(spec, outputs, hidden, activation, encoder)
+        self.amounts = amounts
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        """`[n, actions]`."""
+        output = super().forward(inputs)
+        return output if self.amounts is None else self.amounts.forward(output)

@@ -6,6 +6,8 @@ from torch import Tensor, nn
 from cvar_torch import ranks
 
 CLIP = 10.0
+ROUNDING = 8
+"""A number that varies by less than this many of its last places is taken to be constant."""
 
 
 class Normaliser(nn.Module):
@@ -28,18 +30,21 @@ class Normaliser(nn.Module):
         return ((x - self.mean.to(x.dtype)) * self.gain.to(x.dtype)).clamp(-CLIP, CLIP)
 
     @torch.no_grad()
-    def update(self, x: Tensor) -> None:
-        """Take in more observations, from every process."""
-        offset = x.double() - self.mean
-        sums = [offset.sum(0), offset.square().sum(0), self.count.new_tensor(len(x))]
+    def update(self, x: Tensor, forget: float = 0.0) -> None:
+        """Take in more observations, from every process, and forget a share of the earlier ones."""
+        x = x if x.is_floating_point() else x.double()
+        x, rounding = x.double(), ROUNDING * torch.finfo(x.dtype).eps
+        sums = [(x - self.mean).sum(0), self.count.new_tensor(len(x))]
         ranks.add_up(sums)
-        first, second, count = sums
+        first, count = sums
         if count == 0:
             return
-        total = self.count + count
+        kept = (1 - forget) * self.count
+        total = kept + count
         shift = first / total
-        self.variance.copy_((self.variance * self.count + second) / total - shift**2).clamp_(min=0)
         self.mean += shift
+        ranks.add_up([second := (x - self.mean).square().sum(0)])
+        self.variance.copy_(((self.variance + shift**2) * kept + second) / total)
         self.count.copy_(total)
-        varies = self.variance > 1e-12 * self.mean**2
-        self.gain.copy_(torch.where(varies, self.variance.rsqrt(), 1.0))
+        varies = self.variance > (rounding * self.mean) ** 2
+        self.gain.copy_(torch.where(varies, self.variance.rsqrt(), self.gain))

@@ -45,6 +45,13 @@ class Levels(NamedTuple):
         return Levels(low, stride * grid, math.ceil(steps / stride) + 1)
 
 
+class ActionScale(NamedTuple):
+    """Where useful values of an action lie: about `centre`, give or take `radius`."""
+
+    centre: float
+    radius: float
+
+
 @dataclass(frozen=True)
 class Spec:
     """The spaces of a problem, and how `spent` and the step count are shown to a policy."""
@@ -74,6 +81,12 @@ class Spec:
     """Whether training had an action mask at every step, so that acting needs one."""
     composite_actions: spaces.Space[Any] | None = field(default=None, kw_only=True)
     """A `MultiBinary`, `Tuple` or `Dict` given as `action_space`, which is then `form.flat`."""
+    action_scales: tuple[tuple[float, float] | None, ...] = field(default=(), kw_only=True)
+    """An `ActionScale` or None for each dimension of a `Box`, or each part of a discrete action.
+
+    On a `Box` it replaces the bounds as the units of a draw. A discrete part that has one is an
+    amount, counted in options from 0.
+    """
 
     def __post_init__(self) -> None:
         kinds = (spaces.Discrete, spaces.MultiDiscrete, spaces.Box)
@@ -199,6 +212,11 @@ class Spec:
         if isinstance(space, spaces.MultiDiscrete):
             return tuple(int(n) for n in space.nvec.flat)
         return (int(space.n),) if isinstance(space, spaces.Discrete) else ()
+
+    @property
+    def amounts(self) -> int:
+        """The number of discrete parts that are amounts."""
+        return 0 if self.continuous else sum(scale is not None for scale in self.action_scales)
 
     @cached_property
     def actions(self) -> int:

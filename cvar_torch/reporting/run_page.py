@@ -22,6 +22,7 @@ from cvar_torch.reporting.risk_section import comparison_section, risk_sections
 from cvar_torch.reporting.text import cost_words, figure, tail_share
 from cvar_torch.reporting.units import COST, Units
 from cvar_torch.storage.run_folder import RunFolder
+from cvar_torch.wording.comparison import keep_rule_lines
 from cvar_torch.wording.verdict import is_listed, listing
 
 STEADY = 0.002
@@ -52,7 +53,7 @@ def run_page(folder: RunFolder, episodes: int | None, units: Units) -> Page:
             lines += [f"Figures are in {units.of(COST)}."] * bool(units.of(COST))
     if record.trained:
         *about_limit, ending = wording.training_lines(result)
-        lines = [*wording.no_update_lines(result), *lines, *about_limit]
+        lines = [*keep_rule_lines(result), *wording.no_update_lines(result), *lines, *about_limit]
         lines += [*wording.exact_lines(result), *[ending] * record.ran_out]
         note = "Training explores, so its curves need not end at the returned policy's figures."
         sections.append(Section("Training", [f"{ending} {note}"], learning_charts(record)))

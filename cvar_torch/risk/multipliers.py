@@ -16,6 +16,9 @@ class Multiplier(Stateful):
     def start(self, unit: float) -> None:
         """Learn a typical ratio of the spread of G to that of C, before the first step."""
 
+    def rescale(self, unit: float) -> None:
+        """Learn a better such ratio, between steps."""
+
     def step(
         self, violation: float, step_size: float, unit: float = 1.0, trust: float = 1.0
     ) -> float:
@@ -93,6 +96,10 @@ class DampedMultiplier(Multiplier):
         """Set the unit of lambda."""
         self.ratio = unit
         self.value = self._multiplier(self.integral)
+
+    def rescale(self, unit: float) -> None:
+        """Change the unit of lambda, and lambda with it."""
+        self.value, self.ratio = self.value * unit / self.ratio, unit
 
     def step(
         self, violation: float, step_size: float, unit: float = 1.0, trust: float = 1.0

@@ -1,6 +1,14 @@
 """A user's own rule, judged as a policy is and compared with one."""
 
-from cvar_torch.rules.judging import Comparison, Difference, assess_rule, bound, compare, rival
+from cvar_torch.rules.judging import (
+    Comparison,
+    Difference,
+    assess_rule,
+    bound,
+    compare,
+    rival,
+    teacher,
+)
 from cvar_torch.rules.rule import Rule, RuleError, batched
 
 __all__ = [
@@ -13,4 +21,5 @@ __all__ = [
     "bound",
     "compare",
     "rival",
+    "teacher",
 ]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from cvar_torch.errors import InputError
@@ -20,6 +21,7 @@ from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.seeds import derive
 from cvar_torch.storage.results import describe_assessment, describe_distribution
 from cvar_torch.training.budget import Budget
+from cvar_torch.training.cloning import Teacher
 from cvar_torch.verdict import Assessment, assess
 from cvar_torch.verdict.intervals import cost_estimate, difference, limit_estimate
 from cvar_torch.verdict.sequence import Sequential
@@ -68,6 +70,11 @@ def bound(rule: Rule, sampler: Sampler) -> tuple[Sampler, Policy]:
     more = (Levels(),) * (len(sampler.costs) - 1)
     spec = replace(sampler.spec, costs=sampler.costs, more_levels=more)
     return sampler, RulePolicy(rule, replace(spec, discount=min(spec.discount, sampler.discount)))
+
+
+def teacher(rule: Rule) -> Teacher:
+    """A rule as training starts from it."""
+    return Teacher(partial(bound, rule), stateless=rule.states is None)
 
 
 def shift_for(

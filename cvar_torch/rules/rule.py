@@ -80,6 +80,11 @@ class Rule:
         return self.function(*(observation, spent, step)[: self.arguments], **allowed)
 
 
+def names_a_rule(given: Any) -> bool:
+    """Whether a text or a path stands for a rule, and not for a run or a policy's file."""
+    return str(given).endswith(".zip") or (":" in str(given) and not os.path.exists(given))
+
+
 def batched(function: Callable[..., Any]) -> Rule:
     """Mark a rule that takes NumPy arrays with a row for each episode, and returns as many."""
     return replace(Rule.of(function), batched=True)

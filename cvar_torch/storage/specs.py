@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from cvar_torch.errors import InputError
-from cvar_torch.policies.spec import Levels, Spec
+from cvar_torch.policies.spec import ActionScale, Levels, Spec
 
 BOUNDED = ("bounded_below", "bounded_above")
 
@@ -28,6 +28,7 @@ def describe_spec(spec: Spec) -> dict[str, Any]:
         "observation_names": list(spec.observation_names),
         "action_names": list(spec.action_names),
         "masked": spec.masked,
+        "action_scales": [scale and list(scale) for scale in spec.action_scales],
     }
 
 
@@ -48,6 +49,7 @@ def build_spec(record: dict[str, Any]) -> Spec:
         observation_names=tuple(record.get("observation_names", ())),
         action_names=tuple(record.get("action_names", ())),
         masked=record.get("masked", False),
+        action_scales=tuple(x and ActionScale(*x) for x in record.get("action_scales", ())),
     )
 
 

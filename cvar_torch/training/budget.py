@@ -23,9 +23,9 @@ USEFUL_SHARE = 0.7
 """The share of selection's episodes that tell of the policy which it returns."""
 SLOW_STEP = 2e-3
 """From this many seconds a step, a usual batch would take much of a short run."""
-MISS_RATES = (0.01, 0.055)
-"""How often selection may leave too little margin for `met`: when margins are cheap, and when the
-budget makes them dear."""
+MISS_RATES = (0.01, 0.055, 0.15)
+"""How often a run may leave too little margin for `met`: when margins are cheap, when the
+budget makes them dear, and when it leaves nothing for selection."""
 
 
 @dataclass(frozen=True)
@@ -135,11 +135,16 @@ class Sizes(NamedTuple):
         return USEFUL_SHARE * self.selection
 
 
-def share_out(wanted: float, left: float) -> Sizes:
-    """Divide what is `left` between selection and a verdict that would like `wanted` episodes."""
+def share_out(wanted: float, left: float, fewest: float = 0.0) -> Sizes:
+    """Divide what is `left` between selection and a verdict that would like `wanted` episodes.
+
+    If that gives selection under `fewest`, it would only add noise, and the verdict gets them all.
+    """
     verdict = min(wanted, VERDICT_SHARE * left)
     selection = verdict * (1 - VERDICT_SHARE) / VERDICT_SHARE
-    cheap, dear = MISS_RATES
+    if selection < fewest and verdict < wanted:
+        return Sizes(0, max(int(min(wanted, left)), 2), MISS_RATES[2])
+    cheap, dear = MISS_RATES[:2]
     return Sizes(
         max(int(selection), 2), max(int(verdict), 2), dear + (cheap - dear) * verdict / wanted
     )

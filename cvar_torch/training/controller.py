@@ -12,6 +12,7 @@ from cvar_torch.lagrangian.margins import COST_ERROR, MARGIN_COST, margin
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.training.blocks import Block, LimitMeans
 from cvar_torch.training.budget import Sizes
+from cvar_torch.training.evaluation import State
 from cvar_torch.training.search import Window
 from cvar_torch.training.snapshots import Snapshots
 from cvar_torch.training.trials import Trials
@@ -22,6 +23,8 @@ SEARCH_UNTIL, STEER_FROM = 0.5, 0.8
 """Shares of the training budget at which the search is cut short and steering begins."""
 MARGIN = 4.5
 """About how many standard errors of the verdict a returned policy lies inside the limit."""
+FULL_MARGIN_FROM = 0.6
+"""With no selection to follow, lambda aims at the whole margin from this share of the terms on."""
 MOST_STEERING = 8
 
 
@@ -90,7 +93,7 @@ class Controller:
         whole = block.close(self.constraints)
         if planning or not self.select:
             return
-        margins = self._margins(block, whole, sizes())
+        margins = self._margins(block, whole, planned := sizes())
         self.snapshots.take(block, margins)
         if self.trials is not None:
             self.trials.note(outcomes)
@@ -105,11 +108,26 @@ class Controller:
             self._steer(block, Block.empty(algorithm), margins)
             if self._swinging(block) and self.snapshots.any_inside(margins):
                 self.phase = "finished"  # Steering would only start another swing.
+        elif not planned.selection:
+            # An untrained policy's tail is so wide that its margin would wind lambda up.
+            share = min(algorithm.clock.lateness / FULL_MARGIN_FROM, 1.0) ** 2
+            for place, needed in enumerate(margins):
+                self._aim(place, (share * needed + self.offsets[place]) / 2)
         elif progress >= STEER_FROM:
             for place, over in enumerate(block.overshoots(self.constraints)):
                 self._aim(place, max(self.offsets[place], 1.2 * margins[place] + over / 2))
         else:
             self.offsets = [0.0] * len(margins)  # The budget may have been raised on resuming.
+
+    def best_trained(self) -> State:
+        """The policy to return where there are no episodes to select with."""
+        if 2 * self.block.terms > self.algorithm.block or not self.snapshots.kept:
+            if not self.block.episodes:
+                return self.algorithm.snapshot().state_dict()
+            self.previous, self.block = self.block, Block.empty(self.algorithm)
+            self.previous.close(self.constraints)
+            self.snapshots.take(self.previous, self.offsets)
+        return self.snapshots.trusted()
 
     def go_on(self, inwards: bool) -> bool:
         """Train on after selection found nothing good, perhaps further inside. False if futile."""
@@ -162,8 +180,10 @@ class Controller:
     def _margins(self, block: Block, whole: Outcomes | None, sizes: Sizes) -> list[float]:
         """How far inside each limit a policy like the block's has to be."""
         safety, margins = sizes.safety(sum(means.binding for means in block.limits)), []
+        # With no selection, lambda places the policy by the last blocks of training.
+        placing = sizes.placing or 2 * block.episodes
         for means, constraint in block.each(self.constraints):
-            errors = means.deviation, means.deviation / math.sqrt(sizes.placing), safety
+            errors = means.deviation, means.deviation / math.sqrt(placing), safety
             margins.append(margin(constraint.limit, whole, sizes.verdict, *errors).total)
         return margins
 

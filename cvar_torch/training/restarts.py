@@ -9,13 +9,15 @@ WINDOWS = 7
 """Violations are averaged over each of this many stretches of the clock's terms."""
 PROGRESS = 0.75
 """A window's violation must be less than this share of the one before it."""
+GROSS = 1.5
+"""In first spreads of the cost. A smaller violation is one that lambda can still close."""
 LAST_RESTART = 0.7
 """With more than this share of the budget used, too little is left for a new start."""
 
 
 @dataclass
 class Stall:
-    """A stall is a violation that does not fall although it is priced above the spread of G.
+    """A stall is a gross violation that does not fall although it is priced above the spread of G.
 
     At a lower price, lambda has yet to do its work. The first window is left to the untrained.
     """
@@ -37,7 +39,7 @@ class Stall:
         if windows <= self.windows:
             return False
         violation, price = self.violation / self.count, self.price / self.count
-        stalled = price > 1 and violation > PROGRESS * self.previous
+        stalled = price > 1 and violation > max(PROGRESS * self.previous, GROSS)
         self.previous, self.windows = violation if self.windows else math.inf, windows
         self.count, self.violation, self.price = 0, 0.0, 0.0
         return stalled

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvar_torch import ranks
+from cvar_torch.limits import Limit
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.training.crossing import Crossing, Reading
 from cvar_torch.training.evaluation import CERTAIN, MEAN_RARITY, Candidate, Evaluator, Point, State
@@ -27,6 +28,8 @@ SURE = 1.5
 """The standard errors that a screened policy needs to spare to start a line."""
 FEWEST_TAIL = 50
 """A sample holds this many tail episodes, if the budget allows."""
+PAIRED_SHARE = 0.1
+"""With no selection, a warm start and its rival each get this share of the verdict's episodes."""
 
 
 class Choice(NamedTuple):
@@ -65,6 +68,20 @@ def _doubtful_risk(point: Point) -> tuple[float, float]:
 
 def _taken(point: Point, inside: bool, least_risky: bool = False) -> Choice:
     return Choice(point.state, inside, point.outcomes, point.cost, least_risky)
+
+
+def better_of(evaluator: Evaluator, trained: State, start: State) -> State:
+    """`start` if the same few episodes show it to be no dearer, and no further over any limit."""
+    count = PAIRED_SHARE * evaluator.sizes.verdict
+    new, old = (evaluator.sample(state, count, "paired") for state in (trained, start))
+
+    def over(limit: Limit) -> float:
+        error = limit.deviation(old) / math.sqrt(old.count)
+        return limit.measure(old) - max(limit.measure(new), limit.bound - error)
+
+    safe = all(over(limit) <= 0 for limit in evaluator.limits)
+    cheaper = old.mean_cost <= new.mean_cost and len(evaluator.limits) == len(evaluator.constraints)
+    return start if safe and (cheaper or new.capped) and not old.capped else trained
 
 
 class Selector:
@@ -180,8 +197,9 @@ class Selector:
 
     def _joins(self, a: Point, b: Point) -> bool:
         """Whether a line leads from `a` to the riskier `b`. Dropping actions makes risk jump."""
-        smooth = self.evaluator.policy.spec.continuous or a.state["sharpness"] < 0.5
-        return bool(smooth and a.state["sharpness"] == b.state["sharpness"] and b.risk > a.risk)
+        spec, sharpness = self.evaluator.policy.spec, a.state["sharpness"]
+        alike = sharpness == b.state["sharpness"] and sharpness < 0.5
+        return bool((spec.continuous or spec.amounts or alike) and b.risk > a.risk)
 
     def _bracket(self, lines: list[tuple[Point, Point]]) -> list[Point]:
         """Evenly spaced points of the best line that crosses the limit."""

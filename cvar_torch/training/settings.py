@@ -10,6 +10,7 @@ from cvar_torch.policies import NetworkFactory, Policy
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.seeds import seeded
 from cvar_torch.training.budget import Budget
+from cvar_torch.training.cloning import Teacher
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Settings:
     device: str = "cpu"
     patience: float = 1.0
     """Convergence is looked for after this share of the algorithm's fewest iterations."""
+    teacher: Teacher | None = None
+    """A rule to clone. The calls and the command set it from a `warm_start` that is a rule."""
 
     def __post_init__(self) -> None:
         checks.flag("policy.budget_aware", self.budget_aware)

@@ -3,54 +3,46 @@
 import copy
 import math
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 import torch
-from torch import nn
 
 from cvar_torch import ranks
 from cvar_torch.algorithms import Algorithm, Auto
-from cvar_torch.algorithms.auto import refuse_unsupported
+from cvar_torch.algorithms.auto import Evidence, refuse_unsupported
+from cvar_torch.algorithms.base import WARM_SPREAD
+from cvar_torch.algorithms.planning import Planning
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Risk
-from cvar_torch.policies import Inputs, Levels, Policy, Spec
+from cvar_torch.policies import MLP, Gaussian, Levels, Policy, Spec
 from cvar_torch.policies.undeclared_state import refuse_memory
 from cvar_torch.risk.outcomes import Outcomes
-from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
+from cvar_torch.sampling.base import Episodes, Sampler
 from cvar_torch.sampling.steps.rollout import StepSampler
 from cvar_torch.sampling.steps.trace import StepTrace
 from cvar_torch.seeds import derive, seeded
-from cvar_torch.training.budget import Budget, Work
-from cvar_torch.training.lengths import ADVICE, affordable
+from cvar_torch.training.action_scales import nominal_scales
+from cvar_torch.training.cloning import Examples, clone
+from cvar_torch.training.lengths import ADVICE
+from cvar_torch.training.pilot import Pilot
 from cvar_torch.training.settings import Settings
 
-FIRST_EPISODES = 8
-PILOT_SHARE = 0.02
 FADED = 0.02
 """With no time limit, a policy tells steps apart until they are discounted to this."""
 
 
-class _Uninformed(nn.Module):
-    """Acts at random, before there is a policy."""
-
-    def __init__(self, spec: Spec) -> None:
-        super().__init__()
-        self.spec = spec
-
-    def forward(self, inputs: Inputs) -> torch.distributions.Distribution | torch.Tensor:
-        zeros = torch.zeros(len(inputs), self.spec.actions, device=inputs.spent.device)
-        return torch.distributions.Normal(zeros, 0.6) if self.spec.continuous else zeros
-
-
-def choose_algorithm(sampler: Sampler, risk: Risk, settings: Settings) -> tuple[Algorithm, str]:
+def choose_algorithm(
+    sampler: Sampler, risk: Risk, settings: Settings, persistence: Callable[[], float]
+) -> tuple[Algorithm, str]:
     """The algorithm that is to run, and a clause that says why if it is not the one asked for."""
     asked, reason = copy.deepcopy(settings.algorithm), ""
     problem = settings.problem(sampler)
     if isinstance(asked, Auto):
-        asked, reason = asked.pick(problem, settings.budget.steps)
+        asked, reason = asked.pick(problem, Evidence(settings.budget.steps, persistence))
     refuse_unsupported(asked, problem)
     algorithm = asked.resolve(sampler, risk)
     return algorithm, reason if algorithm.name == asked.name else f"{asked.name} fell back to it"
@@ -71,57 +63,88 @@ def warn_of_idle_settings(algorithm: Algorithm, settings: Settings) -> None:
 
 
 def first_policy(
-    sampler: Sampler,
-    algorithm: Algorithm,
-    settings: Settings,
-    risk: Risk,
-    budget: Budget,
-    work: Work,
-    resumed: bool,
+    piloting: Pilot, algorithm: Algorithm, settings: Settings, risk: Risk, resumed: bool
 ) -> tuple[Policy, Outcomes]:
     """The policy to start from, and the outcomes of a pilot that sets the problem's units."""
-    network, warm_start, seed = settings.network, settings.warm_start, settings.seed
-    device, budget_aware = torch.device(settings.device), settings.budget_aware
-    if warm_start is None:
-        with seeded(seed):
-            trial = Policy(sampler.spec, network)  # Refuses a wrong architecture before any work.
-        refuse_memory(trial)
-        scout = Policy(_naming(sampler.spec, sampler.costs), _Uninformed).to(device)
+    if settings.warm_start is not None:
+        return _continued(settings.warm_start, piloting, risk, resumed)
+    sampler, network, seed = piloting.sampler, settings.network, settings.seed
+    with seeded(seed):
+        trial = Policy(sampler.spec, network)  # Refuses a wrong architecture before any work.
+    refuse_memory(trial)
+    spec = named(sampler.spec, sampler.costs)
+    spec = replace(spec, action_scales=nominal_scales(spec))
+    scalable = isinstance(sampler, StepSampler) and _scalable(trial)
+    # A planner counts its own model, and has no use for a start.
+    teacher = None if isinstance(algorithm, Planning) else settings.teacher
+    if teacher is not None:
+        runner, rule = teacher.bind(sampler)
+        pilot, episodes = piloting.run(rule, sampler=runner)
+        spec = piloting.scaled_like(spec, episodes) if scalable else spec
+    elif scalable:
+        spec, pilot, episodes = piloting.scaled(spec, risk)
     else:
-        check_fit(warm_start, sampler)
-        scout = copy.deepcopy(warm_start).to(device)
-        if scout.spec.costs != sampler.costs:
-            scout = _rebuilt(scout, _naming(scout.spec, sampler.costs))
-        scout = _retimed(scout, _timed(sampler), resumed)
-        scout.sharpness.zero_()
-    count = max(min(FIRST_EPISODES, (budget.episodes or FIRST_EPISODES * 4) // 4), ranks.size())
-    count = affordable(count, sampler, scout, budget, work, derive(seed, "probe"))
-    first = work.add(sampler.outcomes(scout, count, derive(seed, "first")))
-    length = first.length
-    room = PILOT_SHARE * Work().episodes_left(budget, length, timed=False)
-    count = max(int(min(2 * sampler.pace.batch_steps / length, room)), count)
-    episodes = next(iter(sampler.sample(scout, count, derive(seed, "pilot"), trace=True)))
-    pilot = Outcomes.pool([first, work.add(pool_ranks([episodes.outcomes]))])
-    if pilot.capped == pilot.count and not resumed:
-        warnings.warn(f"No episode of {sampler.name} has ended so far. {ADVICE}", stacklevel=2)
-    levels = _levels(sampler, risk, pilot, episodes)
-    if warm_start is not None:
-        return scout if resumed or not risk.limits else _with_levels(scout, levels), pilot
-    if not risk.limits and _tabular(trial):
-        levels = [Levels()]  # With no limit, `spent` cannot matter. A warm start adds levels.
-    spec = replace(_having(_timed(sampler), levels), costs=sampler.costs, budget_aware=budget_aware)
+        pilot, episodes = piloting.run(piloting.uninformed(spec))
+    _warn_if_endless(sampler, pilot)
+    # With no limit, `spent` cannot matter. A warm start adds levels to a table.
+    blind = not risk.limits and _tabular(trial)
+    timed = _having(
+        _timed(sampler), [Levels()] if blind else _levels(sampler, risk, pilot, episodes)
+    )
+    spec = replace(timed, costs=sampler.costs, action_scales=spec.action_scales)
+    spec = replace(spec, budget_aware=settings.budget_aware)
     spec, network = algorithm.design(spec, network, sampler, risk, episodes)
     with seeded(derive(seed, "network")):
         policy = Policy(spec, network)
         algorithm.initialise(policy)
-    policy.to(device)
-    seen = None if episodes.trace is None else episodes.trace.observations()
-    if policy.normaliser is not None and seen is not None:
-        policy.normaliser.update(seen)
-    if policy.memory is not None and isinstance(episodes.trace, StepTrace):
-        states = cast(torch.Tensor, episodes.trace.states_for(policy))
-        policy.memory.normaliser.update(policy.memory.summary(states))
+    policy.to(piloting.device)
+    if not isinstance(trace := episodes.trace, StepTrace):
+        return policy, pilot
+    if teacher is None:
+        _normalise(policy, trace.observation, trace.states_for(policy))
+        return policy, pilot
+    examples = Examples.of(episodes, policy, rule)
+    _normalise(policy, examples.observation, examples.state)
+    clone(policy, examples, derive(seed, "clone"))
+    if (
+        teacher.stateless
+    ):  # The policy will stray from the rule's states, so it is taught there too.
+        policy.sharpness.fill_((1 - WARM_SPREAD) * bool(spec.continuous or spec.amounts))
+        _, episodes = piloting.run(policy, sampler=runner, label="clone")
+        policy.sharpness.zero_()
+        clone(policy, examples.joined(Examples.of(episodes, policy, rule)), derive(seed, "again"))
     return policy, pilot
+
+
+def _continued(
+    start: Policy, piloting: Pilot, risk: Risk, resumed: bool
+) -> tuple[Policy, Outcomes]:
+    """A copy of a policy, fitted to the problem, and its pilot."""
+    sampler = piloting.sampler
+    check_fit(start, sampler)
+    policy = copy.deepcopy(start).to(piloting.device)
+    if policy.spec.costs != sampler.costs:
+        policy = _rebuilt(policy, named(policy.spec, sampler.costs))
+    policy = _retimed(policy, _timed(sampler), resumed)
+    policy.sharpness.zero_()
+    pilot, episodes = piloting.run(policy)
+    if resumed:
+        return policy, pilot
+    _warn_if_endless(sampler, pilot)
+    levels = _levels(sampler, risk, pilot, episodes)
+    return _with_levels(policy, levels) if risk.limits else policy, pilot
+
+
+def _warn_if_endless(sampler: Sampler, pilot: Outcomes) -> None:
+    if pilot.capped == pilot.count:
+        warnings.warn(f"No episode of {sampler.name} has ended so far. {ADVICE}", stacklevel=3)
+
+
+def _normalise(policy: Policy, observation: torch.Tensor, state: torch.Tensor | None) -> None:
+    if policy.normaliser is not None:
+        policy.normaliser.update(observation.to(policy.device))
+    if policy.memory is not None and state is not None:
+        policy.memory.normaliser.update(policy.memory.summary(state))
 
 
 def check_fit(policy: Policy, sampler: Sampler) -> None:
@@ -153,7 +176,7 @@ def _having(spec: Spec, levels: list[Levels]) -> Spec:
     return replace(spec, levels=levels[0], more_levels=tuple(levels[1:]))
 
 
-def _naming(spec: Spec, costs: tuple[str | None, ...]) -> Spec:
+def named(spec: Spec, costs: tuple[str | None, ...]) -> Spec:
     """The spec over these sums. Those that it did not have get a single level."""
     known = dict(zip(spec.costs, spec.all_levels, strict=True))
     return replace(_having(spec, [known.get(name, Levels()) for name in costs]), costs=costs)
@@ -167,6 +190,12 @@ def _retimed(policy: Policy, wanted: Spec, resumed: bool) -> Policy:
             return _rebuilt(policy, replace(spec, horizon=wanted.horizon))
     policy.spec = spec
     return policy
+
+
+def _scalable(policy: Policy) -> bool:
+    """Whether the network is one that takes its units from `Spec.action_scales`."""
+    flat = policy.spec.states is None
+    return type(policy.network) is Gaussian or (type(policy.network) is MLP and flat)
 
 
 def _tabular(policy: Policy) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 
 from cvar_torch.algorithms import Algorithm
 from cvar_torch.training.blocks import Block
-from cvar_torch.training.evaluation import Candidate, State
+from cvar_torch.training.evaluation import CERTAIN, Candidate, State
 
 RECENT = 4
 """This many of the latest snapshots are always kept."""
@@ -81,6 +81,17 @@ class Snapshots:
         if self.warm_start is not None:
             listed.insert(1, Candidate(self.warm_start))
         return listed
+
+    def trusted(self) -> State:
+        """The latest, unless its block is clearly outside or dear beside one that was inside."""
+        constraints, (latest, state) = self.algorithm.constraints, self.kept[-1]
+        none = [0.0] * len(constraints)
+        inside = [pair for pair in self.kept if pair[0].excess(constraints, none, 1) <= 0]
+        best, other = min(inside, key=lambda pair: pair[0].cost, default=(latest, state))
+        scales = self.algorithm.lagrangian.scales
+        error = scales.cost_spread * math.sqrt(1 / best.episodes + 1 / latest.episodes)
+        dear = latest.cost - best.cost > CERTAIN * error
+        return other if dear or latest.excess(constraints, none, -1) > 0 else state
 
     def _charged(self, block: Block) -> float:
         """A block's cost, with what is over the limits at the present multipliers."""

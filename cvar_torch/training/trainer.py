@@ -7,6 +7,8 @@ from enum import Enum
 from functools import partial
 from typing import Any
 
+import torch
+
 from cvar_torch import ranks
 from cvar_torch.algorithms import ALGORITHMS, Algorithm, Step
 from cvar_torch.algorithms.planning import Planning
@@ -20,18 +22,23 @@ from cvar_torch.sampling.steps.rollout import StepSampler
 from cvar_torch.seeds import derive, seeded
 from cvar_torch.training.budget import Sizes, Work, share_out, share_used, training_part
 from cvar_torch.training.controller import Controller
-from cvar_torch.training.evaluation import Evaluator
+from cvar_torch.training.evaluation import Evaluator, State
 from cvar_torch.training.judging import Judge, OpenVerdict
+from cvar_torch.training.pilot import Pilot
 from cvar_torch.training.restarts import LAST_RESTART, Stall
 from cvar_torch.training.result import Result
-from cvar_torch.training.selection import FEWEST_EPISODES, Choice, Selector
+from cvar_torch.training.selection import FEWEST_EPISODES, Choice, Selector, better_of
 from cvar_torch.training.settings import Settings
-from cvar_torch.training.setup import choose_algorithm, first_policy, warn_of_idle_settings
+from cvar_torch.training.setup import choose_algorithm, first_policy, named, warn_of_idle_settings
 from cvar_torch.verdict import ample, check_outcomes
 
 SHIFT_SHARE = 0.1
 """The shift learns from about this many episodes for each one that trains the policy."""
 SHIFT_EPISODES = 400
+CERTAIN = 0.99
+"""The sharpness at which a clone acts as its rule does."""
+FEWEST_SELECTING = 200
+"""Selection needs this many tail episodes. With fewer, training itself aims inside the limits."""
 FEWEST_MEASURED = 100
 """With no limit, a verdict wants at least this many episodes."""
 
@@ -76,14 +83,18 @@ class Trainer:
         """What the environment asked training to begin with."""
         self.obeyed = risk = risk.inside_by(self.start.margins)
         """What training and selection keep to. The verdict judges `self.risk`."""
-        algorithm, self.reason = choose_algorithm(sampler, risk, settings)
-        self.pace = algorithm.pace(sampler)
-        self.budget = settings.budget.paced(sampler.allowance).or_default(self.pace)
         self.work = Work()
-        chosen = replace(settings, network=settings.network or self.start.network)
-        policy, pilot = first_policy(
-            sampler, algorithm, chosen, risk, self.budget, self.work, resumed
+        device = torch.device(settings.device)
+        piloting = Pilot(
+            sampler, settings.budget.paced(sampler.allowance), self.work, settings.seed, device
         )
+        persistence = partial(piloting.persistence, named(sampler.spec, sampler.costs))
+        algorithm, self.reason = choose_algorithm(sampler, risk, settings, persistence)
+        self.pace = algorithm.pace(sampler)
+        self.budget = piloting.budget = piloting.budget.or_default(self.pace)
+        chosen = replace(settings, network=settings.network or self.start.network)
+        policy, pilot = first_policy(piloting, algorithm, chosen, risk, resumed)
+        self.cloned = settings.teacher is not None and not isinstance(algorithm, Planning)
         policy.spec = replace(policy.spec, masked=all(ranks.gather(bool(sampler.always_masked))))
         self.work.add_checks(sampler.allowance)
         importance = settings.importance
@@ -95,8 +106,9 @@ class Trainer:
         self._begin(algorithm, policy)
         warn_of_idle_settings(algorithm, settings)
         self.training_budget = training_part(self.budget, self.pace, pilot.length, risk.needs_costs)
-        if start is not None and not resumed:
-            given = {"sharpness": start.sharpness.to(policy.sharpness)}
+        if (start is not None or self.cloned) and not resumed:
+            sharpness = policy.sharpness.new_tensor(CERTAIN) if start is None else start.sharpness
+            given = {"sharpness": sharpness.to(policy.sharpness)}
             self.controller.snapshots.warm_start = copy.deepcopy(policy.state_dict() | given)
         self.open_verdict: OpenVerdict | None = None
         self._caps = [
@@ -176,6 +188,7 @@ class Trainer:
             max(used - self.began, 0.0) / max(1 - self.began, 1e-9),
             self.left,
             self.controller.exploring,
+            self.cloned and not self.attempt,
         )
         term, most = algorithm.clock.term, work.episodes_left(budget, self._length, False) + 1
         step = algorithm.iterate(steering, most)
@@ -198,6 +211,7 @@ class Trainer:
             "attempt": [self.attempt, self.algorithm.name, self.reason, self.began],
             "pilot": self.pilot.state_dict(),
             "levels": [list(levels) for levels in self.algorithm.policy.spec.all_levels],
+            "cloned": self.cloned,
             "stall": asdict(self.stall),
             "controller": self.controller.state_dict(),
             "work": self.work.totals(),
@@ -216,7 +230,7 @@ class Trainer:
         self.algorithm.load_state_dict(state["algorithm"])
         self.controller.load_state_dict(state["controller"])
         self.stall, self.work = Stall(**state["stall"]), Work(**state["work"])
-        self.shift_credit = state["shift_credit"]
+        self.shift_credit, self.cloned = state["shift_credit"], state["cloned"]
         self.controller.snapshots.warm_start = state.get("warm_start")
         verdict = state.get("open_verdict")
         self.open_verdict = None if verdict is None else OpenVerdict.from_state(verdict)
@@ -287,8 +301,10 @@ class Trainer:
                 self.stopped = bool(ranks.largest(int(monitor.step(self, self.iterate()) is STOP)))
             monitor.pause(self)
             self.stage, policy, sizes = "selecting", self.algorithm.snapshot(), self._sizes()
-            able = self.settings.select and sizes.selection >= FEWEST_EPISODES
-            if isinstance(self.algorithm, Planning) or not able:
+            if isinstance(self.algorithm, Planning) or not self.settings.select:
+                return policy, None
+            if sizes.selection < FEWEST_EPISODES:
+                policy.load_state_dict(self._by_training(policy, sizes, monitor))
                 return policy, None
             choice = self._select(policy, sizes, monitor)
             policy.load_state_dict(choice.state)
@@ -304,18 +320,24 @@ class Trainer:
                 return policy, choice
 
     def _select(self, policy: Policy, sizes: Sizes, monitor: Monitor) -> Choice:
+        candidates = self.controller.snapshots.candidates(self.controller.block)
+        return Selector(self._evaluator(policy, sizes, monitor)).choose(candidates)
+
+    def _by_training(self, policy: Policy, sizes: Sizes, monitor: Monitor) -> State:
+        """The snapshot that training's own episodes speak for, or a warm start that is better."""
+        trained, start = self.controller.best_trained(), self.controller.snapshots.warm_start
+        if start is None or sizes.selection:  # With a mere handful there is nothing to spare.
+            return trained
+        return better_of(self._evaluator(policy, sizes, monitor), trained, start)
+
+    def _evaluator(self, policy: Policy, sizes: Sizes, monitor: Monitor) -> Evaluator:
         def count(outcomes: Outcomes) -> Outcomes:
             monitor.poll(self)
             return self.work.add(self._check_caps(outcomes))
 
         seed = derive(self.settings.seed, "select", self.work.iterations)
         shift, constraints = self.shift and self.shift.in_use, self.algorithm.constraints
-        evaluator = Evaluator(
-            self.sampler, policy, self.obeyed, sizes, seed, shift, count, constraints
-        )
-        return Selector(evaluator).choose(
-            self.controller.snapshots.candidates(self.controller.block)
-        )
+        return Evaluator(self.sampler, policy, self.obeyed, sizes, seed, shift, count, constraints)
 
     def _plan(self, choice: Choice | None) -> tuple[float, float, Outcomes | None]:
         """The episodes that the verdict wants, their length, and some of much the same policy."""
@@ -348,4 +370,8 @@ class Trainer:
         left = self.work.episodes_left(self.budget, self._latest_length)
         if not self.controller.finished and math.isfinite(left):
             left -= min(self.work.episodes_left(self.training_budget, self._latest_length), left)
-        return share_out(self._wanted(), left)
+        rarities = [limit.rarity for limit in self.obeyed.limits if limit.limit is not None]
+        fewest = (
+            FEWEST_SELECTING * max(rarities, default=0.0) * isinstance(self.sampler, StepSampler)
+        )
+        return share_out(self._wanted(), left, fewest)

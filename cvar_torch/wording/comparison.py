@@ -3,6 +3,23 @@
 from cvar_torch.wording.verdict import Record, judged_limits
 
 
+def keep_rule_lines(result: Record) -> list[str]:
+    """What a training run says first if its policy does not beat a rule that keeps the limits."""
+    theirs = result.get("compare")
+    if not theirs or "error" in theirs or theirs["capped"] or not _seems_inside(theirs):
+        return []
+    cheaper, safe = theirs["differences"][0]["high"] < 0, _seems_inside(result)
+    if (cheaper and safe) or result["risk"] == "least":
+        return []
+    why = "is not clearly cheaper than" if safe else "does not keep the limits as well as"
+    return [f"Keep your rule: the trained policy {why} {theirs['rule']}."]
+
+
+def _seems_inside(result: Record) -> bool:
+    limits = judged_limits(result)
+    return all(own["verdict"] == "met" or own["value"] <= own["limit"] for own in limits)
+
+
 def comparison_lines(result: Record) -> list[str]:
     """The rule's verdict, then each difference with its interval, indented."""
     theirs = result.get("compare")

@@ -127,11 +127,13 @@ def test_a_step_of_ppo_clips_the_ratio(kind):
     advantage = advantage[:, None, None] * taken
     if kind == "table":  # All visits to a choice are clipped as one.
         advantage = advantage.sum(0, keepdims=True)
+    size = abs(advantage).sum(2, keepdims=True)
+    clip = 0.2 if kind == "table" else 0.2 * np.maximum(size / size.mean(), 1)
     theta, clipped = np.zeros((2, 2)), 0
     for _ in range(5):
         p = softmax(theta, 1)
         ratio = p / 0.5
-        stopped = np.where(advantage > 0, ratio < 0.8, ratio > 1.2) & (advantage != 0)
+        stopped = np.where(advantage > 0, ratio < 1 - clip, ratio > 1 + clip) & (advantage != 0)
         weight = (advantage * ratio * ~stopped).sum(0) / 40
         theta -= 0.25 * (weight - weight.sum(1, keepdims=True) * p)
         clipped += stopped.sum()

@@ -10,13 +10,18 @@ import torch
 from runs import write_user_files
 from small_problems import ROADS, Stepwise, Walk
 
+from benchmarks.operations_problems import LostSales
 from cvar_torch import Budget, InputError, train_policy
 from cvar_torch.algorithms import ALGORITHMS, Auto, Parts, Remedies
+from cvar_torch.algorithms.auto import Evidence
 from cvar_torch.algorithms.support import Problem
 from cvar_torch.api import make_sampler
 from cvar_torch.baselines import MeanBaseline
+from cvar_torch.limits import NoRisk
 from cvar_torch.policies import Policy
+from cvar_torch.sampling.making import sampler_for
 from cvar_torch.schedules import PowerSchedule
+from cvar_torch.training.trainer import Settings, Trainer
 
 BET = ("env._target_=mine.Bet", "budget.iterations=3")
 WALK = Walk(lambda action, noise: action + noise[:, 0], horizon=2)
@@ -25,7 +30,8 @@ WALK = Walk(lambda action, noise: action + noise[:, 0], horizon=2)
 def picked(env, auto=None, steps=None, own_network=False, **problem):
     with closing(make_sampler(env)) as sampler:
         policy = Policy(sampler.spec) if own_network else None
-        return (auto or Auto()).pick(Problem(sampler, policy=policy, **problem), steps)[0]
+        evidence = Evidence(steps)
+        return (auto or Auto()).pick(Problem(sampler, policy=policy, **problem), evidence)[0]
 
 
 def weights(result):
@@ -44,6 +50,14 @@ def test_few_dear_steps_go_to_replay_cvar_if_it_supports_the_rest():
     assert picked("Pendulum-v1", steps=30_000).name == "replay_cvar"
     assert picked("Pendulum-v1", steps=30_000, own_network=True).name == "replay_cvar"
     assert picked("Pendulum-v1", steps=30_000, importance=True).name == "ppo_cvar"
+
+
+@pytest.mark.parametrize(("env", "name"), [("Pendulum-v1", "replay_cvar"), (LostSales, "ppo_cvar")])
+@pytest.mark.filterwarnings("ignore:.*C is taken to be G")
+def test_a_larger_budget_goes_to_replay_cvar_only_if_the_state_changes_slowly(env, name):
+    settings = Settings(Auto(), budget=Budget(steps=100_000))
+    with sampler_for(env, NoRisk()) as sampler:
+        assert Trainer(sampler, NoRisk(), settings).algorithm.name == name
 
 
 def test_an_option_goes_to_the_first_algorithm_that_has_it():

@@ -38,7 +38,8 @@ def test_a_loss_has_the_gradient_of_the_textbook_one(kind, clipped):
     advantage, weight = torch.tensor(advantage), torch.tensor(weight)
     old = drawn.detach() + torch.from_numpy(np.random.default_rng(0).normal(0, 0.3, drawn.shape))
     ratio = (drawn - old).exp()
-    free = torch.where(advantage > 0, ratio > 0.8, ratio < 1.2)
+    clip = 0.2 * (advantage.abs() / advantage.abs().mean()).clamp(min=1) if kind == "steps" else 0.2
+    free = torch.where(advantage > 0, ratio > 1 - clip, ratio < 1 + clip)
     assert 0.5 < free.double().mean() < 0.95
     loss = (advantage * (ratio * free if clipped else drawn)).sum()
     loss = loss + (0.3 * (log_p.exp() * log_p).sum(1) - 0.2 * log_p.mean(1)) @ weight

@@ -25,7 +25,7 @@ def run():
 def test_dir_lists_the_api():
     public = [name for name in dir(cvar_torch) if not name.startswith("_")]
     assert {"train_policy", "train_frontier", "Episode", "Monitor"} <= set(public)
-    assert all(callable(getattr(cvar_torch, name)) for name in public)
+    assert all(callable(getattr(cvar_torch, name)) for name in public if name != "STOP")
 
 
 def test_a_result_shows_its_verdict_and_survives_pickling(run):

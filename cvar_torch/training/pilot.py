@@ -1,0 +1,155 @@
+"""The episodes before there is a policy, which show the sizes of the costs and the actions."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+import torch
+from torch import nn
+
+from cvar_torch import ranks
+from cvar_torch.arrays import Floats
+from cvar_torch.limits import Risk
+from cvar_torch.policies import Inputs, Policy, Spec
+from cvar_torch.policies.amounts import FIRST_SPREAD, Amounts
+from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
+from cvar_torch.sampling.generators import seeded_globals
+from cvar_torch.sampling.steps.trace import StepTrace
+from cvar_torch.seeds import derive
+from cvar_torch.training.action_scales import USUAL_TRIALS, Ladder, Score, amounts, nominal_scales
+from cvar_torch.training.budget import Budget, Work
+from cvar_torch.training.lengths import affordable
+
+FIRST_EPISODES = 8
+PILOT_SHARE, LADDER_SHARE = 0.02, 0.05
+"""The most of the budget that goes to the pilot, and to finding the actions' scale."""
+TRIAL_STEPS = 200
+"""A constant action is tried for about this many steps, or for one episode if that is longer."""
+
+
+class Uninformed(nn.Module):
+    """Acts at random, around the actions' scale if that is known."""
+
+    def __init__(self, spec: Spec, spread: float = FIRST_SPREAD) -> None:
+        super().__init__()
+        self.spec, self.spread = spec, spread
+        self.amounts = Amounts(spec, spread) if spec.amounts else None
+
+    def forward(self, inputs: Inputs) -> torch.distributions.Distribution | torch.Tensor:
+        """The same at every point."""
+        zeros = torch.zeros(len(inputs), self.spec.actions, device=inputs.spent.device)
+        if self.spec.continuous:
+            scaled = [scale is not None for scale in self.spec.action_scales] or [True]
+            spread = torch.where(zeros.new_tensor(scaled) > 0, self.spread, FIRST_SPREAD)
+            return torch.distributions.Normal(zeros, spread)
+        return zeros if self.amounts is None else self.amounts(zeros[:, : self.amounts.inputs])
+
+
+@dataclass
+class Pilot:
+    """Samples within small shares of a budget, and counts the work."""
+
+    sampler: Sampler
+    budget: Budget
+    work: Work
+    seed: int
+    device: torch.device
+    length = 0.0
+    """That of the first episodes."""
+    fewest = 1
+    _random: tuple[Outcomes, Episodes] | None = None
+
+    def uninformed(self, spec: Spec, spread: float = FIRST_SPREAD) -> Policy:
+        """A policy that acts at random."""
+        return Policy(spec, partial(Uninformed, spread=spread)).to(self.device)
+
+    def run(
+        self,
+        scout: Policy,
+        share: float = PILOT_SHARE,
+        sampler: Sampler | None = None,
+        label: str = "pilot",
+    ) -> tuple[Outcomes, Episodes]:
+        """A policy's outcomes over all processes, and some of this one's episodes, traced."""
+        sampler, seed = sampler or self.sampler, derive(self.seed, label)
+        seen = [] if self.length else [self._first(scout, sampler)]
+        wanted = min(2 * sampler.pace.batch_steps / self.length, self._room(share))
+        count = max(int(wanted), self.fewest)
+        with seeded_globals(seed):  # A rule may draw from them.
+            episodes = next(iter(sampler.sample(scout, count, seed, trace=True)))
+        return Outcomes.pool([*seen, self.work.add(pool_ranks([episodes.outcomes]))]), episodes
+
+    def random(self, spec: Spec) -> tuple[Outcomes, Episodes]:
+        """`run` of random actions within the bounds. It is sampled once, whoever asks."""
+        if self._random is None:
+            spec = replace(spec, action_scales=nominal_scales(spec))
+            self._random = self.run(self.uninformed(spec), PILOT_SHARE / 2)
+        return self._random
+
+    def persistence(self, spec: Spec) -> float:
+        """The observations' mean correlation from one step to the next, under random actions."""
+        trace = cast(StepTrace, self.random(spec)[1].trace)
+        seen = trace.observation.double().cpu().numpy()[trace.by_episode]
+        change = np.diff(seen, axis=0)[np.diff(trace.episode[trace.by_episode]) == 0]
+        if not len(change) or not (varies := seen.var(0) > 0).any():
+            return ranks.gather(0.0)[0]
+        ratio = np.square(change).mean(0)[varies] / seen.var(0)[varies]
+        return ranks.gather(float(1 - ratio.mean() / 2))[0]
+
+    def scaled_like(self, spec: Spec, rule: Episodes) -> Spec:
+        """The spec with the scales that a rule's actions have."""
+        actions = cast(StepTrace, rule.trace).draw.double().cpu().numpy()
+        scales = self._ladder(spec).around(np.concatenate(ranks.gather(actions)))
+        return replace(spec, action_scales=scales if any(scales) else ())
+
+    def scaled(self, spec: Spec, risk: Risk) -> tuple[Spec, Outcomes, Episodes]:
+        """The spec with the scales of its actions, and `run` of random actions of that scale."""
+        plain, ladder = self.random(spec), self._ladder(spec)
+        if not ladder.searched.any():
+            return spec, *plain
+        scales = ladder.scales(partial(self._constant, spec, risk, self.work.episodes))
+        if not any(scales):
+            return spec, *plain
+        spec = replace(spec, action_scales=scales)
+        self.fewest = max(self.fewest // 2, ranks.size())
+        return spec, *self.run(self.uninformed(spec), PILOT_SHARE / 2)
+
+    def _ladder(self, spec: Spec) -> Ladder:
+        if spec.continuous:
+            return Ladder(spec)
+        return Ladder(spec, amounts(cast(StepTrace, self.random(spec)[1].trace)))
+
+    def _first(self, scout: Policy, sampler: Sampler) -> Outcomes:
+        """A few episodes, which show how long they are."""
+        budget, work, seed = self.budget, self.work, self.seed
+        count = max(min(FIRST_EPISODES, (budget.episodes or FIRST_EPISODES * 4) // 4), ranks.size())
+        count = affordable(count, sampler, scout, budget, work, derive(seed, "probe"))
+        with seeded_globals(seed):
+            first = work.add(sampler.outcomes(scout, count, derive(seed, "first")))
+        self.length, self.fewest = first.length, count
+        return first
+
+    def _constant(self, spec: Spec, risk: Risk, start: int, action: Floats) -> Score | None:
+        """One seed serves all actions, so that their differences are not noise."""
+        sampler, work = self.sampler, self.work
+        room = self._room(LADDER_SHARE)
+        count = max(int(min(TRIAL_STEPS / self.length, room / USUAL_TRIALS)), ranks.size())
+        if work.episodes - start + count > room:
+            return None
+        scales = tuple(
+            None if math.isnan(x) else (x, 1e-3 if spec.choices else 1e-9 * abs(x) or 1e-12)
+            for x in action.tolist()
+        )
+        scout = self.uninformed(replace(spec, action_scales=scales), 1e-3)
+        seen = work.add(sampler.outcomes(scout, count, derive(self.seed, "ladder")))
+        limits = [limit for limit in risk.limits if limit.limit is not None]
+        over = [max(x.measure(seen) - x.bound, 0.0) / (abs(x.bound) or 1.0) for x in limits]
+        score = np.array([sum(over) + seen.capped, seen.mean_cost], np.float32)
+        return float(score[0]), float(score[1])
+
+    def _room(self, share: float) -> float:
+        """The episodes that a share of the whole budget comes to."""
+        return share * Work().episodes_left(self.budget, self.length, timed=False)
