@@ -68,9 +68,10 @@ class Study:
         return next((found for found in self.evidence if found.form.name == form.name), None)
 
     def network(self, form: Form) -> NetworkFactory:
-        """A network of some form that starts as the simple rule."""
+        """A network of some form that starts as the simple rule, or near it if it has tilts."""
         fitter, coefficients = self.fitter, torch.zeros(0)
-        if self.optimum is not None and not self.model.forms()[0].links:
+        # The optimum lies on its bounds, from where tilts are slow to be learned.
+        if self.optimum is not None and not form.links:
             bias = 2 * self.optimum.action - 1
         else:
             bias, fitted = self.fit.response.bias, self.fit.response.coefficients
