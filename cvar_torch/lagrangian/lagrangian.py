@@ -139,8 +139,9 @@ class Lagrangian(Stateful):
         self.follow(batch, rate)
         for constraint in self.constraints:
             overpricing = self._overpricing(constraint)
-            if constraint.balanced:  # At its ceiling, lambda waits.
-                slowing = float(overpricing == 1 or constraint.violation < 0)
+            if constraint.balanced:  # At its ceiling or its floor, lambda waits.
+                waits = overpricing > 1 if constraint.violation > 0 else constraint.at_floor
+                slowing = float(not waits)
             else:
                 slowing = max(overpricing**-2, (1 - self.clock.earliness) ** 3)
             constraint.step_lambda(self.clock.size("beta") * slowing)

@@ -66,14 +66,17 @@ def _is_smooth(effects: Floats, draw: np.ndarray, options: int) -> bool:
     counts = np.bincount(group)
     if len(counts) < FEWEST_OPTIONS or len(draw) <= len(counts):
         return False
-    ratios, least = [], stats.f.isf(SIGNIFICANCE, len(counts) - 1, len(draw) - len(counts))
+    ratios, shares = [], []
+    least = stats.f.isf(SIGNIFICANCE, len(counts) - 1, len(draw) - len(counts))
     for effect in effects.T:
         means = np.bincount(group, effect) / counts
         noise = (effect - means[group]).var() * np.mean(1 / counts)
         if means.var(ddof=1) > least * noise:
             rough = np.mean(np.diff(means) ** 2) - 2 * noise
             ratios.append(rough / (means.var(ddof=1) - noise))
-    return bool(ratios) and bool(np.mean(ratios) < 1)
+            shares.append(means[group].var() / effect.var())
+    # Each effect counts by how much of it the action explains, as a rare one passes by luck.
+    return bool(ratios) and bool(np.average(ratios, weights=shares) < 1)
 
 
 class _Spent(Exception):
