@@ -7,5 +7,5 @@ epochs: null  # Passes over each batch.
 minibatches: null  # Updates in each pass; by default up to 8, of at least 256 steps.
 clip: null  # How far a probability ratio may move from 1, for a step whose advantage is of a usual size.
 part_steps: null  # Update after this many steps, within episodes too; by default only if they are long.
-novelty: null  # The pull towards rare observations while a limit is broken; 0 switches it off.
+novelty: null  # The pull towards rare observations while a limit is broken; by default 0.3, or 0 for amounts.
 restarts: null  # The most new starts of a policy that is stuck outside a limit.

@@ -29,6 +29,7 @@ __path__: list[str] = []  # It was a package, whose modules `compat` still finds
 FEWEST_STEPS = 2048
 """An update learns from at least this many steps, however small the budget is."""
 MINIBATCH_STEPS, MOST_MINIBATCHES, TABLE_MINIBATCHES = 256, 8, 4
+NOVELTY = 0.3
 LAST_CRITIC_STEP = 0.2
 """The critic's step size falls to this share of its first."""
 SHRINKAGE = 2.0
@@ -60,7 +61,7 @@ class PPO(GrowingBatches):
         minibatches: int | None = None,
         clip: float = 0.2,
         part_steps: int | None = None,
-        novelty: float = 0.3,
+        novelty: float | None = None,
         restarts: int = 2,
     ) -> None:
         """See `conf/algorithm/ppo_cvar.yaml`."""
@@ -69,7 +70,7 @@ class PPO(GrowingBatches):
         self.minibatches = _optional("algorithm.minibatches", minibatches)
         self.clip = checks.number("algorithm.clip", clip, above=0, below=1)
         self.part_steps = _optional("algorithm.part_steps", part_steps)
-        self.novelty = checks.number("algorithm.novelty", novelty, least=0)
+        self.novelty = novelty and checks.number("algorithm.novelty", novelty, least=0)
         self.restarts = checks.integer("algorithm.restarts", restarts, least=0)
 
     def step(self, most_episodes: float = math.inf) -> Step:
@@ -122,11 +123,9 @@ class PPO(GrowingBatches):
 
     def decays(self, sampler: Sampler) -> dict[str, Decay]:
         """See `Algorithm.decays`."""
-        own = {
-            "gamma": Decay(0.001, 0.6, 50),
-            "beta": Decay(0.15, 0.9, 140),
-            "entropy": Decay(0.3, 1.5, 25),
-        }
+        # As the bump of an amount narrows, so must the steps of its mean.
+        gamma = Decay(0.001, 0.95, 30) if self.policy.spec.amounts else Decay(0.001, 0.6, 50)
+        own = {"gamma": gamma, "beta": Decay(0.15, 1.0, 140), "entropy": Decay(0.3, 1.5, 25)}
         return super().decays(sampler) | own
 
     def pace(self, sampler: Sampler) -> Pace:
@@ -151,18 +150,22 @@ class PPO(GrowingBatches):
         return bool(self.policy.spec.action_scales)
 
     def initialise(self, policy: Policy) -> None:
-        """See `spread_kinks`."""
-        spread_kinks(policy)
+        """See `spread_kinks`. An amount is learned with less noise from a nearly linear start."""
+        if not policy.spec.amounts:
+            spread_kinks(policy)
 
     def start(self, *arguments: Any, **options: Any) -> None:
         """See `Algorithm.start`."""
         super().start(*arguments, **options)
+        if self.novelty is None:  # Amounts have no distant routes to keep in use.
+            self.novelty = 0.0 if self.policy.spec.amounts else NOVELTY
         self.visits = Novelty(self.novelty)
         if isinstance(self.baseline, Critic):
             wanted = self.minibatches or MOST_MINIBATCHES
             self.baseline.minibatches = max(wanted, Critic.minibatches)
-        with seeded(derive(self.seed, "critic")):
-            spread_kinks(self.baseline)
+        if not self.policy.spec.amounts:
+            with seeded(derive(self.seed, "critic")):
+                spread_kinks(self.baseline)
 
     def batch_size(self, most_episodes: float) -> int:
         """The episodes that hold one update's steps, but no fewer than can run side by side."""

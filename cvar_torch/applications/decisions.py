@@ -12,8 +12,8 @@ from torch.distributions import Distribution
 from cvar_torch import checks
 from cvar_torch.data.histories import History
 from cvar_torch.data.periods import days_a_row
+from cvar_torch.envs.totals import DRAWDOWN, PEAK, PRESENT, SUM, Totals
 from cvar_torch.errors import InputError
-from cvar_torch.limits.totals import DRAWDOWN, PEAK, PRESENT, SUM, Totals
 from cvar_torch.policies import Policy
 
 SPACING_RATIO = 1.5

@@ -31,8 +31,8 @@ from cvar_torch.applications.model import Baseline, SimpleRule
 from cvar_torch.data.histories import PERIODS, History, read_claims
 from cvar_torch.data.options import FileOptions, Source, check_options
 from cvar_torch.envs.simulator import Transition
+from cvar_torch.envs.totals import PEAK
 from cvar_torch.errors import InputError
-from cvar_torch.limits.totals import PEAK
 from cvar_torch.policies import Policy
 from cvar_torch.wording.review import amount
 

@@ -31,8 +31,8 @@ from cvar_torch.applications.simple import (
 from cvar_torch.applications.study import Study
 from cvar_torch.applications.validation import Evidence
 from cvar_torch.arrays import Floats
+from cvar_torch.envs.totals import SUM
 from cvar_torch.limits import CVaRLimit, Limit
-from cvar_torch.limits.totals import SUM
 from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.seeds import derive, seeded

@@ -8,9 +8,9 @@ from cvar_torch import checks
 from cvar_torch.cli import entry, targets
 from cvar_torch.cli.tables import LoadedTable
 from cvar_torch.envs.table import Table
+from cvar_torch.envs.totals import SUM, TOTALS, Series
 from cvar_torch.errors import InputError
 from cvar_torch.limits import RISKS, Risk, make_risk
-from cvar_torch.limits.totals import SUM, TOTALS, Series
 from cvar_torch.storage import data_files
 from cvar_torch.storage.factories import search_folders
 from cvar_torch.storage.run_folder import RunFolder

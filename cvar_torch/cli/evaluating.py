@@ -15,10 +15,10 @@ from cvar_torch.cli.progress import Bar
 from cvar_torch.cli.settings import build_device, build_importance, build_network, torch_threads
 from cvar_torch.cli.stopping import Stopping
 from cvar_torch.envs.table import Table
+from cvar_torch.envs.totals import SUM
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Risk
 from cvar_torch.limits.base import USUAL_ALPHA
-from cvar_torch.limits.totals import SUM
 from cvar_torch.policies import Policy
 from cvar_torch.recordings.saving import Examples
 from cvar_torch.rules import Rule, bound, rival

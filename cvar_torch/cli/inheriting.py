@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from cvar_torch.envs.totals import SUM
 from cvar_torch.errors import CvarTorchError
-from cvar_torch.limits.totals import SUM
 from cvar_torch.storage.run_folder import MANIFEST, POLICY, RunFolder
 
 

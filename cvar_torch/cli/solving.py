@@ -10,9 +10,9 @@ from cvar_torch.cli.build import build_problem, build_risk, saved_environment
 from cvar_torch.cli.entry import Config
 from cvar_torch.data.policy_csv import read_policy, write_policy
 from cvar_torch.envs.table import Table, TablePolicy
+from cvar_torch.envs.totals import refuse_on_table
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Risk
-from cvar_torch.limits.totals import refuse_on_table
 from cvar_torch.storage import data_files, run_folder
 from cvar_torch.storage.files import replacing, write_json
 from cvar_torch.storage.run_folder import RunFolder

@@ -4,8 +4,8 @@ import shlex
 from typing import Any
 
 from cvar_torch.applications.base import Application
+from cvar_torch.envs.totals import SUM
 from cvar_torch.limits import Limits, Risk
-from cvar_torch.limits.totals import SUM
 from cvar_torch.storage.run_folder import VERDICT, RunFolder
 from cvar_torch.wording import exact_lines, no_update_lines, training_lines, verdict_lines
 from cvar_torch.wording.comparison import comparison_lines, keep_rule_lines

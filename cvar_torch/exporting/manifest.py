@@ -7,9 +7,9 @@ from gymnasium import spaces
 from torch import Tensor
 
 from cvar_torch.envs.parts import leaves
+from cvar_torch.envs.totals import DRAWDOWN, PEAK, PRESENT, SUM
 from cvar_torch.exporting import names
 from cvar_torch.exporting.standalone import NEXT_STATE, NOISE, STATE, Standalone
-from cvar_torch.limits.totals import DRAWDOWN, PEAK, PRESENT, SUM
 from cvar_torch.policies import Spec
 from cvar_torch.policies.actions import BoxActions
 from cvar_torch.policies.mixed import MixedActions

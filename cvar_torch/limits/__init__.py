@@ -1,5 +1,6 @@
 """The kinds of limit, and the request that lists them. Nothing here needs PyTorch."""
 
+from cvar_torch.envs.totals import Series, Totals
 from cvar_torch.limits.base import Limit, check_alpha
 from cvar_torch.limits.chance import ChanceLimit
 from cvar_torch.limits.cvar import CVaRLimit
@@ -8,7 +9,6 @@ from cvar_torch.limits.mean import MeanLimit
 from cvar_torch.limits.parsing import KINDS, make_risk, parse_limits
 from cvar_torch.limits.payoff import Payoff, Payoffs, as_payoffs
 from cvar_torch.limits.request import RISKS, LeastRisk, Limits, MeanRisk, NoRisk, Risk
-from cvar_torch.limits.totals import Series, Totals
 
 __all__ = [
     "KINDS",

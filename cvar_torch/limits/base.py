@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 
 from cvar_torch import checks
 from cvar_torch.arrays import Floats
+from cvar_torch.envs.totals import SUM, TOTALS, Series
 from cvar_torch.errors import InputError
 from cvar_torch.limits.payoff import Payoff
-from cvar_torch.limits.totals import SUM, TOTALS, Series
 from cvar_torch.risk.outcomes import Outcomes, positive_spread
 
 USUAL_ALPHA = 0.95

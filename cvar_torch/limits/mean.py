@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
+from cvar_torch.envs.totals import SUM
 from cvar_torch.limits.base import Limit
 from cvar_torch.limits.payoff import Payoff
-from cvar_torch.limits.totals import SUM
 from cvar_torch.risk.outcomes import Outcomes
 
 

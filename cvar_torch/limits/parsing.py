@@ -10,13 +10,13 @@ from typing import Any
 import yaml
 
 from cvar_torch import checks
+from cvar_torch.envs.totals import SUM
 from cvar_torch.errors import InputError
 from cvar_torch.limits.base import Limit
 from cvar_torch.limits.chance import ChanceLimit
 from cvar_torch.limits.cvar import CVaRLimit
 from cvar_torch.limits.mean import MeanLimit
 from cvar_torch.limits.request import RISKS, Limits, NoRisk, Risk
-from cvar_torch.limits.totals import SUM
 
 KINDS: dict[str, type[Limit]] = {kind.kind: kind for kind in (CVaRLimit, MeanLimit, ChanceLimit)}
 EXAMPLE = "[{cost:delay,alpha:0.95,limit:13},{cost:damage,kind:mean,limit:0.8}]"

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 from cvar_torch import checks
+from cvar_torch.envs.totals import SUM, TOTALS
 from cvar_torch.errors import InputError
 from cvar_torch.limits.base import USUAL_ALPHA, Limit, check_alpha
 from cvar_torch.limits.cvar import CVaRLimit
 from cvar_torch.limits.least import LeastCVaR
 from cvar_torch.limits.mean import MeanLimit
-from cvar_torch.limits.totals import SUM, TOTALS
 from cvar_torch.risk.outcomes import Outcomes
 
 Names = tuple[str | None, ...]

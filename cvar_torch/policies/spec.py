@@ -13,8 +13,8 @@ from cvar_torch.envs.action_forms import ActionForm
 from cvar_torch.envs.masks import mask_columns
 from cvar_torch.envs.parts import Part, parts_of
 from cvar_torch.envs.table import EDGE_TOLERANCE
+from cvar_torch.envs.totals import Totals
 from cvar_torch.errors import InputError
-from cvar_torch.limits.totals import Totals
 from cvar_torch.policies.pictures import Pixels, is_picture
 
 PHASES = 8

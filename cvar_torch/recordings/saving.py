@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from cvar_torch import checks
+from cvar_torch.envs.totals import SUM, Totals
 from cvar_torch.errors import CvarTorchError
 from cvar_torch.limits import Risk
-from cvar_torch.limits.totals import SUM, Totals
 from cvar_torch.policies import Policy, Spec
 from cvar_torch.recordings import naming
 from cvar_torch.recordings.filming import Camera, NoPictures, rendering

@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.envs.table import common_step, level_of
-from cvar_torch.limits.totals import DRAWDOWN, SUM, Series
+from cvar_torch.envs.totals import DRAWDOWN, SUM, Series
 from cvar_torch.policies import Levels, Policy, Spec
 from cvar_torch.recordings.picking import Picker, stepwise
 from cvar_torch.reporting.labels import Signals, observed_of, signals_of

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from cvar_torch.arrays import Floats, Indices
-from cvar_torch.limits.totals import PRESENT
+from cvar_torch.envs.totals import PRESENT
 from cvar_torch.reporting.behaviour import STEP, Decisions, StateMap
 from cvar_torch.reporting.canvas import MUTED, OTHER, PALETTE, Chart, chart, legend, percent
 from cvar_torch.reporting.labels import Signals

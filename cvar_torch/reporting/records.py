@@ -11,8 +11,8 @@ import numpy as np
 
 from cvar_torch.cli import tables
 from cvar_torch.cli.saved import flatten
+from cvar_torch.envs.totals import SUM, Series
 from cvar_torch.errors import InputError
-from cvar_torch.limits.totals import SUM, Series
 from cvar_torch.reporting.risk_charts import Law
 from cvar_torch.reporting.text import DATE, figure
 from cvar_torch.storage.earlier import holder_of

@@ -7,7 +7,7 @@ import numpy as np
 from cvar_torch import wording
 from cvar_torch.applications.portfolio import Portfolio
 from cvar_torch.applications.reinsurance import Reinsurance
-from cvar_torch.limits.totals import SUM, Series
+from cvar_torch.envs.totals import SUM, Series
 from cvar_torch.reporting.behaviour import StateMap
 from cvar_torch.reporting.episode_section import episode_section
 from cvar_torch.reporting.labels import Signals

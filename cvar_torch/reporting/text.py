@@ -3,7 +3,7 @@
 import math
 import re
 
-from cvar_torch.limits.totals import SUM, Series
+from cvar_torch.envs.totals import SUM, Series
 
 DATE = "%Y-%m-%d %H:%M UTC"
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")

@@ -40,6 +40,13 @@ def nominal_scales(spec: Spec) -> tuple[ActionScale | None, ...]:
     return tuple(ActionScale(x, 1.0) if huge else None for x, huge in each) if any(nominal) else ()
 
 
+def in_order(trace: StepTrace) -> Floats:
+    """The raw observations, episode by episode. Those with pictures are too wide, and left out."""
+    seen = trace.observation if trace.policy.spec.pixels is None else trace.observation[:, :0]
+    numbers: Floats = seen.double().cpu().numpy()[trace.by_episode]
+    return numbers - numbers.mean(0)
+
+
 def amounts(trace: StepTrace) -> list[bool]:
     """Which parts of a discrete action are amounts, judged from uniformly random ones.
 
@@ -48,7 +55,7 @@ def amounts(trace: StepTrace) -> list[bool]:
     variance (von Neumann's ratio).
     """
     spec, order = trace.policy.spec, trace.by_episode
-    seen = trace.all_inputs.observation.double().cpu().numpy()[order]
+    seen = in_order(trace)
     goes_on = np.append(np.diff(trace.episode[order]) == 0, False)
     after = np.where(goes_on[:, None], np.roll(seen, -1, 0), seen)
     effects = np.column_stack([trace.cost[order], trace.risk_costs[order], after])

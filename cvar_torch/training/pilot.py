@@ -19,7 +19,14 @@ from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
 from cvar_torch.sampling.generators import seeded_globals
 from cvar_torch.sampling.steps.trace import StepTrace
 from cvar_torch.seeds import derive
-from cvar_torch.training.action_scales import USUAL_TRIALS, Ladder, Score, amounts, nominal_scales
+from cvar_torch.training.action_scales import (
+    USUAL_TRIALS,
+    Ladder,
+    Score,
+    amounts,
+    in_order,
+    nominal_scales,
+)
 from cvar_torch.training.budget import Budget, Work
 from cvar_torch.training.lengths import affordable
 
@@ -92,7 +99,7 @@ class Pilot:
     def persistence(self, spec: Spec) -> float:
         """The observations' mean correlation from one step to the next, under random actions."""
         trace = cast(StepTrace, self.random(spec)[1].trace)
-        seen = trace.observation.double().cpu().numpy()[trace.by_episode]
+        seen = in_order(trace)
         change = np.diff(seen, axis=0)[np.diff(trace.episode[trace.by_episode]) == 0]
         if not len(change) or not (varies := seen.var(0) > 0).any():
             return ranks.gather(0.0)[0]

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from cvar_torch.algorithms.replay.buffer import Points, Stretches
+from cvar_torch.envs.totals import SUM
 from cvar_torch.limits import Payoff
-from cvar_torch.limits.totals import SUM
 from cvar_torch.policies import Inputs, Levels, Policy
 from cvar_torch.policies.inputs import pick
 

@@ -15,9 +15,9 @@ from torch import Tensor
 from cvar_torch import checks
 from cvar_torch.arrays import Indices
 from cvar_torch.envs.simulator import Simulator, Start, Transition
+from cvar_torch.envs.totals import SUM
 from cvar_torch.errors import CvarTorchError, EnvironmentFailure, InputError
 from cvar_torch.limits import Risk, Totals
-from cvar_torch.limits.totals import SUM
 from cvar_torch.policies import Policy, Spec
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling import generators

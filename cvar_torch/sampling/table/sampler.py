@@ -10,9 +10,9 @@ from cvar_torch import ranks
 from cvar_torch.arrays import Indices
 from cvar_torch.envs.reachability import has_cycle
 from cvar_torch.envs.table import Table, TablePolicy, common_step
+from cvar_torch.envs.totals import refuse_on_table
 from cvar_torch.errors import InputError, TooLargeError
 from cvar_torch.limits import Payoffs, as_payoffs
-from cvar_torch.limits.totals import refuse_on_table
 from cvar_torch.policies import Levels, Policy, Spec
 from cvar_torch.sampling.base import Episodes, Listing, Mixture, Pace, Sampler
 from cvar_torch.sampling.table import kernels
