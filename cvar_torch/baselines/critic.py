@@ -127,7 +127,11 @@ class NetworkValues(nn.Module):
     ) -> None:
         super().__init__()
         spec = replace(policy.spec, budget_aware=True)
-        self.network = Perceptron(spec, columns, hidden, "relu", encoder_of(policy.network, spec))
+        like = (part.activation for part in policy.modules() if isinstance(part, Perceptron))
+        activation = next(like, "relu")
+        self.network = Perceptron(
+            spec, columns, hidden, activation, encoder_of(policy.network, spec)
+        )
         self.register_buffer("centre", torch.zeros(columns))
         self.register_buffer("spread", torch.zeros(columns))
         self.to(policy.sharpness)

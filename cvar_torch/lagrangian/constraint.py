@@ -10,9 +10,6 @@ from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.risk.scales import RiskScales
 from cvar_torch.risk.state import Scalar, Stateful
 
-FLOOR, IN_SIGHT = 0.1, 3.0
-"""A balanced lambda stays above this share of its unit, within so many spreads of the aim."""
-
 
 class Modules(NamedTuple):
     """The three modules of a limit."""
@@ -83,12 +80,6 @@ class Constraint(Stateful):
     def rarity(self) -> float:
         """`limit.rarity`, less what importance sampling gains on it."""
         return self.limit.rarity / self.gain
-
-    @property
-    def at_floor(self) -> bool:
-        """Whether lambda is so low that it would be slow to come back, with the limit in sight."""
-        near = -self.violation < IN_SIGHT * self.scales.spread
-        return near and self.multiplier.value < FLOOR * self.unit
 
     def balance(self, unit: float, rate: float) -> None:
         """Move lambda's unit a share `rate` of the way to `unit`, if that is towards the aim.

@@ -137,13 +137,12 @@ class Lagrangian(Stateful):
     def step_lambda(self, batch: Outcomes, rate: float) -> None:
         """Move each lambda, after `follow`."""
         self.follow(batch, rate)
+        warm_up = self.remedies.warm_up
         for constraint in self.constraints:
-            overpricing = self._overpricing(constraint)
-            if constraint.balanced:  # At its ceiling or its floor, lambda waits.
-                waits = overpricing > 1 if constraint.violation > 0 else constraint.at_floor
-                slowing = float(not waits)
+            if constraint.balanced:
+                slowing = float(not (warm_up and warm_up.holds(constraint, self.clock)))
             else:
-                slowing = max(overpricing**-2, (1 - self.clock.earliness) ** 3)
+                slowing = max(self._overpricing(constraint) ** -2, (1 - self.clock.earliness) ** 3)
             constraint.step_lambda(self.clock.size("beta") * slowing)
 
     def balance(self, advantage: Floats, rate: float) -> None:

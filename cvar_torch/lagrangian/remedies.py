@@ -11,8 +11,10 @@ from cvar_torch.lagrangian.constraint import Constraint
 from cvar_torch.risk.scales import Scales
 from cvar_torch.schedules import Clock
 
-CEILINGS = (2.0, 100.0)
-"""On lambda, in its measured unit: at the start, and as the clock's terms end."""
+LEEWAY = (2.0, 100.0)
+"""`WarmUp.leeway` at the start, and as the clock's terms end."""
+IN_SIGHT = 3.0
+"""In spreads of the cost."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,8 @@ class WarmUp:
     def overpricing(self, constraint: Constraint, scales: Scales, clock: Clock) -> float:
         """How many times too high lambda prices the violation for this early, or 1."""
         if constraint.balanced:
-            return self._over_ceiling(constraint, clock)
+            ceiling = constraint.unit * self.leeway(clock)
+            return max(constraint.multiplier.value / ceiling, 1.0)
         # Once G hardly varies, its spread is no yardstick: any price would look too high.
         settled = 2 * scales.cost_spread < scales.first_cost_spread
         if not constraint.unsearched or (settled and constraint.scales.mean <= constraint.aim):
@@ -72,16 +75,22 @@ class WarmUp:
         price = constraint.multiplier.value * constraint.violation / scales.cost_spread
         return max(price * clock.youth / self.price, 1.0)
 
-    def _over_ceiling(self, constraint: Constraint, clock: Clock) -> float:
-        """Where lambda's unit is measured, it has a ceiling in that unit, which lifts.
+    def leeway(self, clock: Clock) -> float:
+        """The factor by which lambda may differ from a measured unit. It grows over the run.
 
-        Exploring breaks a limit by itself, and no price mends that.
+        That unit is a better guide than an untrained policy, which is inside or outside by chance.
         """
-        if clock.lateness == 1:
-            return 1.0
-        first, last = (ceiling * self.price / WarmUp.price for ceiling in CEILINGS)
-        ceiling = constraint.unit * first * (last / first) ** clock.lateness**2
-        return max(float(constraint.multiplier.value / ceiling), 1.0)
+        first, last = (leeway * self.price / WarmUp.price for leeway in LEEWAY)
+        return (
+            float(first * (last / first) ** clock.lateness**2) if clock.lateness < 1 else math.inf
+        )
+
+    def holds(self, constraint: Constraint, clock: Clock) -> bool:
+        """Whether lambda has used its leeway. With the limit out of sight it may fall freely."""
+        ratio, leeway = constraint.multiplier.value / constraint.unit, self.leeway(clock)
+        if constraint.violation > 0:
+            return ratio > leeway
+        return ratio < 1 / leeway and -constraint.violation < IN_SIGHT * constraint.scales.spread
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,8 @@ SMALLEST, LARGEST = RUNG**-3, RUNG**12
 USUAL_TRIALS = 24
 RADIUS = 0.7
 """An amount's radius, as a share of the size of the actions that it was found from."""
+LEAST_RADIUS = 2.5
+"""In options. A narrower bump would stop trying its neighbours too soon."""
 
 Score = tuple[float, float]
 """How far some episodes are over the limits, and then their cost. The smaller the better."""
@@ -201,7 +203,7 @@ class Ladder:
         """None for a `Box`'s dimension whose bounds are near enough."""
         half = (self.high[place] - self.low[place]) / 2
         if self.discrete:
-            size = RADIUS * min(max(size, FEWEST_OPTIONS * RADIUS), half)
+            size = max(RADIUS * min(size, half), LEAST_RADIUS)
         elif 2 * size > half:
             return None
         return ActionScale(float(centre), float(size))
