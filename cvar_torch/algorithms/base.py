@@ -38,7 +38,7 @@ USUAL_DECAYS = {
 }
 FORGETTING = 0.1
 """The share of its observations that a normaliser forgets in each of the first iterations."""
-WARM_SPREAD, LAST_SPREAD = 0.5, 0.12
+WARM_SPREAD, LAST_SPREAD = 0.5, 0.15
 """The share of a policy's spread that narrowing leaves: to a warm start, and in the end."""
 CRITICS_FIRST = 0.08
 """A policy that was cloned from a rule keeps still for this share of the terms."""
@@ -187,9 +187,8 @@ class Algorithm(ReleasedAlgorithm, Stateful):
                 constraint.gain = max(shift.gain, 1.0)
         if self.narrows():
             first = WARM_SPREAD if steering.warm else 1.0
-            # A Gaussian's own spread falls too, so it is left more time.
-            gone = self.clock.lateness ** (1 + self.policy.spec.continuous)
-            self.policy.sharpness.fill_(1 - first * (LAST_SPREAD / first) ** gone)
+            # Little is learned under a narrow spread, so most of the narrowing comes late.
+            self.policy.sharpness.fill_(1 - first * (LAST_SPREAD / first) ** self.clock.lateness**2)
         return self.step(most_episodes)
 
     def snapshot(self, restart: bool = False) -> Policy:

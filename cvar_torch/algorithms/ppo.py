@@ -124,8 +124,8 @@ class PPO(GrowingBatches):
     def decays(self, sampler: Sampler) -> dict[str, Decay]:
         """See `Algorithm.decays`."""
         # As the bump of an amount narrows, so must the steps of its mean.
-        gamma = Decay(0.001, 0.95, 30) if self.policy.spec.amounts else Decay(0.001, 0.6, 50)
-        own = {"gamma": gamma, "beta": Decay(0.15, 1.0, 140), "entropy": Decay(0.3, 1.5, 25)}
+        gamma = Decay(0.001, 0.95, 50) if self.policy.spec.amounts else Decay(0.001, 0.6, 50)
+        own = {"gamma": gamma, "beta": Decay(0.07, 1.0, 280), "entropy": Decay(0.3, 1.5, 25)}
         return super().decays(sampler) | own
 
     def pace(self, sampler: Sampler) -> Pace:
@@ -135,7 +135,7 @@ class PPO(GrowingBatches):
 
     def usual_multiplier(self) -> Multiplier:
         """A gentler one, since a batch has few tail episodes."""
-        return DampedMultiplier(proportional=0.4, initial=0.6)
+        return DampedMultiplier(proportional=0.8, initial=0.6)
 
     def design(
         self, spec: Spec, network: NetworkFactory | None, *_: Any
