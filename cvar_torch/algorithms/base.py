@@ -68,6 +68,8 @@ class Algorithm(ReleasedAlgorithm, Stateful):
     """The terms that the schedules are made for. Convergence is not declared before them."""
     paced: ClassVar[bool] = False
     """Whether the schedules hurry to reach that term within a budget of fewer iterations."""
+    ends_at_aim: ClassVar[bool] = False
+    """Whether its last policy lies at the multiplier's aim, so that a run can go unselected."""
     block: ClassVar[int] = 40
     """The fewest terms that are averaged to judge progress."""
     patience: ClassVar[float] = 4.0

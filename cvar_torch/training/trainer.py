@@ -35,7 +35,7 @@ from cvar_torch.verdict import ample, check_outcomes
 SHIFT_SHARE = 0.1
 """The shift learns from about this many episodes for each one that trains the policy."""
 SHIFT_EPISODES = 400
-CERTAIN = 0.99
+CERTAIN = 0.999
 """The sharpness at which a clone acts as its rule does."""
 FEWEST_SELECTING = 200
 """Selection needs this many tail episodes. With fewer, training itself aims inside the limits."""
@@ -371,7 +371,6 @@ class Trainer:
         if not self.controller.finished and math.isfinite(left):
             left -= min(self.work.episodes_left(self.training_budget, self._latest_length), left)
         rarities = [limit.rarity for limit in self.obeyed.limits if limit.limit is not None]
-        fewest = (
-            FEWEST_SELECTING * max(rarities, default=0.0) * isinstance(self.sampler, StepSampler)
-        )
+        optional = self.algorithm.ends_at_aim and isinstance(self.sampler, StepSampler)
+        fewest = FEWEST_SELECTING * max(rarities, default=0.0) if optional else 0.0
         return share_out(self._wanted(), left, fewest)

@@ -151,7 +151,8 @@ class Replay(Algorithm):
     def decays(self, sampler: Sampler) -> dict[str, Decay]:
         """See `Algorithm.decays`. `entropy` is a Gaussian's spread, or a softmax's temperature."""
         entropy = Decay(0.6, 1.0, 24) if sampler.spec.continuous else Decay(0.4, 2.0, 10)
-        return super().decays(sampler) | {"gamma": Decay(0.002, 0.7, 20), "entropy": entropy}
+        own = {"gamma": Decay(0.002, 0.7, 20), "beta": Decay(0.1, 0.8, 120), "entropy": entropy}
+        return super().decays(sampler) | own
 
     def pace(self, sampler: Sampler) -> Pace:
         """Far fewer steps than the on-policy algorithms take, since each costs more."""
