@@ -3,7 +3,6 @@
 import shlex
 from typing import Any
 
-from cvar_torch.applications.base import Application
 from cvar_torch.envs.totals import SUM
 from cvar_torch.limits import Limits, Risk
 from cvar_torch.storage.run_folder import VERDICT, RunFolder
@@ -28,7 +27,12 @@ __all__ = [
 
 def goal(risk: Risk, env: Any = None) -> str:
     """The problem that is being solved, in the terms of `env`."""
-    best = Objective(*(env.gain or ()) if isinstance(env, Application) else ()).best
+    gain = None
+    if env is not None:  # `solve` gives none, and so does not load PyTorch.
+        from cvar_torch.applications.base import Application
+
+        gain = env.gain if isinstance(env, Application) else None
+    best = Objective(*gain or ()).best
     level = f"alpha {risk.alpha:g} (the worst {100 * (1 - risk.alpha):g}% of episodes)"
     level += f", of the {risk.total}" * (risk.total != SUM)
     least = f"Goal: {best}"
