@@ -48,10 +48,13 @@ class Choice(NamedTuple):
 
 def blend(inside: State, outside: State, share: float) -> State:
     """The parameters a share of the way from one snapshot to another."""
-    return {
+    state = {
         name: value.lerp(outside[name], share) if value.is_floating_point() else value
         for name, value in inside.items()
     }
+    if "sharpness" in state and not 0 <= share <= 1:  # Further on, a spread would turn negative.
+        state["sharpness"] = (inside if share < 0 else outside)["sharpness"]
+    return state
 
 
 _cost = attrgetter("cost")

@@ -15,7 +15,7 @@ from cvar_torch.training.blocks import Block, LimitMeans
 from cvar_torch.training.budget import Sizes
 from cvar_torch.training.crossing import Crossing, Reading
 from cvar_torch.training.evaluation import Candidate, Evaluator
-from cvar_torch.training.selection import FEWEST_CANDIDATES, Selector
+from cvar_torch.training.selection import FEWEST_CANDIDATES, Selector, blend
 from cvar_torch.training.snapshots import Snapshots
 from cvar_torch.training.trainer import Settings, Trainer
 
@@ -128,3 +128,11 @@ def test_the_best_snapshot_before_training_strayed_is_among_the_first_screened()
         snapshots.take(Block([LimitMeans(10, risk=risk)], 1, 10, 10, cost), [0.0])
     first = snapshots.candidates(Block())[:FEWEST_CANDIDATES]
     assert {each.state["network.terms"].max().item() for each in first} == {0, 2, 8}
+
+
+def test_a_point_beyond_a_snapshot_is_no_sharper_than_it():
+    sharp = {"weight": torch.tensor(1.0), "sharpness": torch.tensor(0.9)}
+    blunt = {"weight": torch.tensor(3.0), "sharpness": torch.tensor(0.0)}
+    for further in (blend(sharp, blunt, -1.0), blend(blunt, sharp, 2.0)):
+        assert (further["weight"], further["sharpness"]) == (-1, sharp["sharpness"])
+    assert blend(sharp, blunt, 0.5)["sharpness"] == pytest.approx(0.45)
