@@ -35,7 +35,7 @@ from cvar_torch.verdict import ample, check_outcomes
 SHIFT_SHARE = 0.1
 """The shift learns from about this many episodes for each one that trains the policy."""
 SHIFT_EPISODES = 400
-CERTAIN = 0.999
+CLONE_SHARPNESS = 0.999
 """The sharpness at which a clone acts as its rule does."""
 FEWEST_SELECTING = 200
 """Selection needs this many tail episodes. With fewer, training itself aims inside the limits."""
@@ -107,7 +107,9 @@ class Trainer:
         warn_of_idle_settings(algorithm, settings)
         self.training_budget = training_part(self.budget, self.pace, pilot.length, risk.needs_costs)
         if (start is not None or self.cloned) and not resumed:
-            sharpness = policy.sharpness.new_tensor(CERTAIN) if start is None else start.sharpness
+            sharpness = (
+                policy.sharpness.new_tensor(CLONE_SHARPNESS) if start is None else start.sharpness
+            )
             given = {"sharpness": sharpness.to(policy.sharpness)}
             self.controller.snapshots.warm_start = copy.deepcopy(policy.state_dict() | given)
         self.open_verdict: OpenVerdict | None = None
