@@ -11,14 +11,14 @@ from stable_baselines3 import PPO
 
 from cvar_torch.policies import Levels, Policy, Spec
 
-CALLS, REPEATS = 1000, 5
+CALLS, ROUNDS = 50, 40
 
 
-def microseconds(call) -> float:
-    """The least CPU time of one call."""
-    return min(timeit.repeat(call, timer=time.process_time, number=CALLS, repeat=REPEATS)) * (
-        1e6 / CALLS
-    )
+def microseconds(*calls) -> list[float]:
+    """The least CPU time of each call. They take turns, since a shared machine's speed drifts."""
+    timers = [timeit.Timer(call, timer=time.process_time) for call in calls]
+    rounds = [[timer.timeit(CALLS) for timer in timers] for _ in range(ROUNDS)]
+    return [min(times) * 1e6 / CALLS for times in zip(*rounds, strict=True)]
 
 
 def main() -> None:
@@ -30,11 +30,10 @@ def main() -> None:
         policy = Policy(replace(spec, levels=Levels(0, 1, 33)))
         shape = {"net_arch": [64, 64], "activation_fn": torch.nn.ReLU}
         model = PPO("MlpPolicy", env, policy_kwargs=shape, device="cpu")
-        ours = microseconds(partial(policy.act, observation, 3.0, 7))
-        theirs = [
-            microseconds(partial(model.predict, observation, deterministic=sure))
-            for sure in (False, True)
-        ]
+        ours, *theirs = microseconds(
+            partial(policy.act, observation, 3.0, 7),
+            *(partial(model.predict, observation, deterministic=sure) for sure in (False, True)),
+        )
         print(f"{name}: act {ours:.0f} us, predict {theirs[0]:.0f}, deterministic {theirs[1]:.0f}")
 
 

@@ -10,7 +10,7 @@ from torch.distributions import Beta, Distribution, Gamma, Independent, Normal
 
 from cvar_torch.errors import InputError
 from cvar_torch.policies import Policy
-from cvar_torch.policies.actions import BoxActions, Joint, categorical
+from cvar_torch.policies.actions import BoxActions, HeldNormal, Joint, categorical
 from cvar_torch.policies.memory import Memory
 from cvar_torch.policies.mixed import MixedActions
 from cvar_torch.seeds import seeded
@@ -82,7 +82,10 @@ class Standalone(nn.Module):
                 return torch.rand(count, len(self.spec.choices))
             base = self._example()
             width = self.spec.actions if self.spec.form is None else self.spec.form.width
-            plain = isinstance(base, Normal) and type(base).sample is Normal.sample
+            plain = isinstance(base, Normal) and type(base).sample in (
+                Normal.sample,
+                HeldNormal.sample,
+            )
             return torch.randn(count, width) if plain else None
 
     def family(self) -> str:

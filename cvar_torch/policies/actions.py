@@ -87,7 +87,7 @@ class DiscreteActions(nn.Module):
 
     def typed(self, draw: Tensor) -> Tensor:
         """The action as a member of its space: on the CPU, and of the space's type."""
-        return self.decode(draw).to("cpu", self.kind)
+        return self.decode(draw).cpu().type(self.kind)
 
 
 class BoxActions(nn.Module):
@@ -132,7 +132,7 @@ class BoxActions(nn.Module):
                 f"The policy must return a distribution of shape [n, {self.width}], like a Normal."
             )
         if sharpness is not None and isinstance(output, Normal):
-            output = Normal(output.loc, output.scale * (1 - sharpness), validate_args=False)
+            output = HeldNormal(output.loc, output.scale * (1 - sharpness))
         return Independent(output, 1, validate_args=False)
 
     def decode(self, draw: Tensor) -> Tensor:
@@ -147,8 +147,9 @@ class BoxActions(nn.Module):
     def typed(self, draw: Tensor) -> Tensor:
         """The action as a member of its space: on the CPU, and of the space's type."""
         low, high, centre, radius = self.exact
-        action = (centre + radius * draw.to("cpu", torch.float64)).maximum(low).minimum(high)
-        return (action.round() if self.whole else action).to(self.kind).reshape(-1, *self.shape)
+        action = (radius * draw.cpu()).add_(centre).clamp_(low, high)
+        action = (action.round() if self.whole else action).type(self.kind)
+        return action if len(self.shape) == 1 else action.reshape(-1, *self.shape)
 
 
 def _torch_type(space: Any) -> torch.dtype:
@@ -156,9 +157,23 @@ def _torch_type(space: Any) -> torch.dtype:
 
 
 class HeldNormal(Normal):
-    """A Normal with a term, `[n]`, that falls as its mean sinks into a bound."""
+    """A Normal that is cheaper to make and to draw from. `loc` has its whole shape."""
 
     barrier: Tensor | None = None
+    """`[n]`: a term that falls as the mean sinks into a bound."""
+
+    def __init__(self, loc: Tensor, scale: Tensor, validate_args: bool = False) -> None:
+        self.loc, self.scale = loc, scale.expand_as(loc)
+        Distribution.__init__(self, loc.shape, validate_args=validate_args)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        """The same draw as a Normal's."""
+        noise = self.loc.new_empty((*sample_shape, *self.batch_shape)).normal_()
+        return noise.mul_(self.scale).add_(self.loc).detach()
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> Normal:
+        """A plain Normal of a larger shape."""
+        return Normal(self.loc.expand(batch_shape), self.scale, validate_args=False)
 
 
 class _Normalised(Categorical):
@@ -172,9 +187,9 @@ class _Normalised(Categorical):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         if sample_shape:
             return super().sample(sample_shape)
-        cumulative = self.logits.detach().movedim(-1, 0).exp().cumsum(0)
+        cumulative = self.logits.movedim(-1, 0).exp().cumsum(0)
         total = cumulative[-1]
-        return (cumulative[:-1] <= torch.rand_like(total) * total).sum(0)
+        return (cumulative[:-1] <= torch.rand_like(total).mul_(total)).sum(0)
 
     def entropy(self) -> Tensor:
         entropy: Tensor = -(self.logits.exp() * self.logits).sum(-1)

@@ -60,17 +60,20 @@ class Gaussian(nn.Module):
         ends = (ends + (REACH - 1) * torch.tensor([[-1], [1]])).clamp(-1e30, 1e30).float()
         self.register_buffer("bounded", bounded, persistent=False)
         self.register_buffer("ends", ends, persistent=False)
+        self.all_bounded = bool(bounded.all())
+        self.factors = torch.tensor([REACH, -SPREAD_RATE, self.std], dtype=torch.float32).unbind()
+        """As tensors, since PyTorch converts a Python number anew in every operation."""
 
     def forward(self, inputs: Inputs) -> Normal:
         """The distribution of each dimension."""
-        raw = self.mean(inputs)
-        mean = torch.where(self.bounded, REACH * torch.tanh(raw / REACH), raw)
+        raw, (reach, rate, std) = self.mean.forward(inputs), self.factors
         # Clipping makes spread nearly free, so between bounds it may not grow. It is reflected
         # from its first value, since past a clamp it would have no gradient to return by.
-        growth = SPREAD_RATE * torch.where(self.bounded, -self.spread.abs(), self.spread)
-        normal = HeldNormal(
-            mean, self.std * growth.clamp(min=LEAST_GROWTH).exp(), validate_args=False
-        )
+        mean, growth = (raw / reach).tanh_() * reach, self.spread.abs().mul_(rate)
+        if not self.all_bounded:
+            mean = torch.where(self.bounded, mean, raw)
+            growth = torch.where(self.bounded, growth, self.spread * SPREAD_RATE)
+        normal = HeldNormal(mean, growth.clamp(min=LEAST_GROWTH).exp_() * std)
         if torch.is_grad_enabled():
             normal.barrier = -(raw - raw.detach().clamp(*self.ends)).abs().sum(1)
         return normal

@@ -1,7 +1,7 @@
 """A batch of decision points, in each of the encodings that a network may ask for."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from cvar_torch.envs.parts import nested
 from cvar_torch.envs.table import EDGE_TOLERANCE
-from cvar_torch.policies.spec import Spec
+from cvar_torch.policies.spec import Levels, Spec
 
 SHAPED = (spaces.Box, spaces.MultiBinary)
 
@@ -73,13 +73,15 @@ class Inputs:
         spec = self.spec
         # A table's policy is constant within a level, so that its CSV file is exact.
         positions = self.levels if spec.menu is not None else self._positions
-        sums = zip(positions, spec.all_levels, spec.ramp_counts, strict=True)
-        parts = [_ramps(at.to(self.dtype), levels.size, ramps) for at, levels, ramps in sums]
-        context = parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
-        if spec.horizon is None:
-            return context
-        time = (self.step.to(self.dtype) * (3.4 / spec.horizon) - 1.7).clamp(max=1.7)
-        return torch.cat([context, time[:, None]], dim=1)
+        amounts = torch.stack([x.type(self.dtype) for x in (*positions, self.step)], 1)
+        # An export traces with stand-ins for tensors, which must not be cached.
+        ramps = _ramps.__wrapped__ if torch.compiler.is_exporting() else _ramps
+        source, slope, start, low, high, height = ramps(
+            spec.all_levels, spec.ramp_counts, spec.horizon, self.dtype, amounts.device
+        )
+        return (
+            amounts.index_select(1, source).mul_(slope).sub_(start).clamp_(low, high).mul_(height)
+        )
 
     @cached_property
     def features(self) -> Tensor:
@@ -137,20 +139,33 @@ class Inputs:
         """The same points, with `spent` encoded as another spec has it."""
         return replace(self, spec=spec)
 
-    @cached_property
+    @property
     def _positions(self) -> list[Tensor]:
-        spent = self.spent.double()
-        sums = zip(
-            [spent] if spent.ndim == 1 else spent.unbind(1), self.spec.all_levels, strict=True
-        )
-        positions = [(amount - levels.low) / levels.width for amount, levels in sums]
-        for column in self.spec.totals.peaks:  # Before any step, a peak is lower than every cost.
+        spent, spec = self.spent.double(), self.spec
+        sums = zip([spent] if spent.ndim == 1 else spent.unbind(1), spec.all_levels, strict=True)
+        positions = [(amount - low if low else amount) / width for amount, (low, width, _) in sums]
+        for column in spec.totals.peaks:  # Before any step, a peak is lower than every cost.
             positions[column] = positions[column] * (self.step > 0)
         return positions
 
 
-def _ramps(position: Tensor, levels: int, ramps: int) -> Tensor:
-    stretch = position[:, None] * (2 * ramps / max(levels - 1, 1))
-    starts = torch.arange(1, 2 * ramps + 1, 2, dtype=position.dtype, device=position.device)
-    context: Tensor = (stretch - starts).clamp(-1, 1) * (2 / max(ramps, 4) ** 0.5)
-    return context
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _ramps(
+    levels: tuple[Levels, ...],
+    counts: tuple[int, ...],
+    horizon: int | None,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> tuple[Tensor, ...]:
+    """For each column of the context: its sum or the step, its slope, start, ends and height."""
+    ramps: list[tuple[float, ...]] = [
+        (source, 2 * count / max(each.size - 1, 1), 2 * ramp + 1, -1, 1, 2 / max(count, 4) ** 0.5)
+        for source, (each, count) in enumerate(zip(levels, counts, strict=True))
+        for ramp in range(count)
+    ]
+    if horizon is not None:
+        ramps.append((len(levels), 3.4 / horizon, 1.7, -1.7, 1.7, 1))
+    table = torch.tensor(ramps, dtype=dtype, device=device).reshape(-1, 6)
+    source, *others = table.T.contiguous()
+    return source.long(), *others

@@ -57,15 +57,15 @@ class Perceptron(nn.Module):
 
     def forward(self, inputs: Inputs) -> Tensor:
         """`[n, outputs]`."""
-        activation = ACTIVATIONS[self.activation]
+        activation, first, head = ACTIVATIONS[self.activation], self.first, self.head
         x = None if self.embedding is None else self.embedding(inputs.observation)
-        if self.first is not None:
-            x = self.first(self.encoder(inputs)) if x is None else x + self.first(inputs.context)
+        if first is not None:
+            x = first.forward(self.encoder(inputs)) if x is None else x + first(inputs.context)
         assert x is not None
         for layer in self.layers:
-            x = layer(activation(x))
+            x = layer.forward(activation(x))
         # What follows is much faster if the outputs lie along the last dimension in memory.
-        return torch.addmm(self.head.bias[:, None], self.head.weight, activation(x).T).T
+        return torch.addmm(head.bias.unsqueeze(1), head.weight, activation(x).t()).t()
 
 
 @torch.no_grad()

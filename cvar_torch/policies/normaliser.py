@@ -27,7 +27,10 @@ class Normaliser(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Normalise `[n, size]`."""
-        return ((x - self.mean.to(x.dtype)) * self.gain.to(x.dtype)).clamp(-CLIP, CLIP)
+        mean, gain = self.mean, self.gain
+        if x.dtype != mean.dtype:
+            mean, gain = mean.to(x.dtype), gain.to(x.dtype)
+        return (x - mean).mul_(gain).clamp_(-CLIP, CLIP)
 
     @torch.no_grad()
     def update(self, x: Tensor, forget: float = 0.0) -> None:

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -91,17 +90,17 @@ class Policy(nn.Module):
 
         A policy with a memory needs the `state` that was stored with those steps.
         """
-        dtype, history = self.sharpness.dtype, None
+        dtype, normaliser, history = self.sharpness.dtype, self.normaliser, None
         if self.memory is not None:
             if state is None:
                 raise InputError(NEEDS_STATE)
             history = self.memory.normaliser(self.memory.summary(state)).to(dtype)
-        if isinstance(self.normaliser, PictureNormaliser):
-            pixels, numbers = self.normaliser.pixels.split(observation)
-            seen = pixels, self.normaliser(numbers).to(dtype)
+        if isinstance(normaliser, PictureNormaliser):
+            pixels, numbers = normaliser.pixels.split(observation)
+            seen = pixels, normaliser(numbers).type(dtype)
             return PictureInputs(self.spec, seen, spent, step, dtype, history, state)
-        if self.normaliser is not None:
-            observation = self.normaliser(observation).to(dtype)
+        if normaliser is not None:
+            observation = normaliser.forward(observation).type(dtype)
         return Inputs(self.spec, observation, spent, step, dtype, history, state)
 
     def next_inputs(
@@ -169,7 +168,7 @@ class Policy(nn.Module):
         if type(step) is not int or step < 0:
             step = checks.integer("step", step.item() if hasattr(step, "item") else step, least=0)
         flat = self._flatten(observation)
-        with torch.no_grad():
+        with torch.inference_mode():
             action, state = self._draw(state, flat, sums, step, self._allowed(flat, mask))
         if isinstance(self.spec.action_space, spaces.Discrete):
             action = int(action) if names is None else names[int(action)]
@@ -180,7 +179,7 @@ class Policy(nn.Module):
     def sums(self, spent: Spent) -> list[float]:
         """`spent` in the order of `spec.costs`. A sum that no decision needs may be left out."""
         spec = self.spec
-        if not isinstance(spent, Mapping):
+        if isinstance(spent, float) or not isinstance(spent, Mapping):
             if len(spec.seen_costs) > 1 and not (np.ndim(spent) == 0 and spent == 0):
                 example = dict.fromkeys((name or "C" for name in spec.costs), 0.0)
                 raise InputError(f"spent must name each cost, as in {example}, not {spent!r}.")
@@ -204,9 +203,9 @@ class Policy(nn.Module):
         self, state: Any, observation: Any, sums: list[float], step: int, allowed: Any
     ) -> Any:
         point = observation, sums if len(sums) > 1 else sums[0], step, allowed
-        rows: Any = (
-            x if x is None else torch.from_numpy(np.array([x])).to(self.device) for x in point
-        )
+        rows: Any = [x if x is None else torch.from_numpy(np.array([x])) for x in point]
+        if not self.sharpness.is_cpu:
+            rows = [x if x is None else x.to(self.device) for x in rows]
         seen, spent, steps, mask = rows
         inputs = self.next_inputs(seen, spent, steps, state)
         draw = self.distribution(inputs, mask).sample()
@@ -214,14 +213,17 @@ class Policy(nn.Module):
 
     @staticmethod
     def _finite(amounts: list[Any]) -> list[float]:
-        with suppress(TypeError, ValueError):
+        try:
             if all(map(math.isfinite, amounts)):
-                return [float(amount) for amount in amounts]
+                return list(map(float, amounts))
+        except (TypeError, ValueError):
+            pass
         shown = amounts[0] if len(amounts) == 1 else amounts
         raise InputError(f"spent must be a finite number, not {shown!r}.")
 
     def _sharpness(self) -> Tensor | None:
-        return self.sharpness if torch.compiler.is_exporting() or self.sharpness.item() else None
+        sharpness = self.sharpness
+        return sharpness if torch.compiler.is_exporting() or sharpness.item() else None
 
     @cached_property
     def _state_index(self) -> dict[str, int]:
@@ -235,8 +237,8 @@ class Policy(nn.Module):
                 if index == observation - space.start and 0 <= index < space.n:
                     return index
             else:
-                flat = np.asarray(spaces.flatten(space, observation), dtype=np.float64)
-                if flat.shape == (self.spec.observation_size,) and np.isfinite(flat).all():
+                flat = np.asarray(spaces.flatten(space, observation), np.float64)
+                if len(flat) == self.spec.observation_size == np.count_nonzero(np.isfinite(flat)):
                     return flat
         except (TypeError, ValueError, KeyError, IndexError):
             pass

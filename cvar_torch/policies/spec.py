@@ -141,7 +141,7 @@ class Spec:
         """The length of a flattened observation whose pictures are made coarse."""
         return self.observation_size if self.pixels is None else self.pixels.coarse_size
 
-    @property
+    @cached_property
     def all_levels(self) -> tuple[Levels, ...]:
         """The levels of each sum."""
         return self.levels, *self.more_levels
