@@ -42,5 +42,5 @@ if __name__ == "__main__":
     while not over:
         action = result.policy.act(observation, spent=spent, step=step)
         print(f"leg {step}, {spent:.0f} minutes late: {'toll road' if action else 'free road'}")
-        observation, reward, over, _, info = env.step(action)
-        spent, step = spent + info["cost"], step + 1
+        observation, reward, terminated, truncated, info = env.step(action)
+        spent, step, over = spent + info["cost"], step + 1, terminated or truncated
