@@ -25,13 +25,8 @@ __all__ = [
 ]
 
 
-def goal(risk: Risk, env: Any = None) -> str:
-    """The problem that is being solved, in the terms of `env`."""
-    gain = None
-    if env is not None:  # `solve` gives none, and so does not load PyTorch.
-        from cvar_torch.applications.base import Application
-
-        gain = env.gain if isinstance(env, Application) else None
+def goal(risk: Risk, gain: tuple[str, ...] | None = None) -> str:
+    """The problem that is being solved. `gain` is an application's own name for minus G."""
     best = Objective(*gain or ()).best
     level = f"alpha {risk.alpha:g} (the worst {100 * (1 - risk.alpha):g}% of episodes)"
     level += f", of the {risk.total}" * (risk.total != SUM)

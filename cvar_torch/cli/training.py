@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from cvar_torch import checks, ranks
+from cvar_torch.applications.base import Application
 from cvar_torch.cli import console, entry, launch, rules, summary, targets
 from cvar_torch.cli.build import build_problem, build_risk
 from cvar_torch.cli.curves import Curves
@@ -146,7 +147,8 @@ def _prepare(
     sampler = stack.enter_context(closing(make_sampler(env)))
     sampler.fit_checks(settings.budget.steps, settings.budget.seconds)
     notes += sampler.ready_for(risk)
-    console.say(*lines, *notes, summary.goal(risk, env))
+    gain = env.gain if isinstance(env, Application) else None
+    console.say(*lines, *notes, summary.goal(risk, gain))
     if ranks.size() > 1:
         console.say(f"{ranks.size()} processes share each batch.")
     if saved is None:

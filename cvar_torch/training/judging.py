@@ -12,12 +12,24 @@ from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.training.budget import Budget, Work
 from cvar_torch.training.evaluation import State
-from cvar_torch.verdict import Assessment, Evidence, assess
+from cvar_torch.verdict import Assessment, Evidence, assess, check_outcomes
 
 OVERTIME = 4
 """While undecided, a verdict goes on to this many times its planned size, if the budget allows."""
 USABLE = 0.99
 """The share of what is left that a verdict plans to spend, since episodes vary in length."""
+
+
+def cap_check(sampler: Sampler, risk: Risk) -> Callable[[Outcomes], None]:
+    """A function that refuses episodes above a cap on which the verdict would rely."""
+    caps = [(x, cap) for x in risk.judged for cap in (x.cap, sampler.stated_cap(x.column))]
+
+    def check(outcomes: Outcomes) -> None:
+        for limit, cap in caps:
+            if cap is not None:
+                check_outcomes(sampler, limit, outcomes, cap)
+
+    return check
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterable, Sequence
 from itertools import permutations
 from operator import attrgetter
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from cvar_torch import ranks
 from cvar_torch.limits import Limit
 from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.training.controller import Controller
 from cvar_torch.training.crossing import Crossing, Reading
 from cvar_torch.training.evaluation import CERTAIN, MEAN_RARITY, Candidate, Evaluator, Point, State
 from cvar_torch.verdict import within
@@ -36,12 +37,12 @@ class Choice(NamedTuple):
     """The policy to return."""
 
     state: State
-    inside: bool
+    inside: bool = True
     """Whether it has the margin that the verdict needs."""
-    outcomes: Outcomes
+    outcomes: Outcomes | None = None
     """Episodes of this policy or ones very near it."""
-    cost: float
-    """As `Point.cost`."""
+    cost: float = -math.inf
+    """As `Point.cost`, if it was measured."""
     least_risky: bool = False
     """Whether it was taken as the nearest to the limits, whatever its cost."""
 
@@ -69,11 +70,26 @@ def _doubtful_risk(point: Point) -> tuple[float, float]:
     return float(f"{point.risk + point.error:.9g}"), point.cost
 
 
+def _doubtful_cost(choice: Choice) -> float:
+    return choice.cost + (2 * choice.outcomes.cost_error if choice.outcomes else 0.0)
+
+
 def _taken(point: Point, inside: bool, least_risky: bool = False) -> Choice:
     return Choice(point.state, inside, point.outcomes, point.cost, least_risky)
 
 
-def better_of(evaluator: Evaluator, trained: State, start: State) -> State:
+def select(controller: Controller, evaluator: Evaluator) -> Choice:
+    """Choose among a run's snapshots: by new episodes, or if those are too few, by training's."""
+    snapshots, episodes = controller.snapshots, evaluator.sizes.selection
+    if episodes >= FEWEST_EPISODES:
+        return Selector(evaluator).choose(snapshots.candidates(controller.block))
+    trained = controller.best_trained()
+    if snapshots.warm_start is None or episodes:  # With a mere handful there is nothing to spare.
+        return Choice(trained)
+    return Choice(_better_of(evaluator, trained, snapshots.warm_start))
+
+
+def _better_of(evaluator: Evaluator, trained: State, start: State) -> State:
     """`start` if the same few episodes show it to be no dearer, and no further over any limit."""
     count = PAIRED_SHARE * evaluator.sizes.verdict
     new, old = (evaluator.sample(state, count, "paired") for state in (trained, start))
@@ -134,8 +150,10 @@ class Selector:
             found = self._along(self._bracket(lines))
             if found.inside:
                 # A small sample's cost is given no benefit of the doubt.
-                return min([found, *choices], key=lambda x: x.cost + 2 * x.outcomes.cost_error)
-            rivals.append(self.evaluator.read(Candidate(found.state), found.outcomes))
+                return min([found, *choices], key=_doubtful_cost)
+            rivals.append(
+                self.evaluator.read(Candidate(found.state), cast(Outcomes, found.outcomes))
+            )
         # What is left goes to the cheapest that seem to be inside, and to the nearest.
         hopeful = sorted((p for p in rivals if p.inside(self.limit, 0)), key=_cost)[:2]
         nearest = sorted(rivals, key=_doubtful_risk)[: 0 if choices else PROMISING - len(hopeful)]

@@ -7,8 +7,6 @@ from enum import Enum
 from functools import partial
 from typing import Any
 
-import torch
-
 from cvar_torch import ranks
 from cvar_torch.algorithms import ALGORITHMS, Algorithm, Step
 from cvar_torch.algorithms.planning import Planning
@@ -20,27 +18,19 @@ from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.sampling.steps.rollout import StepSampler
 from cvar_torch.seeds import derive, seeded
-from cvar_torch.training.budget import Sizes, Work, share_out, share_used, training_part
+from cvar_torch.training.budget import Sizes, Work, share_used, training_part
 from cvar_torch.training.controller import Controller
-from cvar_torch.training.evaluation import Evaluator, State
-from cvar_torch.training.judging import Judge, OpenVerdict
-from cvar_torch.training.pilot import Pilot
+from cvar_torch.training.evaluation import Evaluator
+from cvar_torch.training.judging import Judge, OpenVerdict, cap_check
+from cvar_torch.training.preparation import Preparation
 from cvar_torch.training.restarts import LAST_RESTART, Stall
 from cvar_torch.training.result import Result
-from cvar_torch.training.selection import FEWEST_EPISODES, Choice, Selector, better_of
+from cvar_torch.training.selection import Choice, select
 from cvar_torch.training.settings import Settings
-from cvar_torch.training.setup import choose_algorithm, first_policy, named, warn_of_idle_settings
-from cvar_torch.verdict import ample, check_outcomes
-
-SHIFT_SHARE = 0.1
-"""The shift learns from about this many episodes for each one that trains the policy."""
-SHIFT_EPISODES = 400
-CLONE_SHARPNESS = 0.999
-"""The sharpness at which a clone acts as its rule does."""
-FEWEST_SELECTING = 200
-"""Selection needs this many tail episodes. With fewer, training itself aims inside the limits."""
-FEWEST_MEASURED = 100
-"""With no limit, a verdict wants at least this many episodes."""
+from cvar_torch.training.setup import warn_of_idle_settings
+from cvar_torch.training.shift_schedule import ShiftSchedule
+from cvar_torch.training.sizing import Sizing
+from cvar_torch.verdict import Assessment
 
 
 class Order(Enum):
@@ -73,55 +63,25 @@ class Trainer:
         self, sampler: Sampler, risk: Risk, settings: Settings, resumed: bool = False
     ) -> None:
         """With `resumed`, the warm start is a checkpoint's policy, and keeps its shape."""
-        start = settings.warm_start
-        if start is not None and (resumed or start.spec.seen_costs):
-            risk = risk.after(start.spec.costs)
-        if sampler.costs != risk.costs:
-            sampler.choose_costs(risk.costs)
-        self.sampler, self.risk, self.settings = sampler, risk, settings
-        self.start = sampler.start(risk, needs_network=settings.network is None and start is None)
-        """What the environment asked training to begin with."""
-        self.obeyed = risk = risk.inside_by(self.start.margins)
-        """What training and selection keep to. The verdict judges `self.risk`."""
-        self.work = Work()
-        device = torch.device(settings.device)
-        piloting = Pilot(
-            sampler, settings.budget.paced(sampler.allowance), self.work, settings.seed, device
+        ready = Preparation(sampler, risk, settings, resumed)
+        self.sampler, self.settings, self.start = sampler, settings, ready.start
+        self.risk, self.obeyed, self.pilot = ready.risk, ready.obeyed, ready.pilot
+        self.work, self.budget, self.pace = ready.work, ready.budget, ready.pace
+        self.training_budget = training_part(
+            self.budget, self.pace, self.pilot.length, self.obeyed.needs_costs
         )
-        persistence = partial(piloting.persistence, named(sampler.spec, sampler.costs))
-        algorithm, self.reason = choose_algorithm(sampler, risk, settings, persistence)
-        self.pace = algorithm.pace(sampler)
-        self.budget = piloting.budget = piloting.budget.or_default(self.pace)
-        chosen = replace(settings, network=settings.network or self.start.network)
-        policy, pilot = first_policy(piloting, algorithm, chosen, risk, resumed)
-        self.cloned = settings.teacher is not None and not isinstance(algorithm, Planning)
-        policy.spec = replace(policy.spec, masked=all(ranks.gather(bool(sampler.always_masked))))
-        self.work.add_checks(sampler.allowance)
-        importance = settings.importance
-        self.shift = None if importance is None else importance.build(sampler, policy, risk)
-        self.pilot, self.attempt = pilot, 0
+        self.reason, self.cloned, self.shift = ready.reason, ready.cloned, ready.shift
+        self.shifting = ShiftSchedule(self.shift, self.pace.batch_steps)
+        self.stage, self.stopped, self.attempt = "training", False, 0
         """`attempt` counts the restarts and hand-overs."""
         self.began: float | None = None
         """The share of the budget that was spent before this attempt's first iteration."""
-        self._begin(algorithm, policy)
-        warn_of_idle_settings(algorithm, settings)
-        self.training_budget = training_part(self.budget, self.pace, pilot.length, risk.needs_costs)
-        if (start is not None or self.cloned) and not resumed:
-            sharpness = (
-                policy.sharpness.new_tensor(CLONE_SHARPNESS) if start is None else start.sharpness
-            )
-            given = {"sharpness": sharpness.to(policy.sharpness)}
-            self.controller.snapshots.warm_start = copy.deepcopy(policy.state_dict() | given)
         self.open_verdict: OpenVerdict | None = None
-        self._caps = [
-            (limit, cap)
-            for limit in risk.judged
-            for cap in (limit.cap, sampler.stated_cap(limit.column))
-            if cap is not None
-        ]
-        self._check_caps(pilot)
-        self.shift_credit = float(3 * SHIFT_EPISODES)
-        self.stage, self.stopped = "training", False
+        self._begin(ready.algorithm, ready.policy)
+        warn_of_idle_settings(ready.algorithm, settings)
+        self.controller.snapshots.warm_start = None if resumed else ready.warm_start()
+        self._check_caps = cap_check(sampler, self.obeyed)
+        self._check_caps(self.pilot)
 
     @property
     def progress(self) -> float:
@@ -146,17 +106,21 @@ class Trainer:
     def run(self, monitor: Monitor | None = None) -> Result:
         """Train to the end."""
         monitor = monitor or Monitor()
-        if (verdict := self.open_verdict) is None:
-            policy, choice = self._train(monitor)
-            converged, least_risky = self.converged, choice is not None and choice.least_risky
-            assessment = self._judge(monitor).begin(policy, *self._plan(choice))
-        else:
-            policy, converged, least_risky = self.algorithm.snapshot(), True, verdict.least_risky
-            policy.load_state_dict(verdict.policy)
-            assessment = self._judge(monitor).go_on(policy, verdict)
-        if converged and assessment.evidence and (verdict or assessment.more_episodes):
-            state = policy.state_dict()
-            self.open_verdict = OpenVerdict(state, assessment.evidence, self.budget, least_risky)
+        verdict = self.open_verdict
+        choice = (
+            Choice(verdict.policy, least_risky=verdict.least_risky)
+            if verdict
+            else self._train(monitor)
+        )
+        policy, converged = self.algorithm.snapshot(), verdict is not None or self.converged
+        policy.load_state_dict(choice.state)
+        assessment = self._judge(policy, choice, monitor)
+        if (
+            converged
+            and (evidence := assessment.evidence)
+            and (verdict or assessment.more_episodes)
+        ):
+            self.open_verdict = OpenVerdict(choice.state, evidence, self.budget, choice.least_risky)
             monitor.pause(self)
         self.work.tick()
         last = self.controller.latest.limits
@@ -170,7 +134,7 @@ class Trainer:
             work=self.work,
             multipliers=multipliers,
             saturated=tuple(means.out_of_reach for means in last),
-            least_risky=least_risky,
+            least_risky=choice.least_risky,
             algorithm=self.algorithm.name,
             reason=self.reason,
             stopped=self.stopped,
@@ -180,7 +144,8 @@ class Trainer:
     def iterate(self) -> Step:
         """One iteration of the algorithm, and whatever follows from it."""
         algorithm, work, budget = self.algorithm, self.work, self.training_budget
-        self._follow_with_shift()
+        if (seen := self.shifting.adapt(algorithm, work, budget)) is not None:
+            self._count(seen)
         used = share_used(work, replace(budget, iterations=None))
         self.began = used if self.began is None else self.began
         steering = Steering(
@@ -192,16 +157,15 @@ class Trainer:
             self.controller.exploring,
             self.cloned and not self.attempt,
         )
-        term, most = algorithm.clock.term, work.episodes_left(budget, self._length, False) + 1
-        step = algorithm.iterate(steering, most)
-        self._check_caps(step.outcomes)
-        work.add(step.outcomes)
+        term, length = algorithm.clock.term, algorithm.lagrangian.scales.length
+        step = algorithm.iterate(steering, work.episodes_left(budget, length, timed=False) + 1)
+        self._count(step.outcomes)
         work.add_own(algorithm.extra_episodes)
         work.iterations += 1
         work.tick(agree=self.budget.seconds is not None)
-        self.shift_credit += SHIFT_SHARE * step.outcomes.count
+        self.shifting.earn(step.outcomes)
         terms = algorithm.clock.term - term
-        self.controller.advance(step.outcomes, terms, self.progress, self._sizes)
+        self.controller.advance(step.outcomes, terms, self.progress, self._sizing.sizes)
         self._change_course()
         return step
 
@@ -217,7 +181,7 @@ class Trainer:
             "stall": asdict(self.stall),
             "controller": self.controller.state_dict(),
             "work": self.work.totals(),
-            "shift_credit": self.shift_credit,
+            "shift_credit": self.shifting.credit,
             "warm_start": self.controller.snapshots.warm_start,
             "open_verdict": self.open_verdict and self.open_verdict.state_dict(),
         }
@@ -232,7 +196,7 @@ class Trainer:
         self.algorithm.load_state_dict(state["algorithm"])
         self.controller.load_state_dict(state["controller"])
         self.stall, self.work = Stall(**state["stall"]), Work(**state["work"])
-        self.shift_credit, self.cloned = state["shift_credit"], state["cloned"]
+        self.shifting.credit, self.cloned = state["shift_credit"], state["cloned"]
         self.controller.snapshots.warm_start = state.get("warm_start")
         verdict = state.get("open_verdict")
         self.open_verdict = None if verdict is None else OpenVerdict.from_state(verdict)
@@ -272,107 +236,53 @@ class Trainer:
                 policy.network.load_state_dict(fresh.network.state_dict())
                 self.take_up(self.attempt + 1, algorithm.name, self.reason, None)
 
-    @property
-    def _length(self) -> float:
-        return self.algorithm.lagrangian.scales.length
-
-    def _check_caps(self, outcomes: Outcomes) -> Outcomes:
-        for limit, cap in self._caps:
-            check_outcomes(self.sampler, limit, outcomes, cap)
-        return outcomes
-
-    def _follow_with_shift(self) -> None:
-        """Spend what the shift is owed, once that is enough episodes to learn from."""
-        algorithm, shift = self.algorithm, self.shift
-        if shift is None:
-            return
-        fewest = max(min(SHIFT_EPISODES, int(self.pace.batch_steps / self._length)), 25)
-        if self.shift_credit >= fewest and self.work.iterations % 4 == 0:
-            left = self.work.episodes_left(self.training_budget, self._length, timed=False)
-            count = int(min(self.shift_credit, 10 * fewest, left / 4))
-            seed = algorithm.batch_seed("shift")
-            seen = shift.adapt(self.sampler, algorithm.policy, self.risk.alpha, count, seed)
-            self.work.add(self._check_caps(seen))
-            self.shift_credit = 0.0
-
-    def _train(self, monitor: Monitor) -> tuple[Policy, Choice | None]:
+    def _train(self, monitor: Monitor) -> Choice:
         """Train and select, and again if selection finds nothing good while there is room."""
         while True:
             self.stage = "training"
             while not self.converged and self.progress < 1 and not self.stopped:
                 self.stopped = bool(ranks.largest(int(monitor.step(self, self.iterate()) is STOP)))
             monitor.pause(self)
-            self.stage, policy, sizes = "selecting", self.algorithm.snapshot(), self._sizes()
-            if isinstance(self.algorithm, Planning) or not self.settings.select:
-                return policy, None
-            if sizes.selection < FEWEST_EPISODES:
-                policy.load_state_dict(self._by_training(policy, sizes, monitor))
-                return policy, None
-            choice = self._select(policy, sizes, monitor)
-            policy.load_state_dict(choice.state)
+            self.stage, sizes = "selecting", self._sizing.sizes()
+            choice = self._select(sizes, monitor)
             good = choice.inside and not self.controller.disappoints(choice.cost)
             # Another selection and the verdict must both still fit into the budget.
-            room = self.progress < 1 and self._sizes().verdict >= sizes.verdict // 2
-            if (
-                good
-                or self.stopped
-                or not room
-                or not self.controller.go_on(inwards=not choice.inside)
-            ):
-                return policy, choice
+            room = self.progress < 1 and self._sizing.sizes().verdict >= sizes.verdict // 2
+            if good or self.stopped or not room or not self.controller.go_on(not choice.inside):
+                return choice
 
-    def _select(self, policy: Policy, sizes: Sizes, monitor: Monitor) -> Choice:
-        candidates = self.controller.snapshots.candidates(self.controller.block)
-        return Selector(self._evaluator(policy, sizes, monitor)).choose(candidates)
-
-    def _by_training(self, policy: Policy, sizes: Sizes, monitor: Monitor) -> State:
-        """The snapshot that training's own episodes speak for, or a warm start that is better."""
-        trained, start = self.controller.best_trained(), self.controller.snapshots.warm_start
-        if start is None or sizes.selection:  # With a mere handful there is nothing to spare.
-            return trained
-        return better_of(self._evaluator(policy, sizes, monitor), trained, start)
-
-    def _evaluator(self, policy: Policy, sizes: Sizes, monitor: Monitor) -> Evaluator:
+    def _select(self, sizes: Sizes, monitor: Monitor) -> Choice:
         def count(outcomes: Outcomes) -> Outcomes:
             monitor.poll(self)
-            return self.work.add(self._check_caps(outcomes))
+            return self._count(outcomes)
 
+        policy = self.algorithm.snapshot()
+        if isinstance(self.algorithm, Planning) or not self.settings.select:
+            return Choice(policy.state_dict())
         seed = derive(self.settings.seed, "select", self.work.iterations)
         shift, constraints = self.shift and self.shift.in_use, self.algorithm.constraints
-        return Evaluator(self.sampler, policy, self.obeyed, sizes, seed, shift, count, constraints)
+        return select(
+            self.controller,
+            Evaluator(self.sampler, policy, self.obeyed, sizes, seed, shift, count, constraints),
+        )
 
-    def _plan(self, choice: Choice | None) -> tuple[float, float, Outcomes | None]:
-        """The episodes that the verdict wants, their length, and some of much the same policy."""
-        wanted, like = self._wanted(), None if choice is None else choice.outcomes
-        if isinstance(self.algorithm, Planning):
-            wanted, like = self.algorithm.verdict(self.left)
-        return wanted, self._latest_length if like is None else like.length, like
-
-    def _judge(self, monitor: Monitor) -> Judge:
+    def _judge(self, policy: Policy, choice: Choice, monitor: Monitor) -> Assessment:
         self.stage = "judging"
         seed, shift = derive(self.settings.seed, "judge"), copy.deepcopy(self.shift)
         poll = partial(monitor.poll, self)
-        return Judge(self.sampler, self.risk, self.budget, self.work, seed, shift, poll)
+        judge = Judge(self.sampler, self.risk, self.budget, self.work, seed, shift, poll)
+        if self.open_verdict is not None:
+            return judge.go_on(policy, self.open_verdict)
+        wanted, like = self._sizing.wanted, choice.outcomes
+        if isinstance(self.algorithm, Planning):
+            wanted, like = self.algorithm.verdict(self.left)
+        return judge.begin(policy, wanted, (like or self._sizing).length, like)
+
+    def _count(self, outcomes: Outcomes) -> Outcomes:
+        self._check_caps(outcomes)
+        return self.work.add(outcomes)
 
     @property
-    def _latest_length(self) -> float:
-        """The cheapest snapshot counts too, since selection turns to it after a poor last block."""
-        block, kept = self.controller.latest, self.controller.snapshots.kept
-        cheapest = min((each for each, _ in kept), key=lambda each: each.cost, default=block)
-        return max(block.length, cheapest.length) if block.episodes else self._length
-
-    def _wanted(self) -> float:
-        """The size of a verdict whose margin costs next to nothing, as far as the pace allows."""
-        most = self.pace.verdict_steps / max(self._latest_length, 4.0)
-        fewest = ample(self.risk) if self.risk.needs_costs else FEWEST_MEASURED
-        return min(max(self.controller.wanted_episodes(), most / 200, fewest), most)
-
-    def _sizes(self) -> Sizes:
-        """What selection and the verdict get, of the budget that training will leave."""
-        left = self.work.episodes_left(self.budget, self._latest_length)
-        if not self.controller.finished and math.isfinite(left):
-            left -= min(self.work.episodes_left(self.training_budget, self._latest_length), left)
-        rarities = [limit.rarity for limit in self.obeyed.limits if limit.limit is not None]
-        optional = self.algorithm.ends_at_aim and isinstance(self.sampler, StepSampler)
-        fewest = FEWEST_SELECTING * max(rarities, default=0.0) if optional else 0.0
-        return share_out(self._wanted(), left, fewest)
+    def _sizing(self) -> Sizing:
+        budgets = self.budget, self.training_budget
+        return Sizing(self.controller, self.risk, self.pace, self.work, *budgets)

@@ -1,0 +1,56 @@
+"""All that is settled before the first iteration."""
+
+import copy
+from dataclasses import replace
+from functools import partial
+
+import torch
+
+from cvar_torch import ranks
+from cvar_torch.algorithms.planning import Planning
+from cvar_torch.limits import Risk
+from cvar_torch.sampling.base import Sampler
+from cvar_torch.training.budget import Work
+from cvar_torch.training.evaluation import State
+from cvar_torch.training.pilot import Pilot
+from cvar_torch.training.settings import Settings
+from cvar_torch.training.setup import choose_algorithm, first_policy, named
+
+CLONE_SHARPNESS = 0.999
+"""The sharpness at which a clone acts as its rule does."""
+
+
+class Preparation:
+    """Picks the algorithm and the budget, and builds the first policy from a pilot."""
+
+    def __init__(self, sampler: Sampler, risk: Risk, settings: Settings, resumed: bool) -> None:
+        self.given = given = settings.warm_start
+        if given is not None and (resumed or given.spec.seen_costs):
+            risk = risk.after(given.spec.costs)
+        if sampler.costs != risk.costs:
+            sampler.choose_costs(risk.costs)
+        self.start = sampler.start(risk, needs_network=settings.network is None and given is None)
+        """What the environment asked training to begin with."""
+        self.risk, self.obeyed = risk, risk.inside_by(self.start.margins)
+        """Training and selection keep to `obeyed`, and the verdict judges `risk`."""
+        self.work, budget = Work(), settings.budget.paced(sampler.allowance)
+        piloting = Pilot(sampler, budget, self.work, settings.seed, torch.device(settings.device))
+        persistence = partial(piloting.persistence, named(sampler.spec, sampler.costs))
+        algorithm, self.reason = choose_algorithm(sampler, self.obeyed, settings, persistence)
+        self.algorithm, self.pace = algorithm, algorithm.pace(sampler)
+        self.budget = piloting.budget = piloting.budget.or_default(self.pace)
+        chosen = replace(settings, network=settings.network or self.start.network)
+        policy, self.pilot = first_policy(piloting, algorithm, chosen, self.obeyed, resumed)
+        policy.spec = replace(policy.spec, masked=all(ranks.gather(bool(sampler.always_masked))))
+        self.policy, importance = policy, settings.importance
+        self.cloned = settings.teacher is not None and not isinstance(algorithm, Planning)
+        self.work.add_checks(sampler.allowance)
+        self.shift = None if importance is None else importance.build(sampler, policy, self.obeyed)
+
+    def warm_start(self) -> State | None:
+        """The first policy, acting as the policy or rule that was given does; None without one."""
+        if self.given is None and not self.cloned:
+            return None
+        state = copy.deepcopy(self.policy.state_dict())
+        state["sharpness"].fill_(CLONE_SHARPNESS if self.given is None else self.given.sharpness)
+        return state
