@@ -63,9 +63,9 @@ def finest_period(dates: Dates) -> str:
     """The finest period that the dates can tell, as when each is the first day of a year."""
     days = np.unique(dates.astype("datetime64[D]"))
     months = days.astype("datetime64[M]")
-    ends = ((days + 1).astype("datetime64[M]") != months).all()
+    ends = ((days + np.timedelta64(1, "D")).astype("datetime64[M]") != months).all()
     firsts = (days == days.astype("datetime64[Y]")).all()
-    if len(days) > (1 if firsts else 2) and (ends or np.ptp(days - months) == np.timedelta64(0)):
+    if len(days) > (1 if firsts else 2) and (ends or np.ptp((days - months).astype(np.int64)) == 0):
         apart = np.gcd.reduce(np.diff(months).astype(np.int64))
         return "year" if apart % 12 == 0 else "quarter" if apart % 3 == 0 else "month"
     weekly = len(days) > FEWEST_WEEKS and not (np.diff(days).astype(np.int64) % 7).any()

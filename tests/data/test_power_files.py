@@ -196,7 +196,9 @@ def test_ends_that_the_file_does_not_show_have_an_option(tmp_path):
 )
 def test_slots_follow_the_clock_when_it_changes(tmp_path, day, slots, hours):
     body = [f"{day},{slot},{hour}.5" for slot, hour in zip(slots, hours, strict=True)]
-    body += [f"{np.datetime64(day) + 1},{hour + 1},{hour}.5" for hour in range(24)]
+    body += [
+        f"{np.datetime64(day) + np.timedelta64(1, 'D')},{hour + 1},{hour}.5" for hour in range(24)
+    ]
     clock, prices = read(save(tmp_path, "Date,Hour,Price", body)).earlier.T
     assert (clock.tolist(), prices.tolist()) == ([*sorted(set(hours)), *range(24)], [*clock + 0.5])
 

@@ -257,7 +257,7 @@ def test_dates_in_an_unknown_form_are_not_passed_over(tmp_path):
 
 
 def test_another_column_of_dates_can_replace_one_with_gaps(tmp_path):
-    paid = ["" if i == 9 else str(date + 40) for i, date in enumerate(DATES)]
+    paid = ["" if i == 9 else str(date + np.timedelta64(40, "D")) for i, date in enumerate(DATES)]
     path = save(tmp_path, "Paid,Occurred,Loss", lines(paid, DATES, A["c"]))
     with pytest.raises(InputError, match=r"line 11: .* env\.date_column"):
         claims(path, period="week")
@@ -269,7 +269,9 @@ def test_another_column_of_dates_can_replace_one_with_gaps(tmp_path):
 def test_assets_with_their_own_dates_are_not_matched_by_row(tmp_path):
     path = save(tmp_path, "Date,A,Date,B", lines(DATES, A["c"], DATES, B["c"]))
     assert read(path).names == ["A", "B"]
-    path = save(tmp_path, "Date,A,Date,B", lines(DATES, A["c"], DATES + 7, B["c"]))
+    path = save(
+        tmp_path, "Date,A,Date,B", lines(DATES, A["c"], DATES + np.timedelta64(7, "D"), B["c"])
+    )
     assert read(path, date_column=advice(lambda: read(path), "date_column")).names == ["A", "B"]
 
 
