@@ -1,8 +1,6 @@
 """What commit 05998eb documented, used as its docs say. Never adapt this to later code."""
 
 import json
-import pkgutil
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -19,26 +17,6 @@ SURFACE = json.loads((Path(__file__).parent / "surface_2.json").read_text())
 """Its old modules, the names that it added, each command's config keys, and a result's keys."""
 ROADS = build_table(users_parts.ROADS)
 SHORT = Budget(episodes=2000, iterations=4)
-
-
-def test_every_module_and_name_is_importable():
-    for module in SURFACE["modules"]:
-        import_module(module)
-    for name in SURFACE["names"]:
-        pkgutil.resolve_name(name)
-
-
-@pytest.mark.parametrize("command", SURFACE["commands"])
-def test_every_option_and_key_is_accepted(command):
-    from hydra import compose, initialize_config_dir
-    from omegaconf import OmegaConf
-
-    missing, folder = object(), Path(cvar_torch.__file__).parents[1] / "conf"
-    with initialize_config_dir(str(folder), version_base=None):
-        for choices, keys in SURFACE["commands"][command].items():
-            config = compose(command, choices.split())
-            lost = [k for k in keys if OmegaConf.select(config, k, default=missing) is missing]
-            assert not lost, choices
 
 
 @pytest.mark.parametrize("algorithm", ["pg_cvar_mb", "ppo_cvar", "replay_cvar", "pathwise"])

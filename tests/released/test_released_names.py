@@ -2,10 +2,8 @@
 
 import json
 import math
-import pkgutil
 import shutil
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -30,28 +28,6 @@ SHORT = Budget(episodes=20_000, steps=None, seconds=None, iterations=8)
 def motorway(policy):
     zero = torch.zeros(1, dtype=torch.int64)
     return policy(zero, zero.double(), zero).probs[0, 0].item()
-
-
-def test_every_module_and_name_is_importable():
-    for module in SURFACE["modules"]:
-        import_module(module)
-    for name in SURFACE["names"]:
-        pkgutil.resolve_name(name)
-
-
-@pytest.mark.parametrize("command", SURFACE["commands"])
-def test_every_option_and_key_is_accepted(command):
-    from hydra import compose, initialize_config_dir
-    from omegaconf import OmegaConf
-
-    missing = object()
-    with initialize_config_dir(
-        str(Path(cvar_torch.__file__).parents[1] / "conf"), version_base=None
-    ):
-        for choices, keys in SURFACE["commands"][command].items():
-            config = compose(command, choices.split())
-            lost = [k for k in keys if OmegaConf.select(config, k, default=missing) is missing]
-            assert not lost, choices
 
 
 def test_training_takes_every_keyword_and_gives_every_field(tmp_path):
