@@ -16,7 +16,8 @@ from gymnasium import Env, Space
 from gymnasium.vector import VectorEnv
 
 LIBRARIES = sys.stdlib_module_names | {
-    *("cvar_torch", "gymnasium", "matplotlib", "numba", "numpy", "pandas", "scipy", "torch")
+    *("cvar_torch", "gymnasium", "matplotlib", "numba", "numpy", "pandas", "scipy", "torch"),
+    "_pytest",  # Under pytest, an environment's `assert` statements name it.
 }
 """The code of these packages is not searched, though their objects are."""
 NUMBERS = (bool, int, float, np.number, np.bool_)
