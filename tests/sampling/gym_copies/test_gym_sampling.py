@@ -22,11 +22,14 @@ from cvar_torch.sampling.gym.sampler import gym_sampler
 
 @pytest.fixture(autouse=True, scope="module")
 def short_trials():
-    """These environments are sound, and most of the time would go on showing that."""
+    """These environments are sound, and most of the time would go on showing that.
+
+    With any shorter trials, only one copy would be run.
+    """
     with pytest.MonkeyPatch.context() as patch:
         for module in (inspection, checked_vector):
-            patch.setattr(module, "STEPS", 4)
-            patch.setattr(module, "SHORT_STEPS", 4)
+            patch.setattr(module, "STEPS", inspection.TOO_SHORT)
+            patch.setattr(module, "SHORT_STEPS", inspection.TOO_SHORT)
         yield
 
 
