@@ -2,7 +2,8 @@
 #
 #   make train ARGS="risk.limit=20 seed=1"
 #   make test ARGS="-k export"
-#   make test-oldest    (the same tests on constraints-oldest.txt, in .venv-oldest)
+#   make test-slow      (how well the algorithms learn, and each kind of install)
+#   make test-oldest    (both sets of tests on constraints-oldest.txt, in .venv-oldest)
 #   make lint
 
 VENV ?= .venv
@@ -12,18 +13,23 @@ BIN := $(VENV)/bin
 SUPPORTED := import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 13))
 PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
 	$$python -c '$(SUPPORTED)' 2>/dev/null && echo $$python && break; done)
+# The tests start many interpreters, each of which would compile the package if it kept no bytecode.
+PYTEST := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 ORT_DISABLE_TELEMETRY=1 \
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: train test test-oldest lint
+.PHONY: train test test-slow test-oldest lint
 
 train: $(VENV)/.core
 	$(BIN)/python -m cvar_torch.train $(ARGS)
 
 test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 ORT_DISABLE_TELEMETRY=1 \
-		$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow $(ARGS)
 
 test-oldest:
-	$(MAKE) test VENV=$(OLDEST_VENV) CONSTRAINTS=constraints-oldest.txt
+	$(MAKE) test test-slow VENV=$(OLDEST_VENV) CONSTRAINTS=constraints-oldest.txt
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import subprocess
@@ -7,10 +8,18 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pytest
+from forks import Forked
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 ROOT = Path(__file__).resolve().parents[1]
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from walking through the imported libraries again and again."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 class Outcome(NamedTuple):
@@ -24,8 +33,8 @@ class Commands:
 
     small = ("budget.iterations=20", "budget.episodes=30000")
 
-    def __init__(self, capsys):
-        self.capsys, self.processes = capsys, []
+    def __init__(self, capsys, scratch):
+        self.capsys, self.scratch, self.processes = capsys, scratch, []
 
     def run(self, command, *arguments):
         """In this process, which saves the seconds that importing PyTorch takes."""
@@ -70,6 +79,12 @@ class Commands:
     def spawn(self, command, *arguments, **variables):
         return self.start(sys.executable, "-m", f"cvar_torch.{command}", *arguments, **variables)
 
+    def fork(self, command, *arguments, **variables):
+        """As `spawn`, without the wait for a new interpreter."""
+        process = Forked(f"cvar_torch.{command}", arguments, os.environ | variables, self.scratch)
+        self.processes.append(process)
+        return process
+
     @staticmethod
     def finish(process, timeout=600):
         out, err = process.communicate(timeout=timeout)
@@ -81,14 +96,14 @@ class Commands:
 
 
 @pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
+def cli(tmp_path, tmp_path_factory, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     for name in ("HYDRA_FULL_ERROR", "RANK", "WORLD_SIZE", "SLURM_RESTART_COUNT"):
         monkeypatch.delenv(name, raising=False)
     # Hydra composes the whole config an extra time just to read hydra.mode, which no test sets.
     monkeypatch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)
-    commands = Commands(capsys)
+    commands = Commands(capsys, tmp_path_factory.getbasetemp())
     yield commands
     for process in commands.processes:
         process.kill()

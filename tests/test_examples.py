@@ -12,6 +12,7 @@ from benchmarks.problems import TABLES
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("own_*.py"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_example(path, capsys):
     runpy.run_path(str(path), run_name="__main__")

@@ -90,6 +90,7 @@ def wheel(source, tmp_path_factory):
     return next(folder.glob("*.whl"))
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_every_file_of_the_package_and_of_conf(source, wheel):
     def files(name):
         return [path.relative_to(source) for path in (source / name).rglob("*") if path.is_file()]
@@ -101,6 +102,7 @@ def test_the_wheel_holds_every_file_of_the_package_and_of_conf(source, wheel):
     assert any(name.endswith("licenses/LICENSE") for name in names)
 
 
+@pytest.mark.slow
 def test_an_editable_install_reads_the_live_configs(checkout, tmp_path):
     installed = Installation(tmp_path)
     installed.pip("--editable", checkout)
@@ -110,6 +112,7 @@ def test_an_editable_install_reads_the_live_configs(checkout, tmp_path):
     assert installed.train(installed.elsewhere)["seed"] == 875
 
 
+@pytest.mark.slow
 def test_a_git_url_runs_from_another_folder(checkout, tmp_path):
     if shutil.which("git") is None:
         pytest.skip("git is not installed")
@@ -124,6 +127,7 @@ def test_a_git_url_runs_from_another_folder(checkout, tmp_path):
     installed.train(installed.elsewhere)
 
 
+@pytest.mark.slow
 def test_a_plain_install_runs_inside_the_checkout_that_hides_it(checkout, tmp_path):
     installed = Installation(tmp_path)
     installed.pip(".", cwd=checkout)
@@ -132,6 +136,7 @@ def test_a_plain_install_runs_inside_the_checkout_that_hides_it(checkout, tmp_pa
     installed.train(checkout)
 
 
+@pytest.mark.slow
 def test_a_read_only_wheel_runs_from_another_folder_with_nowhere_to_cache(wheel, tmp_path):
     before = UNPRIVILEGED if os.geteuid() == 0 else []
     if before and (not shutil.which(before[0]) or subprocess.run([*before, "true"]).returncode):

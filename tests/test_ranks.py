@@ -1,12 +1,11 @@
 """The collectives, among three processes."""
 
-import os
 import sys
 
 import numpy as np
 import pytest
 import torch
-import torch.distributed as dist
+from forks import run_ranks
 
 from cvar_torch import ranks
 
@@ -21,13 +20,6 @@ def agree(rank):
     assert [tensor.tolist() for tensor in tensors] == [[[3, 3], [3, 3]], 3]
 
 
-def member(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
-    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=3)
-    agree(rank)
-    dist.destroy_process_group()
-
-
 @pytest.mark.skipif(sys.platform != "linux", reason="needs the loopback interface lo")
 def test_the_collectives_give_every_process_the_same(tmp_path):
-    torch.multiprocessing.spawn(member, (str(tmp_path),), 3)
+    run_ranks(agree, 3, tmp_path)

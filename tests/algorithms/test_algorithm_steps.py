@@ -155,6 +155,7 @@ GAMBLES = build_table(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("multiplier", "best"), [(0.1, (1, 1)), (1.2, (0, 1)), (3.0, (0, 0))])
 @pytest.mark.parametrize("name", ["sa", "mb"])
 def test_with_lambda_fixed_the_lagrangian_is_minimised(name, multiplier, best):

@@ -1,12 +1,15 @@
 """On a small budget, a learner ends inside its limit and near a known optimum."""
 
 import numpy as np
+import pytest
 from gymnasium.spaces import Box, Discrete
 from scipy.stats import norm
 
 from cvar_torch import Budget, Simulator, Transition, evaluate_policy, exact, train_policy
 from cvar_torch.algorithms import Replay
 from cvar_torch.envs.table_builder import build_table
+
+pytestmark = pytest.mark.slow
 
 ALPHA = 0.9
 

@@ -2,13 +2,12 @@
 
 import copy
 import math
-import os
 import sys
 
 import numpy as np
 import pytest
 import torch
-import torch.distributed as dist
+from forks import run_ranks
 from gymnasium.spaces import Box, Discrete
 
 from cvar_torch import Budget, Simulator, Transition, ranks
@@ -145,9 +144,7 @@ def test_a_bad_option_is_named(options):
         PPO(**options)
 
 
-def member(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
-    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+def member(rank):
     # One process's episodes are much the longer, so it would cut more often.
     line = Line(40, (1.3, math.inf)[rank])
     trainer = trainer_of(line, Risk(0.9, 2), batch=8, part_steps=40, epochs=1)
@@ -158,9 +155,8 @@ def member(rank, folder):
     ours, theirs = ranks.gather(weights(trainer))
     assert torch.equal(ours, theirs)
     assert not torch.equal(ours, before)
-    dist.destroy_process_group()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs the loopback interface lo")
 def test_ranks_stay_together_though_their_episodes_differ_in_length(tmp_path):
-    torch.multiprocessing.spawn(member, (str(tmp_path),), 2)
+    run_ranks(member, 2, tmp_path)

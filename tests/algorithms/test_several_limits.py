@@ -99,6 +99,7 @@ def test_each_limits_estimate_and_gradient_match_exact_values(kind, baseline):
     assert estimates == pytest.approx(values(theta)[1:], rel=0.04)
 
 
+@pytest.mark.slow
 def test_training_keeps_every_limit_close_to_the_optimum():
     sampler, best = TableSampler(TABLE), exact.solve_limits(TABLE, LIMITS)
     result = train_policy(sampler, limits=LIMITS, budget=Budget(steps=20_000_000))

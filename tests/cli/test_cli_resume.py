@@ -30,6 +30,19 @@ def user_files(cli):
     write_user_files()
 
 
+@pytest.fixture(scope="module")
+def kept(tmp_path_factory):
+    return tmp_path_factory.mktemp("kept")
+
+
+@pytest.fixture
+def whole(cli, kept):
+    """What `stopped_run` would be if it were not stopped. It is trained once, so only read it."""
+    if not (kept / "whole/result.json").exists():
+        cli.train(kept / "whole", *STEADY)
+    return kept / "whole"
+
+
 def stop_at(cli, iteration, *arguments):
     with after_iteration(iteration):
         outcome = cli.run("train", *arguments)
@@ -75,7 +88,7 @@ def test_a_resumed_run_equals_an_unbroken_one(cli, arguments, stops, sampling):
 
 def test_a_run_killed_outright_resumes_to_the_same_end(cli):
     arguments = (*STEADY, "budget.iterations=400")
-    process = cli.spawn("train", *arguments, "checkpoint.seconds=0", "hydra.run.dir=run")
+    process = cli.fork("train", *arguments, "checkpoint.seconds=0", "hydra.run.dir=run")
     wait_for(lambda: trained_a_while("run"), process)
     process.send_signal(signal.SIGSTOP)
     assert "still going" in cli.refused("train", "resume=run")
@@ -93,7 +106,8 @@ def test_a_signal_ends_a_batch_that_would_not_end(cli, fault, number):
     if fault == "stuck" and sys.platform != "linux":
         pytest.skip("the simulator hangs by way of Linux's C library")
     arguments = (*BET, "budget.iterations=60")
-    process = cli.spawn("train", *arguments, "checkpoint.seconds=0", "hydra.run.dir=run")
+    start = cli.fork if fault == "stuck" else cli.spawn  # Only the slow one ends as Python does.
+    process = start("train", *arguments, "checkpoint.seconds=0", "hydra.run.dir=run")
     wait_for(lambda: trained_a_while("run"), process)
     Path(fault).touch()
     wait_for(Path("inside").exists, process)
@@ -178,8 +192,7 @@ def test_a_changed_data_file_is_refused_by_name(cli):
 
 
 @pytest.mark.parametrize("damage", ["cut short", "one bit"])
-def test_a_damaged_checkpoint_falls_back_to_the_one_before(cli, damage):
-    cli.train("whole", *STEADY)
+def test_a_damaged_checkpoint_falls_back_to_the_one_before(cli, whole, damage):
     stopped_run(cli, "checkpoint.seconds=0")
     stop_at(cli, 12, "resume=run", "checkpoint.seconds=30")
     newest = checkpoints("run")[-1]
@@ -189,26 +202,24 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(cli, damage):
     outcome = cli.run("train", "resume=run")
     assert outcome.err.startswith(f"Warning: {newest.absolute()} is damaged")
     assert "from iteration 7" in outcome.out
-    assert_same_run("whole", "run")
+    assert_same_run(whole, "run")
     assert_curves_go_forward("run")
 
 
-def test_with_no_good_checkpoint_the_user_decides(cli):
-    cli.train("whole", *STEADY)
+def test_with_no_good_checkpoint_the_user_decides(cli, whole):
     stopped_run(cli)
     for path in checkpoints("run"):
         path.write_bytes(b"")
     assert "Every checkpoint" in cli.refused("train", "resume=run")
     shutil.rmtree("run/checkpoints")
     cli.ok("train", "resume=run")
-    assert_same_run("whole", "run")
+    assert_same_run(whole, "run")
     assert_curves_go_forward("run")
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
 @pytest.mark.parametrize("file", ["checkpoints/.000002.pt", ".policy.pt", ".result.json"])
-def test_a_full_disk_loses_nothing(cli, file):
-    cli.train("whole", *STEADY)
+def test_a_full_disk_loses_nothing(cli, whole, file):
     stopped_run(cli)
     Path(f"run/{file}.partial").symlink_to("/dev/full")
     message = cli.refused("train", "resume=run")
@@ -216,7 +227,7 @@ def test_a_full_disk_loses_nothing(cli, file):
     assert not Path("run/result.json").exists()
     assert all(torch.load(path, weights_only=True)["format"] == 3 for path in checkpoints("run"))
     cli.ok("train", "resume=run")
-    assert_same_run("whole", "run")
+    assert_same_run(whole, "run")
 
 
 @pytest.mark.parametrize("fault", ["cost", "weights"])

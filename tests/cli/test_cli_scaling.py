@@ -29,7 +29,7 @@ os.execv(sys.executable, [sys.executable, *sys.argv[1:]])
 def start_ranks(cli, store, *arguments):
     meeting = f"distributed.init_method=file://{Path(store).absolute()}"
     shared = {"WORLD_SIZE": "2", "GLOO_SOCKET_IFNAME": "lo"}
-    return [cli.spawn("train", *arguments, meeting, RANK=rank, **shared) for rank in "01"]
+    return [cli.fork("train", *arguments, meeting, RANK=rank, **shared) for rank in "01"]
 
 
 @linux

@@ -134,6 +134,7 @@ def test_a_name_tells_its_total_and_its_cost(total, cost):
     assert Series.named(Series(total, cost).name) == (total, cost)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["drawdown", "peak", "chance"])
 def test_planning_ends_inside_the_limit_and_near_the_optimum(name):
     limit = LIMITS[name]

@@ -129,6 +129,7 @@ def test_a_rule_gives_members_of_the_space():
             evaluate_policy(lambda seen, *, wrong=wrong: wrong, env, episodes=20)
 
 
+@pytest.mark.slow
 def test_a_switch_and_a_dial_are_learned_saved_and_exported(tmp_path):
     result = train_policy(BatchedPump(), algorithm="pg_cvar_mb", budget=Budget(steps=40_000))
     assert result.assessment.expected_cost < 0.2  # The best constant action costs 1.5.

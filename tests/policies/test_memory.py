@@ -73,6 +73,7 @@ def test_the_score_is_that_of_running_each_episode_alone(network):
     batch.close()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "network", "algorithm", "steps"),
     [

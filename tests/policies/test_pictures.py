@@ -86,6 +86,7 @@ def test_traces_and_replay_hold_bytes():
         policy.spec.pixels.pack(torch.full((1, 110), 0.5))
 
 
+@pytest.mark.slow
 def test_a_policy_learns_from_a_picture_and_the_other_parts(tmp_path):
     result = train_policy(
         Spot, algorithm=Replay(updates=0.5, minibatch=64), budget=Budget(steps=1200)

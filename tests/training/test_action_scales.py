@@ -98,6 +98,7 @@ class Dial(gymnasium.Env):
         return np.float32([self.t]), -abs(turned - 0.5), self.t == 5, False, {"cost": 0.0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bound", [1e6, float(np.finfo(np.float32).max), np.inf])
 def test_huge_bounds_are_as_good_as_none(bound):
     result = train_policy(Dial(bound), algorithm="ppo_cvar", budget=Budget(steps=20_000))

@@ -56,6 +56,7 @@ class First(Monitor):
         self.policy = self.policy or trainer.algorithm.policy.copy()
 
 
+@pytest.mark.slow
 def test_a_clone_acts_as_the_rule_and_one_that_is_not_beaten_is_kept():
     first, budget = First(), Budget(steps=30_000)
     result = train_policy(Tank(), 0.9, 99, warm_start=best_release, budget=budget, monitor=first)
@@ -67,12 +68,14 @@ def test_a_clone_acts_as_the_rule_and_one_that_is_not_beaten_is_kept():
     assert str(result).startswith("Keep your rule: the trained policy is not clearly cheaper")
 
 
+@pytest.mark.slow
 def test_from_a_rule_that_is_outside_the_limit_it_ends_inside():
     result = train_policy(Tank(), 0.9, 6, warm_start=best_release, budget=Budget(steps=60_000))
     assert result.assessment.cvar <= 6 < result.comparison.assessment.cvar
     assert "Keep your rule" not in str(result)
 
 
+@pytest.mark.slow
 def test_it_improves_on_a_tuned_rule():
     rule, budget = DUAL.rule(DUAL.tuned), Budget(steps=DUAL.steps // 3)
     result = train_policy(DUAL.make, DUAL.alpha, DUAL.limit, warm_start=rule, budget=budget)

@@ -31,6 +31,7 @@ def train(table, alpha, limit, budget=QUICK, **settings):
     return result, exact.evaluate(table, TableSampler(table).table_policy(result.policy), alpha)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "alpha", "limit", "network", "gap"),
     [
@@ -48,6 +49,7 @@ def test_defaults_stop_inside_the_limit_and_near_the_optimum(name, alpha, limit,
     assert values.cvar <= result.assessment.cvar_upper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cost_unit", "risk_unit", "risk_offset"), [(1000, 1, 0), (1, 0.01, 0), (1e-4, 7.3, -50.5)]
 )
@@ -62,6 +64,7 @@ def test_units_and_signs_do_not_matter(cost_unit, risk_unit, risk_offset):
     assert values.expected_cost <= 1.02 * 2 * cost_unit
 
 
+@pytest.mark.slow
 def test_only_a_policy_that_sees_spent_can_take_the_second_chance():
     """One failure is affordable and two are not, so the second gamble depends on the first."""
     rows = [("a", "go", "b", 0.5, 0, 0), ("a", "go", "b", 0.5, 0, 1), ("b", "safe", "end", 1, 2, 0)]
@@ -74,6 +77,7 @@ def test_only_a_policy_that_sees_spent_can_take_the_second_chance():
     assert max(aware.cvar, blind.cvar) <= 1.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "alpha", "limit"), [("duality_gap", 0.9, 3), ("routing", 0.95, 10)]
 )
@@ -91,6 +95,7 @@ def test_a_slack_limit_gives_the_risk_neutral_optimum():
     assert values.expected_cost == pytest.approx(12, rel=0.005)
 
 
+@pytest.mark.slow
 def test_a_limit_on_the_mean_is_met_but_leaves_the_tail():
     result, values = train(built_in("two_roads"), 0.95, 0.2, Budget(), risk="mean")
     assert values.mean_risk <= 0.2
@@ -112,6 +117,7 @@ def test_constant_risk(limit, verdict):
     assert values.expected_cost == pytest.approx(1, rel=0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "alpha", "limit"), [("two_roads", 0.95, 0), ("duality_gap", 0.9, 4)]
 )
@@ -208,6 +214,7 @@ def test_the_search_crosses_one_worse_window_but_not_two():
     assert (search.best, search.trials) == ((0.0, 4.0), 5)
 
 
+@pytest.mark.slow
 def test_a_route_is_still_found_after_the_search_has_swung_wildly():
     """With this seed lambda swings a hundredfold, and the search ends without the middle route."""
     table = read_table(TABLES / "three_routes.csv")
@@ -216,6 +223,7 @@ def test_a_route_is_still_found_after_the_search_has_swung_wildly():
     assert values.expected_cost <= 1.015 * exact.solve(table, 0.95, 5.5).expected_cost
 
 
+@pytest.mark.slow
 def test_a_risk_neutral_policy_has_no_levels_until_it_starts_a_limited_run():
     table = built_in("routing")
     neutral, before = train(table, 0.95, None, Budget(episodes=200_000))

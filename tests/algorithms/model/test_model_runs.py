@@ -45,6 +45,7 @@ def true_values(policy, chances_of_loss, alpha=0.9):
     return cost, (spent + (spent - spent[:, None]).clip(0) @ law / (1 - alpha)).min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("truncate", [True, False])
 def test_auto_counts_a_model_and_ends_just_inside(truncate):
     result, algorithm = trained(partial(Legs, truncate=truncate), 0.9, 2.3, steps=60_000)
@@ -74,6 +75,7 @@ def test_covering_opens_a_lock_that_random_actions_never_would():
     assert result.assessment.expected_cost == pytest.approx(-10 + 24 * 0.01)
 
 
+@pytest.mark.slow
 def test_a_refuted_model_hands_over():
     result, algorithm = trained(Corridor, steps=60_000, horizon=100)
     assert algorithm.name == result.algorithm == "ppo_cvar"
@@ -92,6 +94,7 @@ def test_a_resumed_run_equals_an_unbroken_one(cli, env, stop):
     runs.assert_same_run("whole", "broken")
 
 
+@pytest.mark.slow
 def test_a_warm_start_is_planned_anew_for_a_limit_beyond_its_levels():
     env = partial(Legs, loss=5.0, spread=0.5)
     first, _ = trained(env, 0.9, 4.0, steps=4_000)

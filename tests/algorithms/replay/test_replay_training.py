@@ -1,9 +1,8 @@
-import os
 import sys
 
 import pytest
 import torch
-import torch.distributed as dist
+from forks import run_ranks
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
 from runs import after_iteration, assert_same_run, write_user_files
 
@@ -88,10 +87,12 @@ def train(env, *limit, steps, updates, **settings):
     return train_policy(env, *limit, algorithm=algorithm, budget=Budget(steps=steps), **settings)
 
 
+@pytest.mark.slow
 def test_it_carries_a_late_reward_back_through_masked_joint_actions():
     assert train(Lock(), steps=8000, updates=0.15).assessment.expected_cost < -0.95
 
 
+@pytest.mark.slow
 def test_it_spends_a_cvar_limit_as_only_a_policy_that_sees_spent_can():
     result = train(Shortcuts(), 0.9, 2.5, steps=60_000, updates=0.04)
     seen = evaluate_policy(result.policy, Shortcuts(), 0.9, 2.5, episodes=20_000)
@@ -99,6 +100,7 @@ def test_it_spends_a_cvar_limit_as_only_a_policy_that_sees_spent_can():
     assert seen.expected_cost < -3.4
 
 
+@pytest.mark.slow
 def test_it_meets_two_limits_near_the_best_with_continuous_actions():
     limits = [{"cost": "wear", "kind": "mean", "limit": 1}]
     limits += [{"cost": "noise", "kind": "mean", "limit": 4}]
@@ -107,6 +109,7 @@ def test_it_meets_two_limits_near_the_best_with_continuous_actions():
     assert seen.expected_cost < -5.4
 
 
+@pytest.mark.slow
 def test_it_trains_a_user_s_network_to_the_bounds():
     seen = train(Throttle(), network=Own, steps=2000, updates=0.5).assessment
     assert seen.expected_cost < -15
@@ -207,10 +210,7 @@ def test_a_batch_stops_early_when_its_episodes_prove_far_longer():
     assert 1000 < max(batch.steps for batch in batches) <= 32 * env.horizon
 
 
-def member(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
-    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
-
+def member(rank):
     def trainer():
         algorithm = Replay(updates=0.2, megabytes=0.02, **SMALL)
         settings = Settings(algorithm, budget=Budget(steps=4000))
@@ -228,7 +228,6 @@ def member(rank, folder):
     torch.testing.assert_close(*weights, rtol=0, atol=0)
     torch.testing.assert_close(*ranks.gather(weights[0]), rtol=0, atol=0)
     torch.testing.assert_close(*ranks.gather(states[0]["buffer._extra_state"]), rtol=0, atol=0)
-    dist.destroy_process_group()
 
 
 class Uneven(Throttle):
@@ -238,7 +237,7 @@ class Uneven(Throttle):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs the loopback interface lo")
 def test_ranks_learn_one_policy_and_resume_from_the_first_ones_state(tmp_path):
-    torch.multiprocessing.spawn(member, (str(tmp_path),), 2)
+    run_ranks(member, 2, tmp_path)
 
 
 def test_it_follows_the_policys_precision():
