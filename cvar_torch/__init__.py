@@ -5,6 +5,8 @@ from typing import Any
 
 from cvar_torch import compat
 
+__version__ = "0.3.0"
+
 compat.install()
 
 # Imported on first use, so that reading a table or solving one does not load PyTorch.

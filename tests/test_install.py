@@ -21,6 +21,8 @@ import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
+from cvar_torch import __version__
+
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 SMALL_RUN = ["env=two_roads", "budget.episodes=20000"]
@@ -64,6 +66,7 @@ class Installation:
         result = json.loads(path.read_text())
         assert 0 < result["episodes"] <= 20_000
         assert (path.parent / "policy.csv").is_file()
+        assert json.loads((path.parent / "run.json").read_text())["version"] == __version__
         return result
 
 
@@ -99,6 +102,7 @@ def test_the_wheel_holds_every_file_of_the_package_and_of_conf(source, wheel):
     names = zipfile.ZipFile(wheel).namelist()
     assert {Path(name) for name in names if ".dist-info/" not in name} == wanted
     assert {"cvar_torch/py.typed", "cvar_torch/envs/tables/routing.csv"} <= set(names)
+    assert wheel.name.startswith(f"cvar_torch-{__version__}-")
     assert any(name.endswith("licenses/LICENSE") for name in names)
 
 

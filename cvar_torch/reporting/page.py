@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import jinja2
 
+from cvar_torch import __version__
 from cvar_torch.reporting.canvas import Chart
 from cvar_torch.reporting.text import DATE, plain
-from cvar_torch.storage.run_folder import installed_version
 
 
 class Card(NamedTuple):
@@ -62,7 +62,7 @@ class Page:
             autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined, finalize=_printable
         )
         template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-        made = f"{datetime.now(UTC):{DATE}} by cvar_torch {installed_version()}"
+        made = f"{datetime.now(UTC):{DATE}} by cvar_torch {__version__}"
         return environment.from_string(template).render(page=self, made=made)
 
 

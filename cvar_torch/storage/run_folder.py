@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from cvar_torch import __version__
 from cvar_torch.errors import InputError
 from cvar_torch.storage.files import (
     FORMAT,
@@ -28,16 +29,6 @@ POLICY_TABLE = "policy.csv"
 CHECKPOINTS = "checkpoints"
 EVENTS = "events.out.tfevents.*"
 LOCK = ".lock"
-
-
-def installed_version() -> str:
-    """The version of this package."""
-    from importlib import metadata
-
-    try:
-        return metadata.version("cvar-torch")
-    except metadata.PackageNotFoundError:
-        return "unknown"
 
 
 class RunFolder:
@@ -122,7 +113,7 @@ class RunFolder:
         text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
         write_bytes(self.path / CONFIG, text.encode())
         now = datetime.now(UTC).isoformat(timespec="seconds")
-        stamp = {"version": installed_version(), "date": now}
+        stamp = {"version": __version__, "date": now}
         write_json(self.path / MANIFEST, manifest | {"format": FORMAT} | stamp)
 
     def check_unused(self) -> None:

@@ -12,9 +12,8 @@ import torch
 from matplotlib.figure import Figure
 from scipy import stats
 
-from cvar_torch import load_policy
+from cvar_torch import __version__, load_policy
 from cvar_torch.reporting import risk_charts
-from cvar_torch.storage.run_folder import installed_version
 from tests.reporting.test_reporting import Parsed, page_of
 
 LEGS = "state,action,next_state,probability,cost,delay,damage\n" + "".join(
@@ -62,7 +61,7 @@ def test_each_limit_has_its_verdict_and_its_distribution(cli, legs):
     assert after(page, "Your rule's verdict", 40).count("not met") == 3
     assert "the budget ran out" in page.texts[:6]
     assert f"{datetime.now(UTC):%Y-%m}" in page.texts[3]
-    assert after(page, "Version of cvar_torch") == [installed_version()]
+    assert after(page, "Version of cvar_torch") == [__version__]
 
 
 def test_a_rule_is_reported_with_its_worst_episodes(cli, legs):
