@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
+from itertools import repeat
 from typing import Any
 
 from cvar_torch.algorithms import Algorithm
@@ -186,16 +187,15 @@ class Block:
         return [max(means.risk - c.limit.bound, 0.0) for means, c in self.each(constraints)]
 
     def excess(
-        self, constraints: Sequence[Constraint], margins: Sequence[float], errors: float = 0.0
+        self, constraints: Sequence[Constraint], margins: Sequence[float] = (), errors: float = 0.0
     ) -> float:
         """The most by which a statistic, with its margin and `errors`, is over its limit.
 
         It is in units of each limit's first spread, and minus infinity if nothing is limited.
         """
-        return max(
-            (
-                (means.risk + margin + errors * means.error - c.limit.bound) / c.scales.first_spread
-                for (means, c), margin in zip(self.each(constraints), margins, strict=True)
-            ),
-            default=-math.inf,
+        each = zip(self.each(constraints), margins or repeat(0.0), strict=False)
+        excesses = (
+            (means.risk + margin + errors * means.error - c.limit.bound) / c.scales.first_spread
+            for (means, c), margin in each
         )
+        return max(excesses, default=-math.inf)

@@ -75,8 +75,6 @@ class Search:
         """The window to try next, or None when the search is over."""
         while self.ahead and (not self.ahead[0] or self.misses >= PATIENCE):
             self.ahead, self.misses = self.ahead[1:], 0
-        return (
-            self.ahead[0].pop(0)
-            if self.ahead and self.trials - self.earlier < MOST_TRIALS
-            else None
-        )
+        if not self.ahead or self.trials - self.earlier >= MOST_TRIALS:
+            return None
+        return self.ahead[0].pop(0)

@@ -62,21 +62,21 @@ class Snapshots:
     def candidates(self, running: Block) -> list[Candidate]:
         """The policies worth judging, likeliest first, some with leftover exploration removed."""
         algorithm = self.algorithm
-        kept = [Candidate(state, block) for block, state in reversed(self.kept)]
-        if 3 * running.terms > algorithm.block or not kept:
-            kept.insert(0, Candidate(algorithm.snapshot().state_dict()))
-        latest, *older = kept
+        listed = [Candidate(state, block) for block, state in reversed(self.kept)]
+        if 3 * running.terms > algorithm.block or not listed:
+            listed.insert(0, Candidate(algorithm.snapshot().state_dict()))
+        latest, *older = listed
         if older:
             # A thin screening takes only the first few, and needs a good and a safe one.
             best = min((block for block, _ in self.kept), key=self._charged)
             older.sort(key=lambda candidate: candidate.block is not best)
-            older.insert(1, older.pop(min(range(len(older)), key=lambda i: self._risk(older[i]))))
+            risks = [x.block.excess(algorithm.constraints, errors=1) for x in older if x.block]
+            older.insert(1, older.pop(risks.index(min(risks))))
         listed = [latest, *older]
         if amounts := algorithm.sharpnesses():
             mild, *strong = amounts
-            sharp = [_sharpened(each, mild) for each in older] + [
-                _sharpened(latest, x) for x in strong
-            ]
+            sharp = [_sharpened(each, mild) for each in older]
+            sharp += [_sharpened(latest, amount) for amount in strong]
             listed = [_sharpened(latest, mild), latest, *sharp, *older]
         if self.warm_start is not None:
             listed.insert(1, Candidate(self.warm_start))
@@ -85,24 +85,18 @@ class Snapshots:
     def trusted(self) -> State:
         """The latest, unless its block is clearly outside or dear beside one that was inside."""
         constraints, (latest, state) = self.algorithm.constraints, self.kept[-1]
-        none = [0.0] * len(constraints)
-        inside = [pair for pair in self.kept if pair[0].excess(constraints, none, 1) <= 0]
+        inside = [pair for pair in self.kept if pair[0].excess(constraints, errors=1) <= 0]
         best, other = min(inside, key=lambda pair: pair[0].cost, default=(latest, state))
         scales = self.algorithm.lagrangian.scales
         error = scales.cost_spread * math.sqrt(1 / best.episodes + 1 / latest.episodes)
         dear = latest.cost - best.cost > CERTAIN * error
-        return other if dear or latest.excess(constraints, none, -1) > 0 else state
+        return other if dear or latest.excess(constraints, errors=-1) > 0 else state
 
     def _charged(self, block: Block) -> float:
         """A block's cost, with what is over the limits at the present multipliers."""
         constraints = self.algorithm.constraints
         each = zip(constraints, block.overshoots(constraints), strict=True)
         return block.cost + sum(c.multiplier.value * over for c, over in each)
-
-    def _risk(self, candidate: Candidate) -> float:
-        assert candidate.block is not None
-        constraints = self.algorithm.constraints
-        return candidate.block.excess(constraints, [0.0] * len(constraints), 1)
 
     def state_dict(self) -> list[Any]:
         """The snapshots, as tensors and plain values."""

@@ -149,22 +149,17 @@ class Trials:
         constraints = self.algorithm.constraints
         if any(means.outside(constraint) for means, constraint in block.each(constraints)):
             first = constraints[0]
-            excess = block.excess(constraints, [0.0] * len(margins))
+            excess = block.excess(constraints)
             return 1.0, first.limit.bound + excess * first.scales.first_spread
         return self._priced(block, margins)
 
     def _priced(self, block: Block, margins: Sequence[float]) -> Score:
         """A block's cost, with its distance from each limit priced at its lambda."""
-        constraints, spread = (
-            self.algorithm.constraints,
-            self.algorithm.lagrangian.scales.cost_spread,
-        )
-        cost = block.cost
+        constraints, cost = self.algorithm.constraints, block.cost
+        dearest = DEAREST_RISK * self.algorithm.lagrangian.scales.cost_spread
         for (means, constraint), margin in zip(block.each(constraints), margins, strict=True):
             if constraint.limit.price is None:
-                price = min(
-                    means.multiplier, DEAREST_RISK * spread / constraint.scales.first_spread
-                )
+                price = min(means.multiplier, dearest / constraint.scales.first_spread)
                 over = means.v - constraint.limit.bound
                 cost += price * (over + margin + max(over, 0.0) / 2)
         return 0.0, cost

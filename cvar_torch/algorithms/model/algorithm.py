@@ -22,6 +22,7 @@ from cvar_torch.algorithms.planning import Planning
 from cvar_torch.algorithms.ppo import PPO
 from cvar_torch.algorithms.steering import BudgetLeft, PlannedVerdict
 from cvar_torch.algorithms.support import Need, Support
+from cvar_torch.lagrangian.margins import MARGIN_COST
 from cvar_torch.limits import Risk
 from cvar_torch.policies import NetworkFactory, Planned, Policy, Spec
 from cvar_torch.risk.outcomes import Outcomes
@@ -35,8 +36,6 @@ PLAN_SHARE, DOUBTED_PLAN_SHARE = 0.3, 0.9
 """The plan's own episodes have this share of an iteration's steps; more if the model is wrong."""
 LATE = 0.4
 """Past this share of the budget any plan may be the last, and has margins."""
-TOLERANCE = 0.002
-"""Training ends once more steps could save no more than this share of E[G]."""
 REFUTED, MISJUDGED = 4.0, 0.03
 """A model is given up if, beyond this many standard errors, it is off by this share of E[G]."""
 FEWEST_EPISODES = 30
@@ -125,7 +124,7 @@ class ModelBased(Planning):
         now = placement.verdict_episodes(left)
         then = placement.verdict_episodes(left.less(steps, steps / placement.length))
         loss = placement.loss(now)
-        if loss - placement.loss(now, math.inf) <= TOLERANCE * placement.cost_size:
+        if loss - placement.loss(now, math.inf) <= MARGIN_COST * placement.cost_size:
             return True
         return placement.loss(then, 1 + growth) >= loss
 

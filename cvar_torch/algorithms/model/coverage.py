@@ -14,14 +14,14 @@ from cvar_torch.sampling.steps.hooks import Steps, Watcher
 
 SUCCESSORS = 8
 """Each pair's next states are represented by this many."""
-PATIENCE = 0.95
+DISCOUNT = 0.95
 """Novelty that is a step further away is worth this share."""
-GREED = 60.0
+INVERSE_TEMPERATURE = 60.0
 """The logits are this times the logarithm of the novelty in reach: a wasted step has odds e^-3."""
 LONGEST = (300, 4_000)
 """Within these bounds, an episode wanders for as many steps as there are states."""
 HOME = 1e100
-"""The worth of the end to an episode that heads for it."""
+"""The value of the end to an episode that heads for it."""
 MOST_SWEEPS, SETTLED = 60, 0.02
 
 
@@ -33,7 +33,7 @@ class Tables(NamedTuple):
     """`[states, actions]`, as `tried` is."""
     allowed: NDArray[np.bool_]
     successors: Indices
-    worth: Floats
+    value: Floats
     """Of each state, and then of the end."""
     logits: NDArray[np.float32]
 
@@ -42,7 +42,7 @@ class Coverage(Watcher):
     """Follows the counts while episodes run, so that they move on from what they have just tried.
 
     A pair's novelty, (influence / (1 + n))^2, is what one more sample would take off the variance.
-    Its worth is the greater of that and the novelty in reach after it.
+    Its value is the greater of that and the novelty in reach after it.
     """
 
     def __init__(self, counts: Counts, influences: Floats, spec: Spec, steps: float) -> None:
@@ -87,7 +87,7 @@ class Coverage(Watcher):
         self._publish()
 
     def _sweep(self) -> None:
-        """Work out every state's worth anew."""
+        """Work out every state's value anew."""
         allowed = self.tables.allowed
         start = HOME if self.homing else (self.start_influence / (1 + self.episodes)) ** 2
         _sweep(np.flatnonzero(allowed.any(1)), self.starts, start, self.tables)
@@ -110,32 +110,32 @@ def _successors(counts: Counts) -> Indices:
 
 @compiled
 def _back_up(state: int, tables: Tables) -> None:
-    """Set a state's worth and logits, given the worth of the others."""
+    """Set a state's value and logits, given the value of the others."""
     best, actions = 0.0, tables.tried.shape[1]
     for action in range(actions):
         ahead = 0.0
         for reached in tables.successors[state * actions + action]:
-            ahead += tables.worth[reached] if reached >= 0 else 0.0
+            ahead += tables.value[reached] if reached >= 0 else 0.0
         novelty = (tables.influence[state, action] / (1 + tables.tried[state, action])) ** 2
-        value = max(novelty, PATIENCE * ahead / SUCCESSORS)
-        best = max(best, value * tables.allowed[state, action])
-        tables.logits[state, action] = GREED * np.log(value)
-    tables.worth[state] = best
+        q = max(novelty, DISCOUNT * ahead / SUCCESSORS)
+        best = max(best, q * tables.allowed[state, action])
+        tables.logits[state, action] = INVERSE_TEMPERATURE * np.log(q)
+    tables.value[state] = best
 
 
 @compiled
 def _sweep(seen: Indices, starts: Floats, start: float, tables: Tables) -> None:
     """The end is worth the novelty of a `start`, or that in reach of the next episode."""
-    worth, ahead = tables.worth, 0.0
-    worth.fill(0.0)
+    value, ahead = tables.value, 0.0
+    value.fill(0.0)
     for sweep in range(MOST_SWEEPS):
-        worth[-1], ahead, settled = max(start, ahead), 0.0, True
+        value[-1], ahead, settled = max(start, ahead), 0.0, True
         for place in range(len(seen)):
             state = seen[-1 - place if sweep % 2 else place]
-            before = worth[state]
+            before = value[state]
             _back_up(state, tables)
-            settled &= worth[state] <= before * (1 + SETTLED)
-            ahead += starts[state] * worth[state]
+            settled &= value[state] <= before * (1 + SETTLED)
+            ahead += starts[state] * value[state]
         if settled:
             break
 

@@ -31,8 +31,6 @@ class Dynamics(NamedTuple):
     chance: Floats
     jumps: Floats
     """`[jumps, k]`: what a step adds to each sum, in levels."""
-    still: int
-    """The jump that adds nothing, which is the commonest and the quickest; -1 if there is none."""
     sizes: Indices
     """The number of levels of each sum."""
     follows: Indices
@@ -88,17 +86,6 @@ def landing(model: Dynamics, scale: float) -> Landing:
 
 
 @compiled
-def _charges(lands: Landing, prices: Floats) -> Floats:
-    jumps, cells, sides = lands.spill.shape
-    charge = np.zeros((jumps, cells))
-    for j in range(jumps):
-        for c in range(cells):
-            for k in range(sides):
-                charge[j, c] += lands.spill[j, c, k] * prices[k]
-    return charge
-
-
-@compiled
 def _improve(
     model: Dynamics,
     lands: Landing,
@@ -125,11 +112,6 @@ def _improve(
             q.fill(scale * paid[layer, pair])
             for row in range(first, stop):
                 j, reached = model.jump[row], model.reached[row]
-                if j == model.still:
-                    weight = model.chance[row]
-                    for c in range(cells):
-                        q[c] += weight * later[reached, c]
-                    continue
                 for corner in range(lands.share.shape[1]):
                     weight = model.chance[row] * lands.share[j, corner]
                     if weight > 0:
@@ -165,7 +147,7 @@ def backward(
         layer, scale = int(model.ends_at_limit and sweep == 0), model.discount**step
         if sweep == 0 or model.discount != 1:
             lands = landing(model, scale)
-            charge = _charges(lands, spill_prices)
+            charge = (lands.spill * spill_prices).sum(2)
         for state in model.order[: len(value) if steps else 0]:
             for c in range(value.shape[1]):
                 later[state, c], value[state, c] = value[state, c], np.inf
@@ -212,11 +194,6 @@ def _push(
             moved += total
             for row in range(model.first[offset + pair], model.first[offset + pair + 1]):
                 j, reached = model.jump[row], model.reached[row]
-                if j == model.still:
-                    weight = model.chance[row]
-                    for c in range(np.uint32(low), np.uint32(high)):
-                        after[reached, c] += weight * part[c]
-                    continue
                 for corner in range(lands.share.shape[1]):
                     weight = model.chance[row] * lands.share[j, corner]
                     if weight > 0:

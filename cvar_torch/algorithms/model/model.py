@@ -72,8 +72,6 @@ class Model:
         pair, reached = self._pair[self._split], reached[self._split]
         kinds, jump = distinct(list(jumps.T))
         first, self._merged = distinct([pair, reached, jump])
-        # A cost of 0 raises a peak that is below 0.
-        still = ~jumps[kinds].any(1) & ~cells.zeros[cells.spec.totals.peaks].any()
         self.dynamics = kernels.Dynamics(
             order,
             np.searchsorted(pair[first], np.arange(2 * self.pairs + 1)),
@@ -81,7 +79,6 @@ class Model:
             jump[first],
             np.zeros(len(first)),
             jumps[kinds],
-            int(np.append(np.flatnonzero(still), -1)[0]),
             cells.sizes,
             cells.follows,
             cells.zeros,

@@ -68,10 +68,8 @@ class Placement:
         # Variances and biases fall as one over the steps, so earlier plans' tell of them too.
         kept = ERROR_MEMORY if self.real is not None else 0.0
         fading, self.steps = self.steps / model.counts.steps, model.counts.steps
-        variances, biases = kept * fading * np.array(self.errors[:2]) + (1 - kept) * np.array(
-            found[:2]
-        )
-        self.errors = ModelErrors(variances, biases, found.regret)
+        blended = kept * fading * np.array(self.errors[:2]) + (1 - kept) * np.array(found[:2])
+        self.errors = found._replace(variances=blended[0], biases=blended[1])
         self.variances = np.zeros(len(self.limits))
         for _ in range(2 if left is not None and self.limits else 0):
             # The margins depend on the plan, which may differ much from those that have run.
@@ -81,12 +79,8 @@ class Placement:
             self.variances = np.maximum(self.variances, own)
             plan = planner.plan(self._goals(units, left), plan.xis, plan.prices, 0.0, turn)
         self.xis, self.prices = list(plan.xis), list(plan.prices)
-        self.out_of_reach = [
-            limit.price is None and price >= most
-            for limit, price, most in zip(
-                self.limits, plan.prices, planner.mosts.tolist(), strict=True
-            )
-        ]
+        limited = np.array([limit.price is None for limit in self.limits], np.bool_)
+        self.out_of_reach = (limited & (plan.prices >= planner.mosts)).tolist()
         return plan, rivals
 
     def adopt(self, model: Model, chances: Chances) -> None:

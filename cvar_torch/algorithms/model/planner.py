@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
+from scipy.constants import golden
 
 from cvar_torch.algorithms.model.kernels import Choices
 from cvar_torch.algorithms.model.model import Forecast, Model
@@ -25,7 +26,6 @@ MOST_COLUMNS = 12
 KEPT_COLUMNS = 60
 PROGRAM_WORK = 1e6
 """A linear program takes as long as this much of a model's work."""
-GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Goal(NamedTuple):
@@ -53,8 +53,16 @@ class Plan(NamedTuple):
     parts: list[tuple[float, Choices]]
 
 
+class Thresholds(NamedTuple):
+    """An xi for each limit, with the goals' corrections there."""
+
+    xis: tuple[float, ...]
+    scales: Floats
+    added: Floats
+
+
 class Planner:
-    """Searches over the xis. A policy that is found for one serves all the others too."""
+    """Searches a grid of xis. A policy that is found for one serves all the others too."""
 
     def __init__(self, model: Model) -> None:
         self.model, self.gap = model, GAP * model.cost_size
@@ -76,71 +84,66 @@ class Planner:
         self.limits = [goal.limit for goal in goals]
         self.mosts = np.array([goal.most_price for goal in goals])
         self.units = np.array([model.cost_size, *(goal.unit for goal in goals)])
-        ladders = [model.cells.thresholds(limit) for limit in self.limits]
-        each = zip(goals, ladders, strict=True)
+        grids = [model.cells.thresholds(limit) for limit in self.limits]
+        each = list(zip(goals, grids, strict=True))
         self.aims = np.array([g.aim if g.limit.price is None else x[0] - g.unit for g, x in each])
+        tables = [np.stack([x, *(g.corrections or (np.ones_like(x), 0 * x))], 1) for g, x in each]
 
-        def move_to(rungs: Sequence[int]) -> tuple[float, ...]:
-            """Take up the corrections at these rungs, and return their xis."""
-            self.scales, self.added = np.ones(len(goals)), np.zeros(len(goals))
-            for place, (goal, rung) in enumerate(zip(goals, rungs, strict=True)):
-                if goal.corrections is not None:
-                    self.scales[place], self.added[place] = (x[rung] for x in goal.corrections)
-            return tuple(float(ladder[rung]) for ladder, rung in zip(ladders, rungs, strict=True))
+        def thresholds(index: tuple[int, ...]) -> Thresholds:
+            rows = [table[i] for table, i in zip(tables, index, strict=True)]
+            xis, scales, added = np.reshape(rows, (-1, 3)).T
+            return Thresholds(tuple(xis.tolist()), scales, added)
 
-        at = tuple(int(abs(ladder - xi).argmin()) for ladder, xi in zip(ladders, xis, strict=True))
+        at = tuple(int(abs(grid - xi).argmin()) for grid, xi in zip(grids, xis, strict=True))
         if not self.columns:
-            self._add(move_to(at), prices)
-        best, tried = self._solve(move_to(at), None), {at}
+            self._add(thresholds(at), prices)
+        best, tried = self._solve(thresholds(at), None), {at}
         while True:
             afar = model.work < stop or (work > 0 and len(tried) <= 3 * len(at))
-            places = _around(at, [len(ladder) for ladder in ladders], turn, afar)
-            if (rungs := next((x for x in places if x not in tried), None)) is None:
+            around = _around(at, [len(grid) for grid in grids], turn, afar)
+            if (index := next((x for x in around if x not in tried), None)) is None:
                 return best
-            tried.add(rungs)
-            plan = self._solve(move_to(rungs), best)
-            if plan is not best:
-                best, at = plan, rungs
+            tried.add(index)
+            if (plan := self._solve(thresholds(index), best)) is not best:
+                best, at = plan, index
 
-    def _add(self, xis: Sequence[float], prices: Sequence[float]) -> None:
-        choice = self.model.best(self.limits, xis, (self.scales * prices).tolist()).choice
+    def _add(self, at: Thresholds, prices: Sequence[float]) -> None:
+        """The pricing problem: add the best policy at these prices as a column."""
+        choice = self.model.best(self.limits, at.xis, (at.scales * prices).tolist()).choice
         self.columns.append((choice, self.model.follow(choice)[0]))
 
-    def _solve(self, xis: tuple[float, ...], rival: Plan | None) -> Plan:
+    def _solve(self, at: Thresholds, rival: Plan | None) -> Plan:
         """The best mixture at some xis, or `rival` as soon as it is clear that none beats it."""
-        each = zip(self.limits, xis, self.aims, strict=True)
+        each = zip(self.limits, at.xis, self.aims, strict=True)
         hopeless = any(limit.has_threshold and xi > aim for limit, xi, aim in each)
         if hopeless and rival and (rival.prices < self.mosts).all():
             return rival
-        plan, bound = self._mix(xis), -math.inf
+        plan, bound = self._mix(at), -math.inf
         to_beat = rival.objective - self.gap if rival else math.inf
-        for added in range(MOST_COLUMNS * len(xis)):
+        for added in range(MOST_COLUMNS * len(self.limits)):
             # While no mixture is inside, its prices are the highest, and say little.
             blind = added == 0 and (plan.prices >= self.mosts).any()
             prices = rival.prices if rival and blind else plan.prices
-            self._add(xis, prices)
-            bound = max(bound, np.dot([1, *prices], self._values(self.columns[-1][1], xis)))
-            if bound >= to_beat or bound >= (plan := self._mix(xis)).objective - self.gap:
+            self._add(at, prices)
+            bound = max(bound, np.dot([1, *prices], self._values(self.columns[-1][1], at)))
+            if bound >= to_beat or bound >= (plan := self._mix(at)).objective - self.gap:
                 break
         best = rival if rival and plan.objective >= to_beat else plan
         used = [x for x in self.columns[:-KEPT_COLUMNS] if any(x[0] is y for _, y in best.parts)]
         self.columns = used + self.columns[-KEPT_COLUMNS:]
         return best
 
-    def _values(self, forecast: Forecast, xis: Sequence[float]) -> Floats:
+    def _values(self, forecast: Forecast, at: Thresholds) -> Floats:
         """The cost with its penalty, and how far each statistic is over its aim."""
-        statistics = self.model.figures(forecast, self.limits, xis)[1:]
-        bases = np.array(
-            [limit.payoff(xi).base for limit, xi in zip(self.limits, xis, strict=True)]
-        )
-        over = bases + self.scales * (statistics - bases) + self.added - self.aims
+        statistics = self.model.figures(forecast, self.limits, at.xis)[1:]
+        bases = np.array([x.payoff(xi).base for x, xi in zip(self.limits, at.xis, strict=True)])
+        over = bases + at.scales * (statistics - bases) + at.added - self.aims
         return np.append(forecast.cost + forecast.penalty, over)
 
-    def _mix(self, xis: tuple[float, ...]) -> Plan:
-        """The best mixture of the policies so far. It may pass an aim, at the most price."""
-        limits, rates = len(xis), self.units[0] / self.units[1:]
-        values = np.array([self._values(forecast, xis) for _, forecast in self.columns])
-        values /= self.units
+    def _mix(self, at: Thresholds) -> Plan:
+        """The master problem: the columns' best mixture. It may pass an aim, at the most price."""
+        limits, rates = len(self.limits), self.units[0] / self.units[1:]
+        values = np.array([self._values(forecast, at) for _, forecast in self.columns]) / self.units
         result = optimize.linprog(
             np.append(values[:, 0], self.mosts / rates),
             np.hstack([values[:, 1:].T, -np.eye(limits)]),
@@ -155,23 +158,20 @@ class Planner:
         prices = np.where(prices > (1 - 1e-6) * self.mosts, self.mosts, prices)
         shares = zip(result.x.tolist(), self.columns, strict=False)
         parts = [(share, choice) for share, (choice, _) in shares if share > 0]
-        scaled = tuple((self.scales * prices).tolist())
-        return Plan(xis, tuple(prices.tolist()), scaled, result.fun * self.units[0], parts)
+        scaled = tuple((at.scales * prices).tolist())
+        return Plan(at.xis, tuple(prices.tolist()), scaled, result.fun * self.units[0], parts)
 
 
 def _around(
     at: tuple[int, ...], sizes: Sequence[int], turn: int, afar: bool
 ) -> Iterator[tuple[int, ...]]:
-    """The places that differ from `at` on one ladder: the next rungs, then those `afar`.
+    """The grid's points that differ from `at` on one axis: its neighbours, then those `afar`.
 
-    The far ones come in an order that spreads any first few of them over the ladder.
+    The far ones come in a low-discrepancy order, which spreads any first few over the axis.
     """
-    spreads = [np.argsort((np.arange(size) + turn) * GOLDEN % 1) for size in sizes]
-    ladders = [
-        [rung - 1, rung + 1, *(spread.tolist() if afar else ())]
-        for rung, spread in zip(at, spreads, strict=True)
-    ]
-    for rungs in zip_longest(*ladders, fillvalue=-1):
-        for place, rung in enumerate(rungs):
-            if 0 <= rung < sizes[place]:
-                yield *at[:place], rung, *at[place + 1 :]
+    spreads = [np.argsort((np.arange(size) + turn) * golden % 1).tolist() for size in sizes]
+    axes = [[i - 1, i + 1, *(far if afar else ())] for i, far in zip(at, spreads, strict=True)]
+    for indices in zip_longest(*axes, fillvalue=-1):
+        for axis, index in enumerate(indices):
+            if 0 <= index < sizes[axis]:
+                yield *at[:axis], index, *at[axis + 1 :]

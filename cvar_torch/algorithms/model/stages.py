@@ -53,9 +53,8 @@ class Stages:
             self.begun = before.used
         self.iterations, self.refined = self.iterations + 1, self.refined + (self.now == REFINE)
         pairs = int(np.count_nonzero(counts.tried))
-        discovering, self.pairs = pairs > (1 + DISCOVERY) * self.pairs, pairs
-        self.discovering = discovering
-        ample = counts.steps >= max(AMPLE_TRIES * pairs, AMPLE_STEPS) and not discovering
-        due = after.used >= self.begun + (LONGEST_COVER if discovering else COVER_SHARE)
+        self.discovering, self.pairs = pairs > (1 + DISCOVERY) * self.pairs, pairs
+        ample = counts.steps >= max(AMPLE_TRIES * pairs, AMPLE_STEPS) and not self.discovering
+        due = after.used >= self.begun + (LONGEST_COVER if self.discovering else COVER_SHARE)
         if (ample or due) and counts.ends:
             self.now = REFINE
