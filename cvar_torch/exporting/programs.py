@@ -47,9 +47,8 @@ def trace(module: Standalone, example: dict[str, Tensor]) -> torch.export.Export
     by_name = NOISE in example or STATE in example
     called = _Positional(module, list(example)) if by_name else module
     with _converting(module, "torch.export"), _traceable(module):
-        shapes = (_batched(example),) if by_name else _batched(example)
         program = torch.export.export(
-            called, tuple(example.values()), dynamic_shapes=shapes, strict=False
+            called, tuple(example.values()), dynamic_shapes=_batched(example), strict=False
         )
     return program
 
@@ -60,8 +59,18 @@ class _Positional(nn.Module):
         self.module, self.names = module, names
         self.eval()
 
-    def forward(self, *inputs: Tensor) -> Any:
-        return self.module(**dict(zip(self.names, inputs, strict=True)))
+    # PyTorch 2.9 cannot run a saved program whose signature is `*inputs`.
+    def forward(
+        self,
+        observation: Tensor,
+        spent: Tensor,
+        step: Tensor,
+        fourth: Tensor,
+        fifth: Tensor | None = None,
+        sixth: Tensor | None = None,
+    ) -> Any:
+        inputs = observation, spent, step, fourth, fifth, sixth
+        return self.module(**dict(zip(self.names, inputs, strict=False)))
 
 
 def as_pt2(module: Standalone) -> bytes:

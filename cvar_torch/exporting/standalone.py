@@ -66,14 +66,14 @@ class Standalone(nn.Module):
             if isinstance(_base(_dials(distribution)), UNDRAWABLE):
                 if policy.memory is not None:
                     raise InputError("its memory needs its action, which no export can draw")
-                return outputs
+                return _detached(outputs)
         else:
             logarithms = policy.log_probabilities(inputs, mask)
             distribution, outputs = categorical(logarithms), {"probabilities": logarithms.exp()}
         draw = distribution.sample() if noise is None else _draw(_base(distribution), noise)
         if (state := policy.next_state(inputs, draw)) is not None:
             outputs[NEXT_STATE] = state
-        return {"action": policy.actions.typed(draw), **outputs}
+        return _detached({"action": policy.actions.typed(draw), **outputs})
 
     def noise(self, count: int) -> Tensor | None:
         """Random numbers for `count` draws; None if the draws are of another family."""
@@ -170,3 +170,8 @@ def _dials(distribution: Distribution) -> Distribution:
 
 def _base(distribution: Distribution) -> Distribution:
     return distribution.base_dist if isinstance(distribution, Independent) else distribution
+
+
+def _detached(outputs: dict[str, Tensor]) -> dict[str, Tensor]:
+    """PyTorch 2.9 loads a program's weights as trainable, so its outputs would refuse `numpy()`."""
+    return {name: tensor.detach() for name, tensor in outputs.items()}
