@@ -75,8 +75,9 @@ def call(key: str, bound: "partial[Any]", *arguments: Any) -> Any:
     except CvarTorchError:
         raise
     except Exception as error:
+        reason = " ".join(str(error).split())
         raise InputError(
-            f"{key}: {name_of(bound)} raised {type(error).__name__}: {error}"
+            f"{key}: {name_of(bound)} raised {type(error).__name__}: {reason}"
         ) from error
 
 

@@ -1,3 +1,4 @@
+import re
 import shutil
 import signal
 import subprocess
@@ -16,6 +17,9 @@ linux = pytest.mark.skipif(sys.platform != "linux", reason="needs the loopback i
 
 STEPS = ("algorithm.batch=301", "budget.iterations=5", "training.select=false", "optimizer=sgd")
 LONG = ("algorithm.batch=30", "algorithm.growth=0.1", "budget.episodes=40000")
+
+# The Gloo library in PyTorch 2.9 prints this in every rank.
+GLOO_GREETING = re.compile(r"\A\[Gloo\] Rank \d is connected to 1 peer ranks\..*\n")
 
 # torchrun listens on every interface, so it runs where loopback is the only one.
 ISOLATE = ("unshare", "--user", "--map-root-user", "--net")
@@ -74,7 +78,7 @@ def test_ranks_stop_together_and_a_killed_one_ends_the_job_resumably(cli):
     first, second = map(cli.finish, ranks)
     assert first.code == second.code == 128 + signal.SIGTERM
     assert "Resume with" in first.err
-    assert second.out == second.err == ""
+    assert GLOO_GREETING.sub("", second.out) == second.err == ""
 
     alone = cli.run("train", "resume=run", "checkpoint.seconds=30")
     assert "had 2 processes and now has 1" in alone.err
