@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from packaging.version import Version
 from readers import FILES, advice, save
 
 from cvar_torch.data.histories import read_claims, read_hourly_prices, read_returns
@@ -198,9 +200,13 @@ def test_the_headers_row_may_hold_numbers_and_must_exist(tmp_path):
         returns(path, header_row=99)
 
 
-def test_an_old_workbook_that_cannot_be_read_is_not_simply_called_damaged():
-    with pytest.raises(InputError, match="save it again"):
-        returns(FILES / "index_old_writer.xls")
+def test_an_old_workbook_that_cannot_be_read_is_not_simply_called_damaged(tmp_path):
+    whole, cut = FILES / "index_old_writer.xls", tmp_path / "cut.xls"
+    cut.write_bytes(whole.read_bytes()[:1000])
+    reads_it = Version(version("python-calamine")) < Version("0.11")
+    for path in [cut] if reads_it else [cut, whole]:
+        with pytest.raises(InputError, match="save it again"):
+            returns(path)
 
 
 def test_a_report_under_a_short_title_asks_for_its_row():
