@@ -82,6 +82,7 @@ def test_parts_hold_every_step_once_and_end_on_the_next_value():
     assert np.concatenate(list(map(credited, traces))) == pytest.approx(credited(whole.trace))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("part_steps", "learns"), [(None, True), (10**9, False)])
 def test_long_episodes_teach_before_they_end(part_steps, learns):
     trainer = trainer_of(Line(1000, math.inf), NoRisk(0.9), 100_000, part_steps=part_steps)

@@ -131,6 +131,7 @@ class Latch:
         return {"open": int(self.first > 0), "flow": np.float32([0.8 if self.first > 0 else 0.2])}
 
 
+@pytest.mark.slow
 def test_a_rule_with_a_state_and_mixed_actions_is_cloned_into_a_memory():
     first, budget = First(), Budget(steps=20_000, iterations=1)
     options = {"network": recurrent, "algorithm": "ppo_cvar", "monitor": first, "budget": budget}

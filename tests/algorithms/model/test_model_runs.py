@@ -59,6 +59,7 @@ def test_auto_counts_a_model_and_ends_just_inside(truncate):
     assert not algorithm.placement.audit.suspect
 
 
+@pytest.mark.slow
 def test_real_episodes_correct_a_model_that_misses_hidden_state():
     """With every road quick, the counted model's CVaR is inside the limit, and the true one not."""
     limit, counted = 3.5, stats.binom(6, 0.2)
