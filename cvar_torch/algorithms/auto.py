@@ -13,7 +13,6 @@ from cvar_torch.algorithms.replay import Replay
 from cvar_torch.algorithms.stochastic_approximation import StochasticApproximation
 from cvar_torch.algorithms.support import Problem
 from cvar_torch.errors import InputError
-from cvar_torch.sampling.base import Sampler
 from cvar_torch.sampling.simulator.sampler import SimulatorSampler
 from cvar_torch.sampling.steps.rollout import StepSampler
 
@@ -45,28 +44,30 @@ class Preference(NamedTuple):
 
     algorithm: type[Algorithm]
     reason: str
-    suits: Callable[[Sampler, Evidence], bool] = lambda sampler, evidence: True
+    suits: Callable[[Problem, Evidence], bool] = lambda problem, evidence: True
 
 
-def _cheap(sampler: Sampler, evidence: Evidence) -> bool:
-    if isinstance(sampler, SimulatorSampler):
+def _cheap(problem: Problem, evidence: Evidence) -> bool:
+    if isinstance(problem.sampler, SimulatorSampler):
         return evidence.steps is None or evidence.steps >= PLENTY_OF_STEPS
-    return not isinstance(sampler, StepSampler)
+    return not isinstance(problem.sampler, StepSampler)
 
 
-def _replayable(sampler: Sampler, evidence: Evidence) -> bool:
+def _replayable(problem: Problem, evidence: Evidence) -> bool:
+    sampler = problem.sampler
     most = AFFORDABLE_BOX_STEPS if sampler.spec.continuous else AFFORDABLE_STEPS
     counted = isinstance(sampler, SimulatorSampler) or sampler.spec.states is not None
     return not counted and evidence.steps is not None and evidence.steps <= most
 
 
-def _few(sampler: Sampler, evidence: Evidence) -> bool:
-    return _replayable(sampler, evidence) and (evidence.steps or 0) <= FEW_STEPS
+def _few(problem: Problem, evidence: Evidence) -> bool:
+    return _replayable(problem, evidence) and (evidence.steps or 0) <= FEW_STEPS
 
 
-def _slow(sampler: Sampler, evidence: Evidence) -> bool:
+def _slow(problem: Problem, evidence: Evidence) -> bool:
     """Where each action does little, a critic's slope shows that sooner than sampled costs do."""
-    return _replayable(sampler, evidence) and evidence.persistence() > PERSISTENT
+    plain = not problem.remembers and problem.sampler.spec.pixels is None
+    return plain and _replayable(problem, evidence) and evidence.persistence() > PERSISTENT
 
 
 PREFERENCES = (
@@ -99,11 +100,7 @@ class Auto(Algorithm):
         """The algorithm for a problem, and a clause that says why."""
         for algorithm, reason, suits in PREFERENCES:
             takes = self.options.keys() <= inspect.signature(algorithm).parameters.keys()
-            if (
-                takes
-                and not algorithm.support.obstacle(problem)
-                and suits(problem.sampler, evidence)
-            ):
+            if takes and not algorithm.support.obstacle(problem) and suits(problem, evidence):
                 return algorithm(**self.options), reason
         raise _unsupported(PPO.support.obstacle(problem))
 

@@ -84,6 +84,8 @@ class Algorithm(ReleasedAlgorithm, Stateful):
     """The output averages the iterates with weights k ** average_power; None takes the last."""
     restarts = 0
     """How often the loop may start it anew, if it is stuck outside a limit."""
+    group = 1
+    """This many episodes of a batch share a seed, so fewer of them are independent."""
 
     steering = Steering()
     iterations = Scalar()
@@ -189,8 +191,7 @@ class Algorithm(ReleasedAlgorithm, Stateful):
                 constraint.gain = max(shift.gain, 1.0)
         if self.narrows():
             first = WARM_SPREAD if steering.warm else 1.0
-            # Little is learned under a narrow spread, so most of the narrowing comes late.
-            self.policy.sharpness.fill_(1 - first * (LAST_SPREAD / first) ** self.clock.lateness**2)
+            self.policy.sharpness.fill_(1 - first * (LAST_SPREAD / first) ** self.clock.lateness)
         return self.step(most_episodes)
 
     def snapshot(self, restart: bool = False) -> Policy:

@@ -28,7 +28,7 @@ class Novelty(Stateful):
     """
 
     outside = Scalar(1.0)
-    """The share of recent batches that were outside a limit."""
+    """The share of recent batches that were far outside a limit."""
 
     def __init__(self, strength: float) -> None:
         super().__init__()
@@ -36,7 +36,7 @@ class Novelty(Stateful):
         self.seen: Tensor | None = None
 
     def note(self, outside: bool) -> None:
-        """Take in whether a batch was outside a limit."""
+        """Take in whether a batch was far outside a limit."""
         self.outside += (outside - self.outside) * RENEWED / REMEMBERED
 
     def add_to(self, decisions: StepDecisions, lateness: float, seed: int) -> None:
@@ -64,8 +64,8 @@ class Novelty(Stateful):
         level = self.log_density(inputs.coarse)[order, None]
         begins = np.diff(inputs.step.cpu().numpy()[order], prepend=np.inf) != 1
         episode, at_end = begins.cumsum() - 1, level[np.roll(begins, -1)]
-        advantage = np.empty(len(order))
-        advantage[order] = step_advantages(episode, 0 * level, level, DECAY, at_end)[:, 0]
+        advantage, decay = np.empty(len(order)), np.full(level.shape, DECAY)
+        advantage[order] = step_advantages(episode, 0 * level, level, decay, at_end)[:, 0]
         return advantage
 
     def log_density(self, observation: Tensor) -> Floats:

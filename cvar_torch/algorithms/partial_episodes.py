@@ -9,6 +9,7 @@ from cvar_torch import ranks
 from cvar_torch.algorithms.base import Algorithm
 from cvar_torch.algorithms.batch import Batch
 from cvar_torch.algorithms.decisions import Decisions, decisions_of
+from cvar_torch.baselines.shared_noise import less_shared
 from cvar_torch.sampling.base import Credit, Episodes
 from cvar_torch.sampling.steps.hooks import Watcher
 from cvar_torch.sampling.steps.rollout import StepSampler
@@ -31,6 +32,7 @@ class StepBatch(Batch, Watcher):
         update: Callable[[list[Decisions]], object],
     ) -> None:
         self.part_steps, self.update = part_steps / ranks.size(), update
+        self.group = algorithm.group
         super().__init__(algorithm, count, epochs)
 
     def chunks(self) -> Iterator[Episodes]:
@@ -48,9 +50,10 @@ class StepBatch(Batch, Watcher):
             yield episodes
 
     def teach(self, episodes: Episodes) -> Credit:
-        """See `Batch.teach`. The Lagrangian learns the sizes of the advantages."""
+        """See `Batch.teach`. The Lagrangian learns the advantages' sizes, less shared noise."""
         credit = super().teach(episodes)
         if isinstance(credit, StepCredit):
+            credit.advantage = less_shared(credit.trace, credit.advantage)
             self.algorithm.lagrangian.balance(credit.advantage, self.algorithm.averaging_rate)
             self.objective = self.algorithm.objective(self.count)
         return credit

@@ -20,6 +20,7 @@ from cvar_torch.policies import MLP, Gaussian, NetworkFactory, Policy, Spec
 from cvar_torch.policies.mlp import spread_kinks
 from cvar_torch.risk.multipliers import DampedMultiplier, Multiplier
 from cvar_torch.sampling.base import Pace, Sampler
+from cvar_torch.sampling.gym.sampler import GymSampler
 from cvar_torch.sampling.steps.rollout import StepSampler
 from cvar_torch.schedules import Decay
 from cvar_torch.seeds import derive, seeded
@@ -29,6 +30,8 @@ __path__: list[str] = []  # It was a package, whose modules `compat` still finds
 FEWEST_STEPS = 2048
 """An update learns from at least this many steps, however small the budget is."""
 MINIBATCH_STEPS, MOST_MINIBATCHES, TABLE_MINIBATCHES = 256, 8, 4
+EPOCHS, PASSES = (4, 10), 400
+"""A batch gets as many epochs, within this range, as make about so many passes in the whole run."""
 NOVELTY = 0.3
 LAST_CRITIC_STEP = 0.2
 """The critic's step size falls to this share of its first."""
@@ -58,21 +61,23 @@ class PPO(GrowingBatches):
         batch: float | None = None,
         growth: float = 0.2,
         average_power: float = 1.0,
-        epochs: int = 4,
+        epochs: int | None = None,
         minibatches: int | None = None,
         clip: float = 0.2,
         part_steps: int | None = None,
         novelty: float | None = None,
         restarts: int = 2,
+        group: int = 2,
     ) -> None:
         """See `conf/algorithm/ppo_cvar.yaml`."""
         super().__init__(batch, growth, average_power)
-        self.epochs = checks.integer("algorithm.epochs", epochs)
+        self.epochs = _optional("algorithm.epochs", epochs)
         self.minibatches = _optional("algorithm.minibatches", minibatches)
         self.clip = checks.number("algorithm.clip", clip, above=0, below=1)
         self.part_steps = _optional("algorithm.part_steps", part_steps)
         self.novelty = novelty and checks.number("algorithm.novelty", novelty, least=0)
         self.restarts = checks.integer("algorithm.restarts", restarts, least=0)
+        self.group = checks.integer("algorithm.group", group)
 
     def step(self, most_episodes: float = math.inf) -> Step:
         """One batch, many updates of theta, and one of each estimate."""
@@ -80,14 +85,14 @@ class PPO(GrowingBatches):
             self.baseline.slowing = 1 - (1 - LAST_CRITIC_STEP) * self.clock.lateness
         count, self._updates = self.batch_size(most_episodes), 0
         if isinstance(self.sampler, StepSampler):
-            batch: Batch = StepBatch(self, count, self.epochs, self._part_size(count), self.update)
+            batch: Batch = StepBatch(self, count, self._epochs, self._part_size(count), self.update)
         else:
-            batch = Batch(self, count, self.epochs)
+            batch = Batch(self, count, self._epochs)
         self.step_var(batch.outcomes)
         entropy, norm = self.update(list(batch.decisions()))
         v, variance = self.step_cvar(batch.outcomes)
         self.step_lambda(batch.outcomes)
-        self.visits.note(any(each.violation > 0 for each in self.constraints))
+        self.visits.note(any(each.violation > each.scales.spread for each in self.constraints))
         return Step(batch.outcomes, v, variance, entropy, norm)
 
     def update(self, chunks: list[Decisions]) -> tuple[float, float]:
@@ -100,13 +105,13 @@ class PPO(GrowingBatches):
         dealt = list(zip(*(chunk.minibatches(count, rng) for chunk in chunks), strict=True))
         with torch.no_grad():
             old = [[each.scores().log_probability.detach() for each in mini] for mini in dealt]
-        for _ in range(self.epochs):
+        for _ in range(epochs := self._epochs):
             for place in rng.permutation(count):
                 self.clear_gradients()
                 for decisions, before in zip(dealt[place], old[place], strict=True):
                     self.loss(decisions, before).backward()
                 norm = self.step_theta()
-        moved = self.clock.size("gamma") * self.epochs * count
+        moved = self.clock.size("gamma") * epochs * count
         self.policy.shrink(math.exp(-SHRINKAGE * self.clock.size("entropy") * moved))
         return dealt[0][0].entropy, norm
 
@@ -124,9 +129,10 @@ class PPO(GrowingBatches):
 
     def decays(self, sampler: Sampler) -> dict[str, Decay]:
         """See `Algorithm.decays`."""
-        # As the bump of an amount narrows, so must the steps of its mean.
-        gamma = Decay(0.001, 0.95, 50) if self.policy.spec.amounts else Decay(0.001, 0.6, 50)
-        own = {"gamma": gamma, "beta": Decay(0.07, 1.0, 280), "entropy": Decay(0.3, 1.5, 25)}
+        # A table's rows saturate one by one, and a Gaussian gets only a share of the bonus.
+        spec = sampler.spec
+        entropy = Decay(0.6 if spec.continuous else 0.3 if spec.states else 0.1, 1.5, 25)
+        own = {"gamma": Decay(0.001, 0.7, 50), "beta": Decay(0.08, 1.0, 400), "entropy": entropy}
         return super().decays(sampler) | own
 
     def pace(self, sampler: Sampler) -> Pace:
@@ -136,7 +142,7 @@ class PPO(GrowingBatches):
 
     def usual_multiplier(self) -> Multiplier:
         """A gentler one, since a batch has few tail episodes."""
-        return DampedMultiplier(proportional=0.8, initial=0.6)
+        return DampedMultiplier(proportional=0.8, initial=0.3)
 
     def design(
         self, spec: Spec, network: NetworkFactory | None, *_: Any
@@ -161,6 +167,8 @@ class PPO(GrowingBatches):
         if self.novelty is None:  # Amounts have no distant routes to keep in use.
             self.novelty = 0.0 if self.policy.spec.amounts else NOVELTY
         self.visits = Novelty(self.novelty)
+        if not isinstance(self.sampler, GymSampler) or self.shift is not None:
+            self.group = 1
         if isinstance(self.baseline, Critic):
             wanted = self.minibatches or MOST_MINIBATCHES
             self.baseline.minibatches = max(wanted, Critic.minibatches)
@@ -172,8 +180,16 @@ class PPO(GrowingBatches):
         """The episodes that hold one update's steps, but no fewer than can run side by side."""
         if self.batch is not None:
             return super().batch_size(most_episodes)
-        size = math.ceil(max(self._update_episodes(), FEWEST_EPISODES))
+        size = self.group * math.ceil(max(self._update_episodes(), FEWEST_EPISODES) / self.group)
         return max(int(min(size, most_episodes)), ranks.size())
+
+    @property
+    def _epochs(self) -> int:
+        """A small budget makes few batches, so each is used for longer."""
+        if self.epochs is not None or not isinstance(self.sampler, StepSampler):
+            return self.epochs or EPOCHS[0]
+        updates = self.steering.total_steps(self.lagrangian.scales.length) / FEWEST_STEPS
+        return min(max(round(PASSES / updates), EPOCHS[0]), EPOCHS[1])
 
     def _update_episodes(self) -> float:
         """What an update should learn from: less on a small budget, and more later."""

@@ -12,6 +12,7 @@ from cvar_torch import checks, ranks
 from cvar_torch.adam import Adam
 from cvar_torch.arrays import Floats
 from cvar_torch.baselines.base import Baseline
+from cvar_torch.baselines.shared_noise import noise
 from cvar_torch.limits import Payoffs
 from cvar_torch.policies import Policy
 from cvar_torch.policies.builtin import encoder_of
@@ -65,14 +66,17 @@ class Critic(Baseline):
     def credit(self, episodes: Episodes, xi: Payoffs, penalty: Floats) -> Credit:
         """See `Baseline.credit`."""
         assert episodes.trace is not None
-        decay, trace = self.given_decay, episodes.trace
-        if decay is None:
-            # A forecast takes the long run off the values, so they can be trusted sooner.
-            forecast = isinstance(trace, StepTrace) and trace.charges and trace.charges.remainder
-            decay = max(self.values.decay, 0.0 if forecast else 1 - STRETCHES / self.length)
+        trace, values = episodes.trace, self.values.at(episodes.trace)
         self._lengths = np.array([episodes.outcomes.steps, episodes.outcomes.count], np.float64)
-        self._whole = not (isinstance(episodes.trace, StepTrace) and episodes.trace.waiting)
-        return episodes.trace.cost_to_go(self.values.at(episodes.trace), xi, decay, penalty)
+        self._whole = not (isinstance(trace, StepTrace) and trace.waiting)
+        if self.given_decay is not None:
+            return trace.cost_to_go(values, xi, self.given_decay, penalty)
+        decay = self.values.decay
+        # A forecast takes the long run off the values, so they can be trusted sooner.
+        if isinstance(trace, StepTrace) and trace.charges and trace.charges.remainder:
+            errors = trace.cost_to_go(values, xi, 0.0, penalty).advantage
+            return trace.cost_to_go(values, xi, decay ** noise(trace, errors), penalty)
+        return trace.cost_to_go(values, xi, max(decay, 1 - STRETCHES / self.length), penalty)
 
     def learn(self, credit: Credit, rate: float, seed: int, epochs: int = 1) -> None:
         """See `Baseline.learn`."""

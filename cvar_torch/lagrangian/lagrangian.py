@@ -23,8 +23,8 @@ from cvar_torch.schedules import Clock
 
 BALANCED_UNTIL = 0.6
 """The share of the terms after which lambda keeps its unit."""
-BLENDED_TAIL = 200
-"""With this many tail episodes in all of training, half of a charge goes by the mean cost."""
+BLENDED_TAIL, MOST_BLENDED = 200, 0.3
+"""With n tail episodes in all of training, 200 / (200 + n) of a charge goes by the mean cost."""
 
 
 class Objective(NamedTuple):
@@ -98,7 +98,7 @@ class Lagrangian(Stateful):
         """What steps are charged. They use the forecast, if an algorithm keeps it up."""
         payoffs, remainder = [c.payoff for c in self.tracked], self.forecast.remainder
         tail = self.episodes / max(constraint.rarity for constraint in self.tracked)
-        return Charges(payoffs, remainder, min(1 / (1 + tail / BLENDED_TAIL), 0.5))
+        return Charges(payoffs, remainder, min(1 / (1 + tail / BLENDED_TAIL), MOST_BLENDED))
 
     def stall_charges(self) -> Floats:
         """What an episode that reaches the step cap is charged besides, on G and each payoff."""

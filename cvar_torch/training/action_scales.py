@@ -25,6 +25,9 @@ SMALLEST, LARGEST = RUNG**-3, RUNG**12
 USUAL_TRIALS = 24
 RADIUS = 0.7
 """An amount's radius, as a share of the size of the actions that it was found from."""
+CLIPPED = 3.0
+"""Where no constant is too large, the simulator clips the action. Wide noise would then push the
+mean out to where nothing changes, so the radius is this many times smaller."""
 LEAST_RADIUS = 2.5
 """In options. A narrower bump would stop trying its neighbours too soon."""
 
@@ -193,10 +196,12 @@ class Ladder:
         if len(self.tried) < FEWEST_OPTIONS and self.reach[place] <= LARGEST:  # Too few to go by.
             return self._narrowed(place, self.high[place] / 2, np.inf) if self.discrete else None
         best = self._best[place]
-        radius = abs(best)
+        radius, largest = abs(best), max(self.tried, key=lambda key: abs(key[place]), default=())
         if self.signed[place] or not best:
             harmless = (key for key, score in self.tried.items() if self._harmless(score))
             radius = max([1.0, *(abs(key[place]) for key in harmless)])
+        elif not self.discrete and self._harmless(self.tried[largest]):
+            radius /= CLIPPED
         return self._narrowed(place, self.origin[place] + best, radius)
 
     def _narrowed(self, place: int, centre: float, size: float) -> ActionScale | None:

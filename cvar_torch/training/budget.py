@@ -150,14 +150,16 @@ def share_out(wanted: float, left: float, fewest: float = 0.0) -> Sizes:
     )
 
 
-def training_part(budget: Budget, pace: Pace, length: float, limited: bool = True) -> Budget:
-    """The budget less what is kept back for selection and the verdict."""
-    share = JUDGING_SHARE if limited else MEASURING_SHARE
+def training_part(
+    budget: Budget, pace: Pace, length: float, limited: bool = True, kept: float = 1.0
+) -> Budget:
+    """The budget less what is kept back for selection and the verdict, or a share of that."""
+    share = kept * (JUDGING_SHARE if limited else MEASURING_SHARE)
 
     def less(total: int | None, wanted: float) -> int | None:
         return None if total is None else max(int(total - min(share * total, wanted)), 1)
 
-    wanted = 2 * pace.verdict_steps
+    wanted = 2 * kept * pace.verdict_steps
     seconds = None if budget.seconds is None else (1 - share) * budget.seconds
     return Budget(
         less(budget.episodes, wanted / length),

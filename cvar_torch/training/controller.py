@@ -69,6 +69,13 @@ class Controller:
         return self.select and self.phase in ("search", "converge")
 
     @property
+    def outside(self) -> bool:
+        """Whether the latest block is over a limit that lambda may yet bring it to."""
+        block = self.latest
+        each = zip(block.limits, block.overshoots(self.constraints), strict=True)
+        return any(over and not means.out_of_reach for means, over in each)
+
+    @property
     def latest(self) -> Block:
         """The running block if it is long enough to trust, else the one before."""
         return self.block if 2 * self.block.episodes > self.previous.episodes else self.previous
@@ -181,7 +188,7 @@ class Controller:
         """How far inside each limit a policy like the block's has to be."""
         safety, margins = sizes.safety(sum(means.binding for means in block.limits)), []
         # With no selection, lambda places the policy by the last blocks of training.
-        placing = sizes.placing or 2 * block.episodes
+        placing = sizes.placing or 2 * block.episodes / self.algorithm.group
         for means, constraint in block.each(self.constraints):
             errors = means.deviation, means.deviation / math.sqrt(placing), safety
             margins.append(margin(constraint.limit, whole, sizes.verdict, *errors).total)

@@ -229,8 +229,9 @@ def _with_levels(policy: Policy, levels: list[Levels]) -> Policy:
 def _levels(sampler: Sampler, risk: Risk, pilot: Outcomes, episodes: Episodes) -> list[Levels]:
     """Levels that cover every amount of each sum at which a decision can depend on it.
 
-    That is up to xi <= K. Those of a lone sum reach further, for a limit that cannot be met or is
-    raised later. So do those of a cost that can be negative, which lets its sum come back down.
+    That is up to xi <= K, even if the pilot's policy was far safer. Those of a lone sum reach
+    further, for a limit that cannot be met or is raised later. So do those of a cost that can be
+    negative, which lets its sum come back down.
     """
     lowest, limits = np.min(ranks.gather(episodes.lowest), axis=0), (*risk.limits, *risk.judged)
     decisive: dict[int, float] = {}
@@ -243,7 +244,9 @@ def _levels(sampler: Sampler, risk: Risk, pilot: Outcomes, episodes: Episodes) -
     for column, low in enumerate(lowest.tolist()):
         own, grid = pilot.column(column), sampler.grid(column)
         var, most = own.var(risk.alpha), float(own.values[-1])
-        high = min(decisive.get(column, low), most + (most - low))
+        high = decisive.get(column, low)
+        if sampler.spec.states is not None:  # Each level is a row of weights there.
+            high = min(high, most + (most - low))
         if column in decisive and (len(decisive) == 1 or low < 0):
             reach = max(high - low, 16 * (grid or 0.0)) or var - low
             high = max(high, min(max(var, most if low < 0 else var, -low), high + reach))

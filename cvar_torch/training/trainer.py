@@ -70,6 +70,8 @@ class Trainer:
         self.training_budget = training_part(
             self.budget, self.pace, self.pilot.length, self.obeyed.needs_costs
         )
+        self.overtime_budget = training_part(self.budget, self.pace, self.pilot.length, kept=0.5)
+        """A verdict on a policy that is outside would be wasted, so it gives up half its share."""
         self.reason, self.cloned, self.shift = ready.reason, ready.cloned, ready.shift
         self.shifting = ShiftSchedule(self.shift, self.pace.batch_steps)
         self.stage, self.stopped, self.attempt = "training", False, 0
@@ -158,7 +160,8 @@ class Trainer:
             self.cloned and not self.attempt,
         )
         term, length = algorithm.clock.term, algorithm.lagrangian.scales.length
-        step = algorithm.iterate(steering, work.episodes_left(budget, length, timed=False) + 1)
+        left = work.episodes_left(self.overtime_budget if used >= 1 else budget, length, False)
+        step = algorithm.iterate(steering, left + 1)
         self._count(step.outcomes)
         work.add_own(algorithm.extra_episodes)
         work.iterations += 1
@@ -240,7 +243,7 @@ class Trainer:
         """Train and select, and again if selection finds nothing good while there is room."""
         while True:
             self.stage = "training"
-            while not self.converged and self.progress < 1 and not self.stopped:
+            while not self.converged and self._has_time and not self.stopped:
                 self.stopped = bool(ranks.largest(int(monitor.step(self, self.iterate()) is STOP)))
             monitor.pause(self)
             self.stage, sizes = "selecting", self._sizing.sizes()
@@ -281,6 +284,14 @@ class Trainer:
     def _count(self, outcomes: Outcomes) -> Outcomes:
         self._check_caps(outcomes)
         return self.work.add(outcomes)
+
+    @property
+    def _has_time(self) -> bool:
+        """With no selection to bring a policy inside, training goes on while it is outside."""
+        if self.progress < 1:
+            return True
+        overtime = share_used(self.work, self.overtime_budget) < 1 and self.controller.outside
+        return overtime and not self._sizing.sizes().selection
 
     @property
     def _sizing(self) -> Sizing:

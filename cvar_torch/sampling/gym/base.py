@@ -146,8 +146,11 @@ class Pool(ABC):
         return None
 
     @abstractmethod
-    def start(self, episodes: range, seed: int, survey: bool) -> View:
-        """Reseed every copy, and drop whatever was running."""
+    def start(self, episodes: range, seed: int, survey: bool, group: int = 1) -> View:
+        """Reseed every copy, and drop whatever was running.
+
+        Each `group` successive episodes are reset with one seed, if the pool resets them itself.
+        """
 
     @abstractmethod
     def step(self, action: NDArray[Any]) -> Stepped:

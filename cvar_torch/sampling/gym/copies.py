@@ -69,7 +69,7 @@ class Copies(Pool):
             self.envs.append(env)
         self.seeders += [Seeder(peel(env)[0]) for env in self.envs[len(self.seeders) : count]]
 
-    def start(self, episodes: range, seed: int, survey: bool) -> View:
+    def start(self, episodes: range, seed: int, survey: bool, group: int = 1) -> View:
         """See `Pool.start`."""
         self.grow(min(len(episodes), self.width))
         count = min(len(episodes), self.width)
@@ -79,7 +79,10 @@ class Copies(Pool):
         self.episode, self.length = np.array(episodes[:count]), np.zeros(count, np.int64)
         self.longest = 0
         """No running episode has taken more steps."""
-        firsts = map(self._reset, self.running, reset_seeds(count, seed))
+        seeds = reset_seeds(count if group == 1 else len(episodes), seed)
+        self.seeds = (seeds[place // group] for place in range(len(seeds)))
+        """For the episodes in their order. Past the last, a copy goes on with its own series."""
+        firsts = map(self._reset, self.running, self.seeds)
         return self._view(*zip(*firsts, strict=True))
 
     def step(self, action: NDArray[Any]) -> Stepped:
@@ -133,7 +136,7 @@ class Copies(Pool):
                 going[row] = False
             else:
                 self.episode[row] = episode
-                seen[row], infos[row] = self._reset(self.running[row])
+                seen[row], infos[row] = self._reset(self.running[row], next(self.seeds, None))
         if not all(going):
             self.running, seen, infos = (
                 list(compress(items, going)) for items in (self.running, seen, infos)

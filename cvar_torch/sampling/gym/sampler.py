@@ -262,7 +262,7 @@ class GymSampler(StepSampler):
         return notes
 
     def _steps(self, rollout: Rollout, seed: int) -> Iterator[Stepped]:
-        view: View | None = self.pool.start(range(rollout.count), seed, False)
+        view: View | None = self.pool.start(range(rollout.count), seed, False, rollout.group)
         while view is not None:
             mask = None if view.mask is None else torch.from_numpy(view.mask)
             draw = rollout.draw(view.episode, torch.from_numpy(view.observation), mask)

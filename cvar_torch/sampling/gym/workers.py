@@ -92,15 +92,16 @@ class Workers(Pool):
         known = [pool.findings.carried for pool in self.pools]
         return next(filter(None, known + (self._checks("carried") if self.processes else [])), None)
 
-    def start(self, episodes: range, seed: int, survey: bool) -> View:
+    def start(self, episodes: range, seed: int, survey: bool, group: int = 1) -> View:
         """See `Pool.start`."""
         if not self.processes:
             self._launch()
         workers = len(self.processes)
         seeds = np.random.SeedSequence(seed).generate_state(workers, np.uint64).tolist()
-        ends = [len(episodes) * index // workers for index in range(workers + 1)]
+        groups = -(-len(episodes) // group)
+        ends = [groups * index // workers * group for index in range(workers + 1)]
         orders = {
-            index: ("start", episodes[first:last], seeds[index], survey)
+            index: ("start", episodes[first:last], seeds[index], survey, group)
             for index, (first, last) in enumerate(pairwise(ends))
             if last > first
         }

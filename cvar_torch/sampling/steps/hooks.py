@@ -51,6 +51,8 @@ class Watcher:
 
     copies: int | None = None
     """The most episodes that run at once. They are started together, as a chunk."""
+    group = 1
+    """This many successive episodes should share the environment's random numbers."""
 
     def begin(self, count: int) -> None:
         """A chunk of episodes, numbered from 0, is about to start."""

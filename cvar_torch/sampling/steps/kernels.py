@@ -37,16 +37,18 @@ def book(
 
 @compiled
 def step_advantages(
-    episode: Indices, added: Floats, values: Floats, decay: float, ahead: Floats
+    episode: Indices, added: Floats, values: Floats, decay: Floats, ahead: Floats
 ) -> Floats:
     """The advantages of steps that are listed in time order, episodes interleaved.
 
+    `decay` is the share of the next step's advantage that each step's takes in.
     `ahead` holds each episode's costs after its last step, and is overwritten.
     """
-    advantage = np.empty(added.shape)
+    advantage, later = np.empty(added.shape), np.zeros(ahead.shape)
     for step in range(len(episode) - 1, -1, -1):
         e = episode[step]
         for i in range(added.shape[1]):
-            advantage[step, i] = added[step, i] + ahead[e, i] - values[step, i]
-            ahead[e, i] = values[step, i] + decay * advantage[step, i]
+            error = added[step, i] + ahead[e, i] - values[step, i]
+            advantage[step, i] = later[e, i] = error + decay[step, i] * later[e, i]
+            ahead[e, i] = values[step, i]
     return advantage

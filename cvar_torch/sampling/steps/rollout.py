@@ -55,6 +55,8 @@ class Rollout:
         self._shown = self.sums if self._own_discount == self.discount else self.sums.copy()
         self.spent = self._shown[:, 0] if seen == 1 else self._shown[:, :seen]
         """The sums that the policy is given. They have its own discount, as in `Episode`."""
+        self.group = 1 if self.watcher is None else self.watcher.group
+        """See `Watcher.group`."""
         self.refunded, self.always_masked = False, True
         self.length = np.zeros(self.count, np.int64)
         self.capped = np.zeros(self.count, np.bool_)
@@ -189,7 +191,9 @@ class Rollout:
         self._decisions, self._handed, self._kept = [], len(self._results), 0
         rows = episode, observation, spent, step, draw, mask, cost, risk_cost
         state = None if self.state is None else torch.cat(states)
-        trace = StepTrace(self.policy, episodes, *rows, self.draws, waiting, state=state)
+        trace = StepTrace(
+            self.policy, episodes, *rows, self.draws, waiting, state=state, group=self.group
+        )
         if not self.totals.plain:
             trace.own_costs, self._own = np.concatenate([*self._own, unbooked[2]]), []
         return trace

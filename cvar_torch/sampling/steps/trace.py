@@ -46,6 +46,8 @@ class StepTrace(Trace):
     """What the Lagrangian charges, where that is more than the payoffs tell."""
     state: Tensor | None = None
     """That of the policy's memory, as `Policy.inputs` takes it."""
+    group: int = 1
+    """See `Watcher.group`."""
 
     own_costs: Floats = field(init=False)
     """`risk_costs`, but for a peak or a drawdown the step's own cost, and not what it added."""
@@ -124,13 +126,14 @@ class StepTrace(Trace):
         return self._credit(scores[self.episode])
 
     def cost_to_go(
-        self, values: Floats, xi: Payoffs, decay: float, penalty: Floats
+        self, values: Floats, xi: Payoffs, decay: float | Floats, penalty: Floats
     ) -> "StepCredit":
-        """See `Trace.cost_to_go`. The points are the rows."""
+        """See `Trace.cost_to_go`. The points are the rows, and each may have its own `decay`."""
         ahead = self.episodes.capped[:, None] * penalty
         stepped = len(self) - self.waiting
         ahead[self.episode[stepped:]] = values[stepped:]
-        return self._credit(step_advantages(self.episode, self.added(xi), values, decay, ahead))
+        decays = np.full(values.shape, decay)
+        return self._credit(step_advantages(self.episode, self.added(xi), values, decays, ahead))
 
     def _credit(self, advantage: Floats) -> "StepCredit":
         weight = self.episodes.weight
