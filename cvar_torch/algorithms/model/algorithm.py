@@ -40,6 +40,9 @@ REFUTED, MISJUDGED = 4.0, 0.03
 """A model is given up if, beyond this many standard errors, it is off by this share of E[G]."""
 FEWEST_EPISODES = 30
 """Fewer episodes refute no model, unless they never end."""
+FEWEST_TRIES = 100
+"""With fewer steps for each pair, a plan is off because it favours what was lucky. More steps
+mend that, and another learner would not."""
 FRESH_SHARE = 0.3
 """The model-free learner starts from the plan, with this share of random actions."""
 UNLIKELY = 1e-12
@@ -136,7 +139,8 @@ class ModelBased(Planning):
         """`ppo_cvar` if the model is off by more than a correction can mend, from a looser plan."""
         placement = self.placement
         real, misjudged = placement.real, placement.audit.beyond(REFUTED)[0]
-        telling = real is not None and (real.count >= FEWEST_EPISODES or real.capped > 0)
+        counted = self.counts.steps >= FEWEST_TRIES * self.stages.pairs
+        telling = real is not None and ((counted and real.count >= FEWEST_EPISODES) or real.capped)
         if not (self.hand_over and telling and misjudged > MISJUDGED * placement.cost_size):
             return None
         chances = _read(self.policy)
