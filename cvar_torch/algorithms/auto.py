@@ -66,8 +66,10 @@ def _few(problem: Problem, evidence: Evidence) -> bool:
 
 def _slow(problem: Problem, evidence: Evidence) -> bool:
     """Where each action does little, a critic's slope shows that sooner than sampled costs do."""
-    plain = not problem.remembers and problem.sampler.spec.pixels is None
-    return plain and _replayable(problem, evidence) and evidence.persistence() > PERSISTENT
+    spec = problem.sampler.spec
+    # Convolutions make its many updates dear, and PPO learns choices from a memory better.
+    suits = spec.pixels is None and (spec.continuous or not problem.remembers)
+    return suits and _replayable(problem, evidence) and evidence.persistence() > PERSISTENT
 
 
 PREFERENCES = (

@@ -35,8 +35,9 @@ def check_alpha(alpha: float, key: str = "risk.alpha") -> float:
 class Limit(ABC):
     """A bound on a statistic of one risk cost's total over an episode.
 
-    For training, the statistic is `weight * E payoff(sum)` plus a constant. Methods that take
-    `Outcomes` take those of all costs, and pick their own.
+    The statistic is `weight * E payoff(sum)`, or with a threshold `xi + weight * (E payoff - xi)`.
+    Gradients allow a further constant, but the exact solver and `model_cvar` do not. Methods that
+    take `Outcomes` take those of all costs, and pick their own.
     """
 
     cost: str | None = None

@@ -190,7 +190,11 @@ class Controller:
         # With no selection, lambda places the policy by the last blocks of training.
         placing = sizes.placing or 2 * block.episodes / self.algorithm.group
         for means, constraint in block.each(self.constraints):
-            errors = means.deviation, means.deviation / math.sqrt(placing), safety
+            own = means.deviation
+            if constraint.limit.has_threshold and not sizes.placing:
+                # A policy that caps its cost shows no tail, until a swing of lambda lifts the cap.
+                own = max(own, constraint.scales.spread * math.sqrt(constraint.rarity))
+            errors = means.deviation, own / math.sqrt(placing), safety
             margins.append(margin(constraint.limit, whole, sizes.verdict, *errors).total)
         return margins
 

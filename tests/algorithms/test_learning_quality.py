@@ -1,10 +1,14 @@
 """On a small budget, a learner ends inside its limit and near a known optimum."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from gymnasium.spaces import Box, Discrete
 from scipy.stats import norm
 
+from benchmarks.operations import Varied
+from benchmarks.operations_problems import Perishable
 from cvar_torch import Budget, Simulator, Transition, evaluate_policy, exact, train_policy
 from cvar_torch.algorithms import Replay
 from cvar_torch.envs.table_builder import build_table
@@ -86,3 +90,11 @@ def test_replay_earns_most_of_the_optimum_on_long_episodes():
     cost, cvar = learned(Cruise(), 1, algorithm, steps=60_000, episodes=1000)
     assert cvar <= 1
     assert cost < 0.65 * Cruise().least_cost(1)
+
+
+def test_ppo_learns_from_costs_that_all_come_on_the_last_step():
+    """The tuned rule costs 479. Credit that fades by the step ends over 530."""
+    env, budget = partial(Varied, Perishable, 1, 1, late=True), Budget(steps=300_000)
+    result = train_policy(env, 0.95, 32, algorithm="ppo_cvar", budget=budget)
+    assert result.assessment.cvar <= 32
+    assert result.assessment.expected_cost < 1.05 * 479

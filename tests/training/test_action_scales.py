@@ -33,6 +33,7 @@ def test_the_ladder_keeps_the_limit_first_and_takes_the_edge_of_a_plateau():
     ladder = Ladder(Spec(SEEN, Box(0, np.inf, (1,))))
     (scale,) = ladder.scales(lambda action: (max(50 - action[0], 0.0), min(action[0], 50.0)))
     assert 50 <= scale.centre < 50 * 4**0.125
+    assert scale.radius < scale.centre / 2  # Else most of the noise would fall on the plateau.
 
 
 @pytest.mark.parametrize(("space", "best"), [(Box(-2, 2, (1,)), 0.01), (Box(0, 1, (1,)), 0.5)])

@@ -2,15 +2,18 @@
 
 from functools import partial
 
+import gymnasium
 import numpy as np
 import pytest
 import runs
 import torch
 from counted_problems import Corridor, Legs, Lock
+from gymnasium.spaces import Discrete
 from scipy import stats
 from small_problems import ROADS
 
 from cvar_torch import Budget, GymEnvironment, exact, train_policy
+from cvar_torch.algorithms.model.algorithm import FEWEST_TRIES
 from cvar_torch.envs.table_builder import build_table
 from cvar_torch.errors import InputError
 from cvar_torch.policies import Softmax
@@ -117,3 +120,22 @@ def test_a_warm_start_is_planned_anew_for_a_limit_beyond_its_levels():
 def test_what_cannot_be_planned_is_refused(env, settings, cause):
     with pytest.raises(InputError, match=cause):
         train_policy(env, algorithm="model_cvar", budget=Budget(steps=1000), **settings)
+
+
+class Lottery(gymnasium.Env):
+    """One draw, in one of 1,000 states. Every action costs the same normal number."""
+
+    observation_space, action_space = Discrete(1000), Discrete(10)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return int(self.np_random.integers(1000)), {}
+
+    def step(self, action):
+        return 0, self.np_random.normal(), True, False, {"cost": 0.0}
+
+
+@pytest.mark.parametrize(("tries", "name"), [(FEWEST_TRIES, "model_cvar"), (0, "ppo_cvar")])
+def test_a_plan_that_was_only_lucky_does_not_refute_its_model(monkeypatch, tries, name):
+    monkeypatch.setattr("cvar_torch.algorithms.model.algorithm.FEWEST_TRIES", tries)
+    assert trained(Lottery, steps=20_000)[0].algorithm == name

@@ -1,0 +1,100 @@
+"""Episodes that share a seed, and credit that fades by the noise that it passes."""
+
+from contextlib import closing
+
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from gymnasium.spaces import Box, Discrete
+
+from cvar_torch import Budget, GymEnvironment, InputError
+from cvar_torch.algorithms import PPO
+from cvar_torch.api import make_sampler
+from cvar_torch.baselines.shared_noise import less_shared, noise
+from cvar_torch.limits import Risk
+from cvar_torch.policies import Policy
+from cvar_torch.sampling.steps.hooks import Watcher
+from cvar_torch.training.trainer import Settings, Trainer
+
+LENGTH = 4
+
+
+class Weather(gymnasium.Env):
+    """A step costs its action, and ten times a normal draw. If `late`, all is paid at the end."""
+
+    observation_space, action_space = Box(-np.inf, np.inf, (1,)), Discrete(2)
+
+    def __init__(self, late=False, shared=True):
+        self.late, self.shared = late, shared
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.t, self.owed = 0, 0.0
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        draw = (self.np_random if self.shared else np.random).normal()
+        self.t, self.owed = self.t + 1, self.owed + action + 10 * draw
+        paid = self.owed * (self.t == LENGTH or not self.late)
+        self.owed -= paid
+        return np.zeros(1, np.float32), -paid, self.t == LENGTH, False, {"cost": draw}
+
+
+def traced(group, count=600, vector="sync", copies=50, **options):
+    torch.manual_seed(0)
+    source = GymEnvironment(factory=lambda: Weather(**options), vector=vector, copies=copies)
+    watcher = Watcher()
+    watcher.group = group
+    with closing(make_sampler(source)) as sampler:
+        episodes = next(sampler.sample(Policy(sampler.spec), count, 0, True, watcher=watcher))
+        return episodes.trace, episodes
+
+
+@pytest.mark.parametrize(("group", "copies"), [(1, 4), (2, 1), (2, 5), (3, 50)])
+def test_a_group_meets_the_same_noise_and_no_other_does(group, copies):
+    luck = traced(group, 18, copies=copies)[1].risk_cost.reshape(-1, group)
+    assert (luck == luck[:, :1]).all()
+    assert len(set(luck[:, 0])) == len(luck)
+
+
+def test_workers_do_not_split_a_group():
+    luck = traced(2, 10, vector="subprocess", copies=4)[1].risk_cost.reshape(-1, 2)
+    assert (luck == luck[:, :1]).all()
+    assert len(set(luck[:, 0])) == len(luck)
+
+
+@pytest.mark.parametrize("group", [2, 4])
+def test_the_gradient_keeps_its_mean_and_loses_the_shared_noise(group):
+    trace, _ = traced(group)
+    chance = trace.distribution(slice(None)).probs[:, 1].detach().numpy()
+    score = trace.draw.numpy() - chance
+    plain, reduced = score * trace.cost, score * less_shared(trace, trace.cost[:, None])[:, 0]
+    exact = np.mean(chance * (1 - chance))  # Of the expected cost, by the logit of action 1.
+    assert reduced.std() < plain.std() / 10
+    assert reduced.mean() == pytest.approx(
+        exact, abs=4 * reduced.std() * (group / len(score)) ** 0.5
+    )
+
+
+def test_noise_that_a_seed_does_not_share_is_left_alone():
+    trace, _ = traced(2, shared=False)
+    reduced = less_shared(trace, trace.cost[:, None])[:, 0]
+    assert reduced.std() == pytest.approx(trace.cost.std(), rel=0.01)
+
+
+def test_credit_fades_only_where_there_is_noise():
+    steady, late, paired = (traced(g, late=x)[0] for g, x in ((1, False), (1, True), (2, False)))
+    assert noise(steady, steady.cost[:, None]) == pytest.approx(1, abs=0.25)
+    last = late.step.numpy() == LENGTH - 1
+    assert noise(late, late.cost[:, None])[:, 0] == pytest.approx(LENGTH * last)
+    assert noise(paired, paired.cost[:, None]).max() < 0.1
+
+
+def test_ppo_runs_whole_groups_and_refuses_an_empty_one():
+    settings = Settings(PPO(group=3), budget=Budget(steps=100_000))
+    with closing(make_sampler(Weather)) as sampler:
+        outcomes = Trainer(sampler, Risk(0.9, 5), settings).iterate().outcomes
+    assert outcomes.count == 3 * len(outcomes.values)
+    with pytest.raises(InputError, match=r"algorithm\.group"):
+        PPO(group=0)
