@@ -1,6 +1,8 @@
 """Memory, pictures and mixed actions, with only the policy, the limit and the budget given.
 
     python -m benchmarks.networks [--seeds N] [--only NAME ...] [--algorithm NAME]
+    python -m benchmarks.networks --gru --only cue    # A GRU in place of the built-in memory.
+    python -m benchmarks.networks --peer              # The time of sb3-contrib's RecurrentPPO.
 
 Each row has the medians over its seeds, and how many of its runs ended inside the limit.
 """
@@ -15,13 +17,17 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
+import torch
 from gymnasium import spaces
 from gymnasium.wrappers import TransformObservation
+from torch import nn
 
 from cvar_torch import Budget, evaluate_policy, train_policy
 from cvar_torch.policies import recurrent
 
 JUDGED_STEPS = 60_000
+PEER = {"cartpole": (8, 32, 256, 20), "pendulum": (4, 1024, 128, 10)}
+"""The copies, the steps of each in a batch, the minibatch and the epochs."""
 
 
 class Cue(gym.Env):
@@ -86,6 +92,41 @@ def large_crossing() -> Any:
     )
 
 
+class Gru(nn.Module):
+    """A GRU on the present features alone, for discrete actions."""
+
+    def __init__(self, spec: Any, width: int = 32) -> None:
+        super().__init__()
+        self.cell, self.head = nn.GRUCell(spec.features, width), nn.Linear(width, spec.actions)
+
+    def initial_state(self, n: int) -> torch.Tensor:
+        """All zeros."""
+        return torch.zeros(n, self.cell.hidden_size)
+
+    def forward(self, inputs: Any, state: torch.Tensor) -> Any:
+        """The logits, and the next state."""
+        state = self.cell(inputs.features, state)
+        return self.head(state), state
+
+
+def peer_seconds(name: str) -> float:
+    """What RecurrentPPO takes for a row's steps, in proportion to its first few thousand.
+
+    Its batches and epochs are RL Zoo's for these problems. Its LSTM is smaller than the default.
+    """
+    from sb3_contrib import RecurrentPPO
+    from stable_baselines3.common.env_util import make_vec_env
+
+    copies, length, minibatch, epochs = PEER[name]
+    network = {"lstm_hidden_size": 64, "net_arch": {"pi": [64], "vf": [64]}}
+    options = {"n_steps": length, "batch_size": minibatch, "n_epochs": epochs}
+    env = make_vec_env(ROWS[name].env, copies)
+    model = RecurrentPPO("MlpLstmPolicy", env, policy_kwargs=network, seed=0, **options)
+    start = time.process_time()
+    model.learn(max(2 * copies * length, 4096))
+    return (time.process_time() - start) * ROWS[name].steps / model.num_timesteps
+
+
 class Row(NamedTuple):
     """A problem, and what its run is given. Limits are on CVaR at 0.9."""
 
@@ -113,12 +154,22 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3, help="runs of each problem")
     parser.add_argument("--only", nargs="+", choices=ROWS, default=ROWS)
     parser.add_argument("--algorithm", default="auto")
+    parser.add_argument("--gru", action="store_true")
+    parser.add_argument("--peer", action="store_true")
     options = parser.parse_args()
+    torch.set_num_threads(1)
+    if options.peer:
+        print(*(f"{name}: {peer_seconds(name):.0f} s" for name in PEER), sep="\n")
+        return
     print("| Problem | Algorithm | E[G] | CVaR | Inside | CPU seconds | Peak GB so far |")
     for name in options.only:
         row, figures = ROWS[name], []
         for seed in range(options.seeds):
-            given = {"network": row.network, "budget": Budget(steps=row.steps), "seed": seed}
+            given = {
+                "network": Gru if options.gru else row.network,
+                "budget": Budget(steps=row.steps),
+                "seed": seed,
+            }
             start = time.process_time()
             run = train_policy(row.env, 0.9, row.limit, algorithm=options.algorithm, **given)
             seconds = time.process_time() - start
