@@ -23,9 +23,9 @@ USEFUL_SHARE = 0.7
 """The share of selection's episodes that tell of the policy which it returns."""
 SLOW_STEP = 2e-3
 """From this many seconds a step, a usual batch would take much of a short run."""
-MISS_RATES = (0.01, 0.055, 0.15)
-"""How often a run may leave too little margin for `met`: when margins are cheap, when the
-budget makes them dear, and when it leaves nothing for selection."""
+MISS_RATES = (0.01, 0.055)
+"""How often a run may leave too little margin for `met`: when margins are cheap, and when the
+budget makes them dear."""
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ def share_out(wanted: float, left: float, fewest: float = 0.0) -> Sizes:
     verdict = min(wanted, VERDICT_SHARE * left)
     selection = verdict * (1 - VERDICT_SHARE) / VERDICT_SHARE
     if selection < fewest and verdict < wanted:
-        return Sizes(0, max(int(min(wanted, left)), 2), MISS_RATES[2])
+        return Sizes(0, max(int(min(wanted, left)), 2), MISS_RATES[1])
     cheap, dear = MISS_RATES[:2]
     return Sizes(
         max(int(selection), 2), max(int(verdict), 2), dear + (cheap - dear) * verdict / wanted

@@ -10,6 +10,7 @@ from cvar_torch.algorithms.planning import Planning
 from cvar_torch.lagrangian import Constraint, Target
 from cvar_torch.lagrangian.margins import COST_ERROR, MARGIN_COST, margin
 from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.sampling.steps.rollout import StepSampler
 from cvar_torch.training.blocks import Block, LimitMeans
 from cvar_torch.training.budget import Sizes
 from cvar_torch.training.evaluation import State
@@ -24,7 +25,7 @@ SEARCH_UNTIL, STEER_FROM = 0.5, 0.8
 MARGIN = 4.5
 """About how many standard errors of the verdict a returned policy lies inside the limit."""
 FULL_MARGIN_FROM = 0.6
-"""With no selection to follow, lambda aims at the whole margin from this share of the terms on."""
+"""Where lambda aims inside throughout, it has the whole margin from this share of the terms on."""
 MOST_STEERING = 8
 
 
@@ -44,6 +45,8 @@ class Controller:
         self.patience = patience
         self.constraints, self.scales = algorithm.constraints, algorithm.lagrangian.scales
         self.search = select and search and any(c.limit.has_threshold for c in self.constraints)
+        self.aims_inside = algorithm.ends_at_aim and isinstance(algorithm.sampler, StepSampler)
+        """Whether lambda aims at the margin throughout, so that a run can go unselected."""
         self.phase = "search" if self.search else "converge"
         """`search`, `converge`, `steer` or `finished`."""
         self.offsets = [0.0] * len(self.constraints)
@@ -82,8 +85,7 @@ class Controller:
 
     def targets(self) -> tuple[Target, ...]:
         """Where to take each limit in the next iteration."""
-        each = zip(self.constraints, self.offsets, self.windows, self._unsearched, strict=True)
-        return tuple(Target(c.limit.bound - by, *window, alone) for c, by, window, alone in each)
+        return tuple(map(self._target, range(len(self.constraints))))
 
     def advance(
         self, outcomes: Outcomes, terms: int, progress: float, sizes: Callable[[], Sizes]
@@ -100,7 +102,7 @@ class Controller:
         whole = block.close(self.constraints)
         if planning or not self.select:
             return
-        margins = self._margins(block, whole, planned := sizes())
+        margins = self._margins(block, whole, sizes())
         self.snapshots.take(block, margins)
         if self.trials is not None:
             self.trials.note(outcomes)
@@ -115,7 +117,7 @@ class Controller:
             self._steer(block, Block.empty(algorithm), margins)
             if self._swinging(block) and self.snapshots.any_inside(margins):
                 self.phase = "finished"  # Steering would only start another swing.
-        elif not planned.selection:
+        elif self.aims_inside:
             # An untrained policy's tail is so wide that its margin would wind lambda up.
             share = min(algorithm.clock.lateness / FULL_MARGIN_FROM, 1.0) ** 2
             for place, needed in enumerate(margins):
@@ -184,6 +186,14 @@ class Controller:
         else:
             self.trials.load_state_dict(state["trials"])
 
+    def _target(self, place: int) -> Target:
+        limit, (low, high) = self.constraints[place].limit, self.windows[place]
+        aim, grid = limit.bound - self.offsets[place], self.algorithm.sampler.grid(limit.column)
+        if self.aims_inside and grid and 0 <= aim < high <= limit.bound:
+            # The statistic is at least xi, so above the aim no lambda could bring it there.
+            high = aim // grid * grid
+        return Target(aim, low, high, self._unsearched[place])
+
     def _margins(self, block: Block, whole: Outcomes | None, sizes: Sizes) -> list[float]:
         """How far inside each limit a policy like the block's has to be."""
         safety, margins = sizes.safety(sum(means.binding for means in block.limits)), []
@@ -221,7 +231,7 @@ class Controller:
         released = False
         for place, (means, constraint) in enumerate(block.each(self.constraints)):
             bound, (low, high) = constraint.limit.bound, self.windows[place]
-            held_down = high == bound and means.xi >= bound - 1e-9 * abs(bound)
+            held_down = high == bound and means.xi >= constraint.var.high - 1e-9 * abs(bound)
             if held_down and means.out_of_reach and means.outside(constraint):
                 self.windows[place], released = (low, math.inf), True
         return released

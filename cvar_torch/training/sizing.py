@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from cvar_torch.limits import Risk
 from cvar_torch.sampling.base import Pace
-from cvar_torch.sampling.steps.rollout import StepSampler
 from cvar_torch.training.budget import Budget, Sizes, Work, share_out
 from cvar_torch.training.controller import Controller
 from cvar_torch.verdict import ample
@@ -52,6 +51,6 @@ class Sizing:
         if not self.controller.finished and math.isfinite(left):
             left -= min(self.work.episodes_left(self.training_budget, self.length), left)
         rarities = [limit.rarity for limit in algorithm.risk.limits if limit.limit is not None]
-        optional = algorithm.ends_at_aim and isinstance(algorithm.sampler, StepSampler)
+        optional = self.controller.aims_inside
         fewest = FEWEST_SELECTING * max(rarities, default=0.0) if optional else 0.0
         return share_out(self.wanted, left, fewest)
