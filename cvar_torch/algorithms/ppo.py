@@ -141,8 +141,8 @@ class PPO(GrowingBatches):
         return pace._replace(steps=pace.steps * 3 // 10, batch_steps=pace.batch_steps * 3 // 4)
 
     def usual_multiplier(self) -> Multiplier:
-        """A gentler one, since a batch has few tail episodes."""
-        return DampedMultiplier(proportional=0.8, initial=0.3)
+        """A batch has few tail episodes, so it trusts one error less, and a lasting one more."""
+        return DampedMultiplier(proportional=0.8, initial=0.3, persistence=0.6)
 
     def design(
         self, spec: Spec, network: NetworkFactory | None, *_: Any

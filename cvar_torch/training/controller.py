@@ -24,8 +24,10 @@ SEARCH_UNTIL, STEER_FROM = 0.5, 0.8
 """Shares of the training budget at which the search is cut short and steering begins."""
 MARGIN = 4.5
 """About how many standard errors of the verdict a returned policy lies inside the limit."""
-FULL_MARGIN_FROM = 0.6
+FULL_MARGIN_FROM = 0.3
 """Where lambda aims inside throughout, it has the whole margin from this share of the terms on."""
+PLACING_BLOCKS = 5
+"""With no selection, lambda places the policy by about this many of the last blocks."""
 MOST_STEERING = 8
 
 
@@ -197,8 +199,7 @@ class Controller:
     def _margins(self, block: Block, whole: Outcomes | None, sizes: Sizes) -> list[float]:
         """How far inside each limit a policy like the block's has to be."""
         safety, margins = sizes.safety(sum(means.binding for means in block.limits)), []
-        # With no selection, lambda places the policy by the last blocks of training.
-        placing = sizes.placing or 2 * block.episodes / self.algorithm.group
+        placing = sizes.placing or PLACING_BLOCKS * block.episodes / self.algorithm.group
         for means, constraint in block.each(self.constraints):
             own = means.deviation
             if constraint.limit.has_threshold and not sizes.placing:
