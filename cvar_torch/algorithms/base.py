@@ -175,7 +175,7 @@ class Algorithm(ReleasedAlgorithm, Stateful):
             self.average = IterateAverage(policy, self.average_power)
         self.seen: list[Tensor] = []
         """Observations of this iteration, which the policy's normaliser takes in as it ends."""
-        self.recalled: list[torch.Tensor] = []
+        self.recalled: list[Tensor] = []
         """States of the policy's memory, likewise."""
         self.extra_episodes: list[Outcomes] = []
         """This process's episodes that count as work, but say nothing of the policy."""

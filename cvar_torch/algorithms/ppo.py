@@ -1,6 +1,7 @@
 """PPO under limits on whole episodes."""
 
 import math
+import warnings
 from functools import partial
 from typing import Any
 
@@ -32,7 +33,7 @@ FEWEST_STEPS = 2048
 MINIBATCH_STEPS, MOST_MINIBATCHES, TABLE_MINIBATCHES = 256, 8, 4
 EPOCHS, PASSES = (4, 10), 400
 """A batch gets as many epochs, within this range, as make about so many passes in the whole run."""
-NOVELTY = 0.3
+GROUP, NOVELTY = 2, 0.3
 LAST_CRITIC_STEP = 0.2
 """The critic's step size falls to this share of its first."""
 SHRINKAGE = 2.0
@@ -67,11 +68,12 @@ class PPO(GrowingBatches):
         part_steps: int | None = None,
         novelty: float | None = None,
         restarts: int = 2,
-        group: int = 2,
+        group: int = GROUP,
     ) -> None:
         """See `conf/algorithm/ppo_cvar.yaml`."""
         super().__init__(batch, growth, average_power)
-        self.epochs = _optional("algorithm.epochs", epochs)
+        self.epochs = _optional("algorithm.epochs", epochs) or EPOCHS[0]
+        self._fits_epochs = epochs is None
         self.minibatches = _optional("algorithm.minibatches", minibatches)
         self.clip = checks.number("algorithm.clip", clip, above=0, below=1)
         self.part_steps = _optional("algorithm.part_steps", part_steps)
@@ -85,9 +87,10 @@ class PPO(GrowingBatches):
             self.baseline.slowing = 1 - (1 - LAST_CRITIC_STEP) * self.clock.lateness
         count, self._updates = self.batch_size(most_episodes), 0
         if isinstance(self.sampler, StepSampler):
-            batch: Batch = StepBatch(self, count, self._epochs, self._part_size(count), self.update)
+            self.epochs = self._fitting_epochs() if self._fits_epochs else self.epochs
+            batch: Batch = StepBatch(self, count, self.epochs, self._part_size(count), self.update)
         else:
-            batch = Batch(self, count, self._epochs)
+            batch = Batch(self, count, self.epochs)
         self.step_var(batch.outcomes)
         entropy, norm = self.update(list(batch.decisions()))
         v, variance = self.step_cvar(batch.outcomes)
@@ -105,13 +108,13 @@ class PPO(GrowingBatches):
         dealt = list(zip(*(chunk.minibatches(count, rng) for chunk in chunks), strict=True))
         with torch.no_grad():
             old = [[each.scores().log_probability.detach() for each in mini] for mini in dealt]
-        for _ in range(epochs := self._epochs):
+        for _ in range(self.epochs):
             for place in rng.permutation(count):
                 self.clear_gradients()
                 for decisions, before in zip(dealt[place], old[place], strict=True):
                     self.loss(decisions, before).backward()
                 norm = self.step_theta()
-        moved = self.clock.size("gamma") * epochs * count
+        moved = self.clock.size("gamma") * self.epochs * count
         self.policy.shrink(math.exp(-SHRINKAGE * self.clock.size("entropy") * moved))
         return dealt[0][0].entropy, norm
 
@@ -168,6 +171,12 @@ class PPO(GrowingBatches):
             self.novelty = 0.0 if self.policy.spec.amounts else NOVELTY
         self.visits = Novelty(self.novelty)
         if not isinstance(self.sampler, GymSampler) or self.shift is not None:
+            if self.group not in (1, GROUP):
+                warnings.warn(
+                    "algorithm.group has no effect, since only Gymnasium episodes without "
+                    "importance sampling share a seed.",
+                    stacklevel=2,
+                )
             self.group = 1
         if isinstance(self.baseline, Critic):
             wanted = self.minibatches or MOST_MINIBATCHES
@@ -183,11 +192,8 @@ class PPO(GrowingBatches):
         size = self.group * math.ceil(max(self._update_episodes(), FEWEST_EPISODES) / self.group)
         return max(int(min(size, most_episodes)), ranks.size())
 
-    @property
-    def _epochs(self) -> int:
+    def _fitting_epochs(self) -> int:
         """A small budget makes few batches, so each is used for longer."""
-        if self.epochs is not None or not isinstance(self.sampler, StepSampler):
-            return self.epochs or EPOCHS[0]
         updates = self.steering.total_steps(self.lagrangian.scales.length) / FEWEST_STEPS
         return min(max(round(PASSES / updates), EPOCHS[0]), EPOCHS[1])
 

@@ -103,7 +103,7 @@ class ThinnerTail:
     early: float = 0.7
     """At first the tail is thinner by this share."""
     least: float = 0.25
-    """BudgetLeft inside the limit thins the tail to no less than this share."""
+    """Room inside the limit thins the tail to no less than this share."""
 
     def level(self, constraint: Constraint, clock: Clock) -> float:
         """The level whose quantile xi follows."""

@@ -52,7 +52,7 @@ class Policy(nn.Module):
     """pi(action | observation, spent, step), whatever the network's architecture."""
 
     sharpness: Tensor
-    """From 0 to 1: how much leftover exploration is removed. It is 0 throughout training."""
+    """From 0 to 1: how much leftover exploration is removed, by narrowing or by selection."""
 
     def __init__(self, spec: Spec, network: NetworkFactory | None = None) -> None:
         super().__init__()

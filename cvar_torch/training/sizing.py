@@ -44,13 +44,11 @@ class Sizing:
 
     def sizes(self) -> Sizes:
         """What selection and the verdict get, of the budget that training will leave."""
-        algorithm, left = (
-            self.controller.algorithm,
-            self.work.episodes_left(self.budget, self.length),
-        )
+        left = self.work.episodes_left(self.budget, self.length)
         if not self.controller.finished and math.isfinite(left):
             left -= min(self.work.episodes_left(self.training_budget, self.length), left)
-        rarities = [limit.rarity for limit in algorithm.risk.limits if limit.limit is not None]
+        limits = self.controller.algorithm.risk.limits
+        rarities = [limit.rarity for limit in limits if limit.limit is not None]
         optional = self.controller.aims_inside
         fewest = FEWEST_SELECTING * max(rarities, default=0.0) if optional else 0.0
         return share_out(self.wanted, left, fewest)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.spaces import Box, Discrete
+from small_problems import ROADS
 
 from cvar_torch import Budget, GymEnvironment, InputError
 from cvar_torch.algorithms import PPO
@@ -98,3 +99,9 @@ def test_ppo_runs_whole_groups_and_refuses_an_empty_one():
     assert outcomes.count == 3 * len(outcomes.values)
     with pytest.raises(InputError, match=r"algorithm\.group"):
         PPO(group=0)
+
+
+def test_a_group_that_cannot_share_a_seed_is_said_to_have_no_effect():
+    with pytest.warns(UserWarning, match=r"algorithm\.group has no effect"):
+        trainer = Trainer(make_sampler(ROADS), Risk(0.9, 5), Settings(PPO(group=3)))
+    assert trainer.algorithm.group == 1
