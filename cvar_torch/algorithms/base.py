@@ -191,7 +191,9 @@ class Algorithm(ReleasedAlgorithm, Stateful):
                 constraint.gain = max(shift.gain, 1.0)
         if self.narrows():
             first = WARM_SPREAD if steering.warm else 1.0
-            self.policy.sharpness.fill_(1 - first * (LAST_SPREAD / first) ** self.clock.lateness)
+            # Unless groups cancel the noise, little is learned under a narrow spread.
+            done = self.clock.lateness ** (1 if self.group > 1 else 2)
+            self.policy.sharpness.fill_(1 - first * (LAST_SPREAD / first) ** done)
         return self.step(most_episodes)
 
     def snapshot(self, restart: bool = False) -> Policy:

@@ -32,7 +32,7 @@ LEAST_RADIUS = 2.5
 """In options. A narrower bump would stop trying its neighbours too soon."""
 
 Score = tuple[float, float]
-"""How far some episodes are over the limits, and then their cost. The smaller the better."""
+"""How far some episodes are over the limits, as a share of those, and then their cost."""
 
 
 def nominal_scales(spec: Spec) -> tuple[ActionScale | None, ...]:
@@ -118,6 +118,7 @@ class Ladder:
         if not self.discrete:
             self.searched = (self.reach > DELIBERATE * self.signed) & (self.reach > 0)
         self.tried: dict[tuple[float, ...], Score] = {}
+        self.inside: list[tuple[float, ...]] = []
 
     def scales(self, run: Callable[[Floats], Score | None]) -> tuple[ActionScale | None, ...]:
         """Each dimension's scale. `run` scores a constant action, or gives None once it cannot.
@@ -171,7 +172,9 @@ class Ladder:
         if key not in self.tried:
             if (found := self.run(np.where(self.searched, action, np.nan))) is None:
                 raise _Spent
-            self.tried[key] = found
+            # A policy that answers what it sees is far safer, so twice the limit will do.
+            self.tried[key] = max(found[0] - 1, 0.0), found[1]
+            self.inside += [key] * (found[0] == 0)
         return self.tried[key]
 
     @property
@@ -186,7 +189,7 @@ class Ladder:
         return score[0] <= 2 * over + 1 and score[1] - cost <= abs(cost)
 
     def _scale(self, place: int) -> ActionScale | None:
-        """Around the best constant, and as wide as it is large.
+        """Around the best constant, as wide as it is large, and wide enough to reach one inside.
 
         Where that says little, since actions may pay only in answer to what is seen, it is as wide
         as the largest harmless constant.
@@ -196,7 +199,8 @@ class Ladder:
         if len(self.tried) < FEWEST_OPTIONS and self.reach[place] <= LARGEST:  # Too few to go by.
             return self._narrowed(place, self.high[place] / 2, np.inf) if self.discrete else None
         best = self._best[place]
-        radius, largest = abs(best), max(self.tried, key=lambda key: abs(key[place]), default=())
+        radius = max(abs(best), min((abs(key[place] - best) for key in self.inside), default=0.0))
+        largest = max(self.tried, key=lambda key: abs(key[place]), default=())
         if self.signed[place] or not best:
             harmless = (key for key, score in self.tried.items() if self._harmless(score))
             radius = max([1.0, *(abs(key[place]) for key in harmless)])

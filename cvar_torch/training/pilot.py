@@ -154,8 +154,7 @@ class Pilot:
         seen = work.add(sampler.outcomes(scout, count, derive(self.seed, "ladder")))
         limits = [limit for limit in risk.limits if limit.limit is not None]
         over = [max(x.measure(seen) - x.bound, 0.0) / (abs(x.bound) or 1.0) for x in limits]
-        # A policy that answers what it sees is far safer, so twice the limit counts as inside.
-        score = np.array([max(sum(over) - 1, 0) + seen.capped, seen.mean_cost], np.float32)
+        score = np.array([sum(over) + 2 * seen.capped, seen.mean_cost], np.float32)
         return float(score[0]), float(score[1])
 
     def _room(self, share: float) -> float:

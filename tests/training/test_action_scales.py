@@ -36,6 +36,13 @@ def test_the_ladder_keeps_the_limit_first_and_takes_the_edge_of_a_plateau():
     assert scale.radius < scale.centre / 2  # Else most of the noise would fall on the plateau.
 
 
+def test_the_scale_reaches_a_constant_that_is_inside_the_limit():
+    ladder = Ladder(Spec(SEEN, Box(0, np.inf, (1,))))
+    (scale,) = ladder.scales(lambda action: (max(1.3 - action[0] / 50, 0.0), action[0]))
+    assert scale.centre < 20
+    assert scale.centre + scale.radius >= 65
+
+
 @pytest.mark.parametrize(("space", "best"), [(Box(-2, 2, (1,)), 0.01), (Box(0, 1, (1,)), 0.5)])
 def test_bounds_that_are_near_enough_stay_the_units(space, best):
     ladder = Ladder(Spec(SEEN, space))
