@@ -15,10 +15,9 @@ from cvar_torch.lagrangian.margins import margin
 from cvar_torch.limits import Limit, Risk
 from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
-from cvar_torch.risk.ties import slack
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.seeds import derive
-from cvar_torch.training.blocks import Block
+from cvar_torch.training.blocks import Block, LimitMeans
 from cvar_torch.training.budget import Sizes
 from cvar_torch.verdict import ceiling, known_cap, within
 
@@ -49,35 +48,44 @@ class Candidate(NamedTuple):
     block: Block | None = None
 
 
-class Point(NamedTuple):
-    """A candidate's sampled cost, and its standing at the limit that is nearest to being broken.
+class Estimate(NamedTuple):
+    """One limit's statistic under a policy."""
 
-    That is in units of a large violation, so that limits can be compared.
+    risk: float = 0.0
+    error: float = 0.0
+    """The standard error of `risk`."""
+    margin: float = 0.0
+    """How far inside the limit `risk` must be for the verdict to find it so."""
+    width: float = 0.0
+    """The part of `margin` without which the verdict more likely fails than not."""
+    proven: bool = True
+    """Whether the policy's own episodes show beyond doubt that it has its margin."""
+
+
+class Point(NamedTuple):
+    """A candidate's sampled costs. From `risk` on, the fields are those of an `Estimate`.
+
+    They are of the limit that is nearest to being broken, on the first limit's scale.
     """
 
     candidate: Candidate
     outcomes: Outcomes
     cost: float
     """E[G], with any risk of a fixed price at that price."""
-    excess: float = -math.inf
-    """The limit's statistic, less the limit."""
-    error: float = 0.0
-    """The standard error of `excess`."""
-    margin: float = 0.0
-    """How far inside the limit the statistic must be for the verdict to find it so."""
-    width: float = 0.0
-    """The part of `margin` without which the verdict more likely fails than not."""
-    proven: bool = True
-    """Whether the policy's own episodes show beyond doubt that it has every margin."""
+    risk: float
+    error: float
+    margin: float
+    width: float
+    proven: bool
 
     @property
     def state(self) -> State:
         """The policy's parameters."""
         return self.candidate.state
 
-    def inside(self, errors: float = 0.0) -> bool:
+    def inside(self, limit: float, errors: float) -> bool:
         """Whether the policy has its margin, with this many standard errors to spare."""
-        return self.excess + self.margin + errors * self.error <= 0
+        return within(self.risk + self.margin + errors * self.error, limit)
 
 
 @dataclass
@@ -100,14 +108,14 @@ class Evaluator:
     def __post_init__(self) -> None:
         self.policy = self.policy.copy()
         self.limits = [limit for limit in self.risk.limits if limit.limit is not None]
+        self.limit = self.risk.enforced
         self.units = [c.scales.violation for c in self.constraints] or [1.0] * len(self.limits)
         self.variances = np.zeros((len(self.limits), 2))
         """For each limit, the episodes of all samples, and the sum of their variances."""
         self.safety = self.sizes.safety(sum(c.multiplier.value > 0 for c in self.constraints))
 
-    def recall(self, candidates: Sequence[Candidate]) -> None:
+    def recall(self, blocks: Sequence[Block]) -> None:
         """Start from the variance of the training blocks that were nearest to each limit."""
-        blocks = {id(block): block for _, block in candidates if block is not None}.values()
         for place, limit in enumerate(self.limits):
             each = (block.limits[place] for block in blocks)
             for means in sorted(each, key=lambda x: abs(x.risk - limit.bound))[:RECALLED]:
@@ -130,27 +138,31 @@ class Evaluator:
         self.policy.load_state_dict(candidate.state)
         priced = [c for c in self.constraints if c.limit.price is not None]
         prices = sum(c.multiplier.value * c.limit.measure(outcomes) for c in priced)
-        point = Point(candidate, outcomes, outcomes.mean_cost + prices)
-        each = [self._at_limit(point, place) for place in range(len(self.limits))]
-        nearest = max(each, key=lambda x: x.excess + x.error + x.margin, default=point)
-        return nearest._replace(proven=all(x.proven for x in each))
+        found = []
+        for place, limit in enumerate(self.limits):
+            means = None if candidate.block is None else candidate.block.limits[place]
+            risk, error, total, width, proven = self._estimate(place, outcomes, means)
+            scale = self.units[0] / self.units[place]
+            risk = self.limit + (risk - limit.bound) * scale if place else risk
+            found.append(Estimate(risk, scale * error, scale * total, scale * width, proven))
+        nearest = max(found, key=lambda x: x.risk + x.error + x.margin, default=Estimate())
+        nearest = nearest._replace(proven=all(each.proven for each in found))
+        return Point(candidate, outcomes, outcomes.mean_cost + prices, *nearest)
 
-    def _at_limit(self, point: Point, place: int) -> Point:
+    def _estimate(self, place: int, outcomes: Outcomes, means: LimitMeans | None) -> Estimate:
         """A sample that by luck has few tail episodes understates both the risk and its error.
 
         So the error borrows from the other samples, and the risk from the candidate's block.
         """
-        limit, unit, sizes = self.limits[place], self.units[place], self.sizes
-        outcomes, count = point.outcomes, point.outcomes.count
-        bound = limit.bound + slack(limit.bound)
+        limit, sizes, count = self.limits[place], self.sizes, outcomes.count
         cap = known_cap(self.sampler, self.policy, self.limits, limit.column)
-        if ceiling(limit, cap) <= bound:
-            return point._replace(excess=(limit.measure(outcomes) - bound) / unit)
-        means = point.candidate.block and point.candidate.block.limits[place]
+        if within(ceiling(limit, cap), limit.bound):
+            return Estimate(limit.measure(outcomes))
         own, (episodes, total) = _variance(limit, outcomes), self.variances[place]
-        usual = max(total / max(episodes, 1), means.v_variance if means else 0.0)
-        rarity = max(limit.rarity, MEAN_RARITY) / self.gain
-        borrowed = min(BORROWED_TAIL * rarity, episodes)
+        usual = total / max(episodes, 1)
+        if means is not None:
+            usual = max(usual, means.v_variance)
+        borrowed = min(BORROWED_TAIL * max(limit.rarity, MEAN_RARITY) / self.gain, episodes)
         deviation = math.sqrt((count * own + borrowed * usual) / (count + borrowed))
         # A sample's CVaR is biased low: on an exponential tail by about this much.
         risk = limit.measure(outcomes) + deviation * math.sqrt(limit.weight - 1) / (3 * count)
@@ -161,14 +173,14 @@ class Evaluator:
         if self.for_verdict:
             errors = deviation, own_error, self.safety
             width, total = margin(limit, outcomes, sizes.verdict, *errors, cap, self.shift)
-        proven = count >= PROVING_TAIL * rarity and risk + total + CERTAIN * error <= bound
-        if means and error > 0:
+        telling = count * self.gain >= PROVING_TAIL * max(limit.rarity, MEAN_RARITY)
+        proven = telling and within(risk + total + CERTAIN * error, limit.bound)
+        if means is not None and error > 0:
             doubt = MISMATCH * deviation / math.sqrt(means.episodes)
             if abs(means.risk - risk) <= CERTAIN * math.hypot(error, doubt):
                 trust = error**2 / (error**2 + doubt**2)
                 risk, error = risk + trust * (means.risk - risk), doubt * math.sqrt(trust)
-        scaled = (risk - bound) / unit, error / unit, total / unit, width / unit
-        return Point(*point[:3], *scaled, proven)
+        return Estimate(risk, error, total, width, proven)
 
     @property
     def gain(self) -> float:

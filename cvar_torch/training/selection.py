@@ -1,31 +1,28 @@
-"""Choosing the policy to return: the cheapest between two snapshots that is safely inside.
-
-The snapshots are screened on common random numbers, and the best of them again. Then noisy root
-finding places a policy on the line from a safe one to a cheap one, just where it has its margin.
-"""
+"""Choosing the policy to return: the cheapest between two snapshots that is safely inside."""
 
 import math
 from collections.abc import Iterable, Sequence
-from itertools import chain, permutations
+from itertools import permutations
 from operator import attrgetter
-from typing import NamedTuple
+from typing import NamedTuple, cast
+
+import numpy as np
 
 from cvar_torch import ranks
 from cvar_torch.limits import Limit
-from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.training.controller import Controller
 from cvar_torch.training.crossing import Crossing, Reading
 from cvar_torch.training.evaluation import CERTAIN, MEAN_RARITY, Candidate, Evaluator, Point, State
+from cvar_torch.verdict import within
 
-SCREENING_SHARE = 0.1
-"""The share of the episodes that goes to all candidates, and then again to the finalists."""
+SCREENING_SHARES = (0.1, 0.1)
+"""The shares of the episodes that go to all candidates, and then to the finalists."""
 FEWEST_CANDIDATES, LIKELY = 4, 8
 """A thin screening takes only this many candidates, since more would add lucky ones."""
 FEWEST_EPISODES = 16
 """Selection takes about this many however few it is given, so with fewer it is left out."""
 PROMISING = 3
-"""This many points go on from a screening."""
 DOUBLINGS = 3
 """Where no candidate is near enough, a line is doubled in length up to this many times."""
 SURE = 1.5
@@ -34,9 +31,6 @@ FEWEST_TAIL = 50
 """A sample holds this many tail episodes, if the budget allows."""
 PAIRED_SHARE = 0.1
 """With no selection, a warm start and its rival each get this share of the verdict's episodes."""
-
-Line = tuple[Point, Point]
-"""A safer policy and a riskier one, and the blends between them."""
 
 
 class Choice(NamedTuple):
@@ -53,16 +47,35 @@ class Choice(NamedTuple):
     """Whether it was taken as the nearest to the limits, whatever its cost."""
 
 
-def blend(policy: Policy, a: State, b: State, share: float) -> State:
-    """A share of the way from one of a policy's states to another, or beyond them.
-
-    Buffers stop at the ends, since further on a variance or a spread could turn negative.
-    """
-    learned, between = dict(policy.named_parameters(remove_duplicate=False)), min(max(share, 0), 1)
-    return {
-        name: x.lerp(b[name], share if name in learned else between) if x.is_floating_point() else x
-        for name, x in a.items()
+def blend(inside: State, outside: State, share: float) -> State:
+    """The parameters a share of the way from one snapshot to another."""
+    state = {
+        name: value.lerp(outside[name], share) if value.is_floating_point() else value
+        for name, value in inside.items()
     }
+    if "sharpness" in state and not 0 <= share <= 1:  # Further on, a spread would turn negative.
+        state["sharpness"] = (inside if share < 0 else outside)["sharpness"]
+    return state
+
+
+_cost = attrgetter("cost")
+
+
+def _distinct(points: Iterable[Point]) -> list[Point]:
+    return list({id(point): point for point in points}.values())
+
+
+def _doubtful_risk(point: Point) -> tuple[float, float]:
+    """Risks that differ only by rounding are a tie, which the cheaper wins."""
+    return float(f"{point.risk + point.error:.9g}"), point.cost
+
+
+def _doubtful_cost(choice: Choice) -> float:
+    return choice.cost + (2 * choice.outcomes.cost_error if choice.outcomes else 0.0)
+
+
+def _taken(point: Point, inside: bool, least_risky: bool = False) -> Choice:
+    return Choice(point.state, inside, point.outcomes, point.cost, least_risky)
 
 
 def select(controller: Controller, evaluator: Evaluator) -> Choice:
@@ -94,131 +107,73 @@ class Selector:
     """Spends at most `sizes.selection` episodes to pick a policy that the verdict will pass."""
 
     def __init__(self, evaluator: Evaluator) -> None:
-        self.evaluator = evaluator
+        self.evaluator, self.limit = evaluator, evaluator.limit
         self.rarity = max([MEAN_RARITY, *(limit.rarity for limit in evaluator.risk.limits)])
         self.left = float(evaluator.sizes.selection)
 
     def choose(self, candidates: Sequence[Candidate]) -> Choice:
         """Screen the candidates, of which the likeliest come first, and search between two."""
         evaluator = self.evaluator
-        evaluator.recall(candidates)
-        share = SCREENING_SHARE if evaluator.limits else 0.5  # With no limit, no line is searched.
-        episodes = max(share * self.left, min(FEWEST_CANDIDATES * self.rarity, self.left / 5))
-        tail = episodes / self.rarity * evaluator.gain
+        blocks = {id(each.block): each.block for each in candidates if each.block is not None}
+        evaluator.recall(list(blocks.values()))
+        # With no limit there is no line to search.
+        whole = self.left if evaluator.limits else self.left / sum(SCREENING_SHARES)
+        fewest = min(FEWEST_CANDIDATES * self.rarity, self.left / 5)
+        first, second = (max(share * whole, fewest) for share in SCREENING_SHARES)
+        tail = first / self.rarity * evaluator.gain
         taken = int(max(tail / FEWEST_TAIL, min(tail / 5, LIKELY), FEWEST_CANDIDATES))
-        screened = self._screen(candidates[:taken], episodes, "screen")
-        points = self._again(self._finalists(screened), episodes, "final")
-        if candidates[taken:] and not self._in_reach(points):
+        screened = self._screen(candidates[:taken], first, "screen")
+        points = self._again(self._finalists(screened), second, "final")
+        if candidates[taken:] and not self._pairs(points, SURE):
             more = self._screen(candidates[taken:], self.left / 4, "screen")
             points = self._again(self._finalists(points + more), self.left / 4, "last")
-        points = self._further_in(points, screened)
-        if self._in_reach(points) or any(point.excess + point.width <= 0 for point in points):
-            return self._best(points)
-        # No verdict on this many episodes will say `met`, so its margin would buy nothing.
-        evaluator.for_verdict = False
-        points = [evaluator.read(point.candidate, point.outcomes) for point in points]
-        return self._best(points)._replace(inside=False)
-
-    def _in_reach(self, points: list[Point]) -> bool:
-        return any(point.inside(SURE) for point in points) or bool(self._lines(points, SURE))
-
-    def _finalists(self, points: list[Point]) -> list[Point]:
-        """The most promising points, and safe ones to fall back on if those were merely lucky."""
-        lines, alone = self._lines(points, 0.0), [(a, a) for a in points if a.inside()]
-        promising = _distinct(chain(*sorted(alone + lines, key=_promise)))[:PROMISING]
-        safe = [line for line in lines if line[0].inside(2)]
-        safe.sort(key=lambda line: not any(line[1] is point for point in promising))
-        safest = min(points, key=lambda point: _rank(point, 2))
-        return _distinct([*promising, *(safe[0] if safe else points[:1]), safest])
-
-    def _further_in(self, points: list[Point], screened: list[Point]) -> list[Point]:
-        """Add points beyond the safer end of the best line, until one is safely inside."""
-        lines = self._lines(points, SURE)
-        if not lines and not min(points, key=_cost).inside():
-            others = [p for p in screened if all(p.candidate is not q.candidate for q in points)]
-            joined = filter(self._joins, permutations(points + others, 2))
-            lines = sorted(joined, key=lambda line: (line[0].excess, -line[1].excess))
-        if not lines:
-            return points
-        last, start = lines[0]
-        for _ in range(DOUBLINGS):
-            if last.inside(SURE):
-                break
-            point = self._on_line(last, start, -1.0, self.left / 8, "further")
-            if point.excess >= last.excess or point.outcomes.capped:
-                break
-            points = _distinct([*points, start, last := point])
-        return points
+        crossed = any(a is not b for a, b in self._pairs(points, SURE))
+        if not crossed and not min(points, key=_cost).inside(self.limit, 0):
+            points += self._further_in(points, screened)
+        nearest = min(points, key=lambda point: point.risk + point.width)
+        if not self._pairs(points, SURE) and not within(nearest.risk + nearest.width, self.limit):
+            # No verdict on this many episodes will say `met`, so its margin would buy nothing.
+            evaluator.for_verdict = False
+            choice = self._best(
+                [evaluator.read(point.candidate, point.outcomes) for point in points]
+            )
+            return choice._replace(inside=False)
+        return self._best(points)
 
     def _best(self, points: list[Point]) -> Choice:
         """The cheapest of the points and the lines between them that is inside, or the nearest."""
-        proven = sorted((point for point in points if point.proven), key=_cost)[:1]
-        to_beat = proven[0].cost if proven else math.inf
+        choices = [_taken(p, True) for p in sorted(points, key=_cost) if p.proven][:1]
+        to_beat = min((choice.cost for choice in choices), default=math.inf)
         rivals = [point for point in points if point.cost < to_beat]
-        if lines := [(a, b) for a, b in self._lines(points, CERTAIN) if b.cost < to_beat]:
-            # The line starts safely inside if one does, and leads to the best line's cheap end.
-            line = min(lines, key=lambda x: (not x[0].inside(SURE), x[1] is not lines[0][1]))
-            found, reached = self._cross(*line)
-            if reached:
+        pairs = self._pairs(points, CERTAIN)
+        if lines := [(a, b) for a, b in pairs if a is not b and b.cost < to_beat]:
+            found = self._along(self._bracket(lines))
+            if found.inside:
                 # A small sample's cost is given no benefit of the doubt.
-                best = min([found, *proven], key=lambda x: x.cost + 2 * x.outcomes.cost_error)
-                return Choice(best.state, True, best.outcomes, best.cost)
-            rivals.append(found)
+                return min([found, *choices], key=_doubtful_cost)
+            rivals.append(
+                self.evaluator.read(Candidate(found.state), cast(Outcomes, found.outcomes))
+            )
         # What is left goes to the cheapest that seem to be inside, and to the nearest.
-        rivals = sorted(rivals, key=_rank)[:PROMISING]
+        hopeful = sorted((p for p in rivals if p.inside(self.limit, 0)), key=_cost)[:2]
+        nearest = sorted(rivals, key=_doubtful_risk)[: 0 if choices else PROMISING - len(hopeful)]
+        rivals = _distinct(hopeful + nearest)
         if rivals and self.left >= rivals[0].outcomes.count:
             rivals = self._again(rivals, self.left / 2, "nearest")
-        best = min(rivals + proven, key=_rank)
-        inside = best.proven or best.inside()
-        return Choice(best.state, inside, best.outcomes, best.cost, least_risky=not inside)
-
-    def _lines(self, points: list[Point], errors: float) -> list[Line]:
-        """Those that cross the limit, or will if made half as long again; the cheapest first.
-
-        The cheaper end is not inside by `errors`.
-        """
-        lines = [
-            (a, b)
-            for a, b in filter(self._joins, permutations(points, 2))
-            if b.cost < a.cost
-            and (a.inside(-1) or a.excess + a.margin <= (b.excess - a.excess) / 2)
-            and not b.inside(errors)
+        choices[:0] = [
+            _taken(p, True) for p in sorted(rivals, key=_cost) if p.inside(self.limit, 0)
         ]
-        return sorted(lines, key=_promise)
+        return choices[0] if choices else _taken(min(rivals, key=_doubtful_risk), False, True)
 
-    def _joins(self, line: Line) -> bool:
-        """Whether risk rises smoothly along a line. Dropping actions makes it jump."""
-        (a, b), spec = line, self.evaluator.policy.spec
-        alike = a.state["sharpness"] == b.state["sharpness"] < 0.5
-        return bool((spec.continuous or spec.amounts or alike) and b.excess > a.excess)
-
-    def _cross(self, a: Point, b: Point) -> tuple[Point, bool]:
-        """The point where a line crosses the limit, and whether it does.
-
-        Samples stay small while they are clearly on one side, so they bisect a steep line.
-        """
-        evaluator, left, seen = self.evaluator, self.left, [(0.0, a), (1.0, b)]
-        line = Crossing([_reading(*end) for end in seen])
-        # A sample that cannot tell the ends apart only misleads, as does one with no tail.
-        telling = a.outcomes.count * (8 * a.error / max(b.excess - a.excess, a.error, 1e-300)) ** 2
-        size = min(max(FEWEST_TAIL * self.rarity, left / 1000, telling), left / 16)
-        size, most = max(size, min(self.rarity, left / 4)), max(left / 5, self.rarity)
-        # A line that seems never to get inside leaves half of its episodes to the other points.
-        while self.left >= 1 and (line.reached or self.left > left / 2):
-            size = self.left if self.left < 1.7 * size else max(size, 1.0)
-            share = line.next_place()
-            seen.append((share, self._on_line(a, b, share, size, f"line {self.left}")))
-            line.add(reading := _reading(*seen[-1]))
-            # The ends' errors borrow from the other samples, which now know more.
-            line.known = [_reading(x, evaluator.read(p.candidate, p.outcomes)) for x, p in seen[:2]]
-            size = min(size * (1.2 if reading.clear else 2.0), most)
-        share = line.answer()
-        found = Candidate(blend(evaluator.policy, a.state, b.state, share))
-        return evaluator.read(found, _near(seen, share)), line.reached
-
-    def _on_line(self, a: Point, b: Point, share: float, episodes: float, label: str) -> Point:
-        state = blend(self.evaluator.policy, a.state, b.state, share)
-        return self._screen([Candidate(state)], episodes, label)[0]
+    def _sample(self, state: State, count: float, label: str) -> Outcomes:
+        """A policy that never ends would spend many budgets, so one episode goes ahead."""
+        self.left -= count
+        if count < 2 * ranks.size() or self.evaluator.policy.spec.horizon is not None:
+            return self.evaluator.sample(state, count, label)
+        ahead = self.evaluator.sample(state, 1, f"{label} ahead")
+        if ahead.capped:
+            return ahead
+        return Outcomes.pool([ahead, self.evaluator.sample(state, count - ahead.count, label)])
 
     def _screen(self, candidates: Sequence[Candidate], episodes: float, label: str) -> list[Point]:
         """One seed serves all, so that their differences are not noise."""
@@ -235,52 +190,120 @@ class Selector:
         points = list(map(self.evaluator.read, candidates, samples))
         return [point for point in points if not point.outcomes.capped] or points
 
-    def _sample(self, state: State, count: float, label: str) -> Outcomes:
-        """A policy that never ends would spend many budgets, so one episode goes ahead."""
-        self.left -= count
-        if count < 2 * ranks.size() or self.evaluator.policy.spec.horizon is not None:
-            return self.evaluator.sample(state, count, label)
-        ahead = self.evaluator.sample(state, 1, f"{label} ahead")
-        if ahead.capped:
-            return ahead
-        return Outcomes.pool([ahead, self.evaluator.sample(state, count - ahead.count, label)])
+    def _finalists(self, points: list[Point]) -> list[Point]:
+        """The most promising points, and safe ones to fall back on if those were merely lucky."""
+        pairs = self._pairs(points, 0.0)
+        promising = _distinct(point for pair in pairs for point in pair)[:PROMISING]
+        lines = [(a, b) for a, b in pairs if a is not b and a.inside(self.limit, 2)]
+        lines.sort(key=lambda line: not any(line[1] is point for point in promising))
+        safe = [point for point in points if point.inside(self.limit, 2)]
+        safest = min(safe, key=_cost) if safe else min(points, key=lambda p: p.risk)
+        return _distinct([*promising, *(lines[0] if lines else points[:1]), safest])
 
+    def _further_in(self, points: list[Point], screened: list[Point]) -> list[Point]:
+        """Points ever further on from a riskier one through a safer, while the risk falls."""
+        others = [p for p in screened if all(p.candidate is not q.candidate for q in points)]
+        joined = [(a, b) for a, b in permutations(points + others, 2) if self._joins(a, b)]
+        if not joined:
+            return []
+        last, start = min(joined, key=lambda pair: (pair[0].risk, -pair[1].risk))
+        found: list[Point] = []
+        while len(found) < DOUBLINGS and not last.inside(self.limit, SURE):
+            further = Candidate(blend(last.state, start.state, -1.0))
+            (point,) = self._screen([further], self.left / 8, "further")
+            if point.risk >= last.risk or point.outcomes.capped:
+                break
+            found.append(last := point)
+        return found + [p for p in others if p is start]
 
-_cost = attrgetter("cost")
+    def _joins(self, a: Point, b: Point) -> bool:
+        """Whether a line leads from `a` to the riskier `b`. Dropping actions makes risk jump."""
+        spec, sharpness = self.evaluator.policy.spec, a.state["sharpness"]
+        alike = sharpness == b.state["sharpness"] and sharpness < 0.5
+        return bool((spec.continuous or spec.amounts or alike) and b.risk > a.risk)
 
+    def _bracket(self, lines: list[tuple[Point, Point]]) -> list[Point]:
+        """Evenly spaced points of the best line that crosses the limit."""
+        a, b = lines[0]
+        if a.inside(self.limit, SURE):
+            return [a, b]
+        # The line goes on past `a`, where the risk should be lower still.
+        (beyond,) = self._screen(
+            [Candidate(blend(a.state, b.state, -1.0))], self.left / 8, "beyond"
+        )
+        lower = beyond.risk < a.risk and not beyond.outcomes.capped
+        points = [beyond, a, b] if lower else [a, b]
+        if lower and beyond.inside(self.limit, 1):
+            return points
+        return next(([c, d] for c, d in lines if c.inside(self.limit, SURE)), points)
 
-def _distinct(points: Iterable[Point]) -> list[Point]:
-    return list({id(point): point for point in points}.values())
+    def _pairs(self, points: list[Point], errors: float) -> list[tuple[Point, Point]]:
+        """The points that are inside by `errors`, and lines that cross the limit; best first."""
+        limit = self.limit
+        pairs = [(a, a) for a in points if a.inside(limit, errors)] + [
+            (a, b)
+            for a, b in permutations(points, 2)
+            if self._joins(a, b)
+            and b.cost < a.cost
+            and (a.inside(limit, -1) or a.inside(limit + (b.risk - a.risk) / 2, 0))
+            and not b.inside(limit, errors)
+        ]
+        return sorted(pairs, key=lambda pair: self._promise(*pair))
 
+    def _promise(self, a: Point, b: Point) -> float:
+        """The cost where the line from `a` to `b` meets the limit.
 
-def _rank(point: Point, errors: float = 0.0) -> tuple[float, float]:
-    """Points that are inside come first, by cost, and then the others by risk, up to rounding."""
-    inside = point.proven or point.inside(errors)
-    return -math.inf if inside else round(point.excess + point.error, 9), point.cost
+        CVaR is concave, so between distant ends the line does worse than a straight one would.
+        """
+        if a is b:
+            return a.cost
+        share = min(max((self.limit - a.risk - a.margin) / (b.risk - a.risk), -1.0), 1.0)
+        return a.cost + (b.cost - a.cost) * (share**2 if share > 0 else 1.5 * share)
 
+    def _along(self, points: list[Point]) -> Choice:
+        """Find where the line through `points` crosses the limit.
 
-def _promise(line: Line) -> float:
-    """The cost where a line meets the limit.
+        Samples stay small while they are clearly on one side, so they bisect a steep line.
+        """
+        a, b, left = points[0], points[-1], self.left
+        seen = list(zip(np.linspace(0, 1, len(points)).tolist(), points, strict=True))
+        line = Crossing([self._reading(*pair) for pair in seen])
+        # A sample that cannot tell the ends apart only misleads, as does one with no tail.
+        telling = (8 * a.error / max(b.risk - a.risk, a.error, 1e-300)) ** 2 * a.outcomes.count
+        size = min(max(FEWEST_TAIL * self.rarity, left / 1000, telling), left / 16)
+        size, most = max(size, min(self.rarity, left / 4)), max(left / 5, self.rarity)
+        # A line that seems never to get inside leaves half of its episodes to the other points.
+        while self.left >= 1 and (line.reached or self.left > left / 2):
+            size = self.left if self.left < 1.7 * size else max(size, 1.0)
+            share = line.next_place()
+            (point,) = self._screen(
+                [Candidate(blend(a.state, b.state, share))], size, f"line {self.left}"
+            )
+            seen.append((share, point))
+            line.add(reading := self._reading(share, point))
+            # The ends' errors borrow from the other samples, which now know more.
+            ends = (
+                (x, self.evaluator.read(p.candidate, p.outcomes)) for x, p in seen[: len(points)]
+            )
+            line.known = [self._reading(*end) for end in ends]
+            size = min(size * (1.2 if reading.clear else 2.0), most)
+        answer = line.answer()
+        state, outcomes = blend(a.state, b.state, answer), self._near(seen, answer)
+        return Choice(
+            state, line.reached, outcomes, self.evaluator.read(Candidate(state), outcomes).cost
+        )
 
-    CVaR is concave, so between distant ends the line does worse than a straight one would.
-    """
-    a, b = line
-    if a is b:
-        return a.cost
-    share = min(max(-(a.excess + a.margin) / (b.excess - a.excess), -1.0), 1.0)
-    return a.cost + (b.cost - a.cost) * (share**2 if share > 0 else 1.5 * share)
+    @staticmethod
+    def _near(seen: list[tuple[float, Point]], place: float) -> Outcomes:
+        """The samples nearest to a place on the line, as far as they agree with each other."""
+        first, *rest = (point for _, point in sorted(seen, key=lambda pair: abs(pair[0] - place)))
+        alike = [
+            p for p in rest[:2] if abs(p.risk - first.risk) <= 2 * math.hypot(p.error, first.error)
+        ]
+        return Outcomes.pool([point.outcomes for point in (first, *alike)])
 
-
-def _near(seen: list[tuple[float, Point]], share: float) -> Outcomes:
-    """The samples nearest to a place on a line, as far as they agree with each other."""
-    near = [point for _, point in sorted(seen, key=lambda pair: abs(pair[0] - share))[:3]]
-    excess, error = near[0].excess, near[0].error
-    alike = (p for p in near if abs(p.excess - excess) <= 2 * math.hypot(p.error, error))
-    return Outcomes.pool([point.outcomes for point in alike])
-
-
-def _reading(share: float, point: Point) -> Reading:
-    excess = point.excess + point.margin
-    if point.outcomes.capped:
-        excess = abs(excess) + 4 * point.error
-    return Reading(share, excess, point.error, point.outcomes.count)
+    def _reading(self, share: float, point: Point) -> Reading:
+        excess = point.risk + point.margin - self.limit
+        if point.outcomes.capped:
+            excess = abs(excess) + 4 * point.error
+        return Reading(share, excess, point.error, point.outcomes.count)

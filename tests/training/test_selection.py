@@ -3,14 +3,13 @@
 import numpy as np
 import pytest
 import torch
-from gymnasium.spaces import Box
 from hypothesis import given
 from hypothesis import strategies as st
 
 from cvar_torch import Budget
 from cvar_torch.envs.table_builder import build_table
 from cvar_torch.limits import Risk
-from cvar_torch.policies import Policy, Spec
+from cvar_torch.policies import Policy
 from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.training.blocks import Block, LimitMeans
 from cvar_torch.training.budget import Sizes
@@ -131,14 +130,9 @@ def test_the_best_snapshot_before_training_strayed_is_among_the_first_screened()
     assert {each.state["network.terms"].max().item() for each in first} == {0, 2, 8}
 
 
-def test_beyond_a_snapshot_only_the_parameters_go_on():
-    policy = Policy(Spec(Box(-1, 1, (1,)), Box(-1, 1, (1,))))
-
-    def state(*values):
-        return dict(zip(names, map(torch.tensor, values), strict=True))
-
-    names = "network.spread", "sharpness", "normaliser.variance"
-    sharp, blunt = state(1.0, 0.9, 1.0), state(3.0, 0.0, 4.0)
-    for further in (blend(policy, sharp, blunt, -1.0), blend(policy, blunt, sharp, 2.0)):
-        assert further == state(-1.0, 0.9, 1.0)
-    assert blend(policy, sharp, blunt, 0.5)["sharpness"] == pytest.approx(0.45)
+def test_a_point_beyond_a_snapshot_is_no_sharper_than_it():
+    sharp = {"weight": torch.tensor(1.0), "sharpness": torch.tensor(0.9)}
+    blunt = {"weight": torch.tensor(3.0), "sharpness": torch.tensor(0.0)}
+    for further in (blend(sharp, blunt, -1.0), blend(blunt, sharp, 2.0)):
+        assert (further["weight"], further["sharpness"]) == (-1, sharp["sharpness"])
+    assert blend(sharp, blunt, 0.5)["sharpness"] == pytest.approx(0.45)
