@@ -174,7 +174,8 @@ class Ladder:
                 raise _Spent
             # A policy that answers what it sees is far safer, so twice the limit will do.
             self.tried[key] = max(found[0] - 1, 0.0), found[1]
-            self.inside += [key] * (found[0] == 0)
+            if found[0] == 0:
+                self.inside.append(key)
         return self.tried[key]
 
     @property
