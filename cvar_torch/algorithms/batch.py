@@ -11,6 +11,7 @@ from cvar_torch.algorithms.decisions import Decisions, decisions_of
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Credit, Episodes, Sampler, pool_ranks
 from cvar_torch.sampling.steps.trace import StepTrace
+from cvar_torch.sampling.table.trace import TableCredit, TableTrace
 
 NORMALISER_ROWS = 2048
 """The policy's normaliser sees about this many of a batch's observations."""
@@ -47,8 +48,7 @@ class Batch:
         rest: list[Outcomes] = []
         for episodes in chain([self._first], self._chunks):
             if episodes is self._first:
-                starts = self._exploring_starts(episodes)
-                yield decisions_of(self.teach(episodes), self.objective, starts)
+                yield decisions_of(self.teach(episodes), self.objective)
             else:
                 rest = [Outcomes.pool([*rest, episodes.outcomes])]
                 yield decisions_of(self.credit(episodes), self.objective)
@@ -64,8 +64,15 @@ class Batch:
         return self.algorithm.baseline.credit(episodes, payoffs, stalling)
 
     def teach(self, episodes: Episodes) -> Credit:
-        """`credit`, after which the baseline and the normaliser learn from the episodes."""
-        algorithm, credit = self.algorithm, self.credit(episodes)
+        """`credit`, after which the baseline and the normaliser learn from the episodes.
+
+        The baseline learns from exploring starts too. A cell that only they visit would otherwise
+        keep a value of 0, and draw the policy into loops.
+        """
+        algorithm, starts = self.algorithm, self._exploring_starts(episodes)
+        credit = self.credit(episodes)
+        if isinstance(credit, TableCredit) and isinstance(starts, TableCredit):
+            credit = credit.with_starts(starts)
         algorithm.baseline.learn(credit, algorithm.averaging_rate, self.seed, self.epochs)
         if algorithm.policy.normaliser is not None and isinstance(episodes.trace, StepTrace):
             algorithm.seen.append(episodes.trace.observations(NORMALISER_ROWS))
@@ -75,8 +82,9 @@ class Batch:
 
     def _exploring_starts(self, beside: Episodes) -> Credit | None:
         algorithm, starts = self.algorithm, self.algorithm.parts.remedies.exploring_starts
-        count = int(starts.share * self.outcomes.count) if starts else 0
-        if not (count and algorithm.steering.explore):
+        if not (starts and algorithm.steering.explore and isinstance(beside.trace, TableTrace)):
+            return None
+        if not (count := int(starts.share * self.outcomes.count)):
             return None
         seed, payoffs = algorithm.batch_seed("starts"), algorithm.lagrangian.payoffs
         if (episodes := algorithm.sampler.from_elsewhere(beside, count, seed, payoffs)) is None:

@@ -65,11 +65,10 @@ class Decisions(ABC):
         return [self] * count
 
 
-def decisions_of(credit: Credit, objective: Objective, starts: Credit | None = None) -> Decisions:
-    """`starts` is the credit of any exploring starts, which only a table has."""
+def decisions_of(credit: Credit, objective: Objective) -> Decisions:
+    """The decisions that a baseline has credited, at the objective's weights."""
     if isinstance(credit, TableCredit):
-        assert starts is None or isinstance(starts, TableCredit)
-        return TableDecisions(credit, objective, starts)
+        return TableDecisions(credit, objective)
     assert isinstance(credit, StepCredit)
     trace = credit.trace
     advantage, weight = (credit.advantage * objective.weights).sum(1), credit.weight
@@ -174,9 +173,9 @@ class RunDecisions(StepDecisions):
 class TableDecisions(Decisions):
     """An entry for each cell and action, which sums the visits to it."""
 
-    def __init__(self, credit: TableCredit, objective: Objective, starts: TableCredit | None):
+    def __init__(self, credit: TableCredit, objective: Objective) -> None:
         self.batch, self.objective, prices = credit.trace.batch, objective, objective.weights
-        counts = credit.counts if starts is None else credit.counts + starts.counts
+        counts, starts = credit.counts, credit.starts
         advantage, visits = counts[:, :, : len(prices)] @ prices, counts[:, :, len(prices)]
         if starts is not None:
             advantage += _of_forced_steps(starts, visits, prices, self.batch)

@@ -11,13 +11,14 @@ from torch import nn
 
 from cvar_torch import Budget, evaluate_policy, exact, train_policy
 from cvar_torch.algorithms import ALGORITHMS, MiniBatch, Parts, Remedies
+from cvar_torch.algorithms.steering import Steering
 from cvar_torch.baselines import Critic, MeanBaseline
 from cvar_torch.envs.simulator import Transition
 from cvar_torch.envs.table_builder import build_table
 from cvar_torch.errors import InputError
 from cvar_torch.importance import Importance
-from cvar_torch.limits import Limits, Risk, parse_limits
-from cvar_torch.policies import Levels
+from cvar_torch.limits import Limits, NoRisk, Risk, parse_limits
+from cvar_torch.policies import Levels, Policy
 from cvar_torch.sampling.simulator.sampler import SimulatorSampler
 from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.training.trainer import Settings, Trainer
@@ -169,6 +170,19 @@ def test_exploring_starts_find_a_route_that_random_actions_never_finish():
         return train_policy(build_table(rows), parts=parts, budget=budget).assessment.expected_cost
 
     assert (cost({}), cost({"exploring_starts": False})) == pytest.approx((-1, 0), abs=0.02)
+
+
+def test_the_critic_learns_the_values_of_cells_that_only_exploring_starts_visit():
+    rows = [("s", "stay", "end", 1, 1, 0), ("s", "go", "near", 1, 0, 0)]
+    table = build_table([*rows, ("near", "on", "far", 1, 0, 0), ("far", "on", "end", 1, 7, 0)])
+    sampler = TableSampler(table)
+    policy = Policy(sampler.spec)
+    with torch.no_grad():
+        policy.network.terms[0] = torch.tensor([50.0, -50.0])
+    algorithm = started(MiniBatch(batch=40), sampler, policy, NoRisk(), Parts())
+    step = algorithm.iterate(Steering(explore=True))
+    assert step.outcomes.mean_cost == 1
+    assert algorithm.baseline.values.values[table.states.index("far"), 0] == pytest.approx(7)
 
 
 def test_a_cap_that_training_sees_broken_is_an_error():

@@ -23,6 +23,12 @@ class TableCredit(Credit):
     counts: Floats
     forced: Floats | None = None
     """The same for the first steps of exploring starts, whose actions were not the policy's."""
+    starts: "TableCredit | None" = None
+    """The credit of any exploring starts, whose later steps `counts` includes."""
+
+    def with_starts(self, starts: "TableCredit") -> "TableCredit":
+        """This credit, and that of the exploring starts which went with its episodes."""
+        return TableCredit(self.trace, self.counts + starts.counts, starts=starts)
 
 
 @dataclass
