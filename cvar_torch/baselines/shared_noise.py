@@ -20,9 +20,8 @@ def less_shared(trace: StepTrace, advantage: Floats) -> Floats:
     if trace.group == 1:
         return advantage
     step = trace.step.cpu().numpy()
-    alike = np.unique(trace.episode // trace.group * (step.max() + 1) + step, return_inverse=True)[
-        1
-    ]
+    group_and_step = trace.episode // trace.group * (step.max() + 1) + step
+    _, alike = np.unique(group_and_step, return_inverse=True)
     mean, size = advantage.mean(0), np.bincount(alike)[alike, None]
     own = advantage - mean
     others = (size * _means(alike, own) - own) / (size - 1).clip(min=1)

@@ -126,9 +126,8 @@ class Ladder:
         An entry of the action is NaN where it is not searched.
         """
         self.run = run
-        with suppress(
-            _Spent, EnvironmentFailure
-        ):  # It may fail on actions that no sane policy takes.
+        # The environment may fail on actions that no sane policy takes.
+        with suppress(_Spent, EnvironmentFailure):
             self._search()
         return tuple(map(self._scale, range(len(self.reach))))
 

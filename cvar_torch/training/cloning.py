@@ -73,10 +73,8 @@ def clone(policy: Policy, examples: Examples, seed: int) -> None:
             "or give the rule as compare."
         )
     observation, spent, step, mask, action = (x.to(policy.device) for x in examples[:5])
-    inputs, draw = (
-        policy.inputs(observation, spent, step, examples.state),
-        _draws(policy.actions, action),
-    )
+    inputs = policy.inputs(observation, spent, step, examples.state)
+    draw = _draws(policy.actions, action)
     scale = STEP_SIZE * min(getattr(policy.network, "step_scale", 1.0), 10.0)
     optimizer = Adam([x for x in policy.parameters() if x.requires_grad], scale)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, UPDATES)

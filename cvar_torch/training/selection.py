@@ -90,17 +90,18 @@ def select(controller: Controller, evaluator: Evaluator) -> Choice:
 
 
 def _better_of(evaluator: Evaluator, trained: State, start: State) -> State:
-    """`start` if the same few episodes show it to be no dearer, and no further over any limit."""
-    count = PAIRED_SHARE * evaluator.sizes.verdict
+    """`start` if the same few episodes show it to be as safe, and cheaper or alone inside."""
+    count, limits = PAIRED_SHARE * evaluator.sizes.verdict, evaluator.limits
     new, old = (evaluator.sample(state, count, "paired") for state in (trained, start))
 
-    def over(limit: Limit) -> float:
-        error = limit.deviation(old) / math.sqrt(old.count)
-        return limit.measure(old) - max(limit.measure(new), limit.bound - error)
+    def inside(limit: Limit) -> bool:
+        """Whether `start` is, with a standard error to spare."""
+        return limit.measure(old) + limit.deviation(old) / math.sqrt(old.count) <= limit.bound
 
-    safe = all(over(limit) <= 0 for limit in evaluator.limits)
-    cheaper = old.mean_cost <= new.mean_cost and len(evaluator.limits) == len(evaluator.constraints)
-    return start if safe and (cheaper or new.capped) and not old.capped else trained
+    safe = all(inside(limit) or limit.measure(old) <= limit.measure(new) for limit in limits)
+    cheaper = old.mean_cost <= new.mean_cost and len(limits) == len(evaluator.constraints)
+    broken = new.capped or any(inside(x) and x.measure(new) > x.bound for x in limits)
+    return start if safe and (cheaper or broken) and not old.capped else trained
 
 
 class Selector:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any, cast
 
 import numpy as np
@@ -106,9 +107,8 @@ def first_policy(
     examples = Examples.of(episodes, policy, rule)
     _normalise(policy, examples.observation, examples.state)
     clone(policy, examples, derive(seed, "clone"))
-    if (
-        teacher.stateless
-    ):  # The policy will stray from the rule's states, so it is taught there too.
+    if teacher.stateless:
+        # The policy will stray from the rule's states, so it is taught there too.
         policy.sharpness.fill_((1 - WARM_SPREAD) * bool(spec.continuous or spec.amounts))
         _, episodes = piloting.run(policy, sampler=runner, label="clone")
         policy.sharpness.zero_()
@@ -152,11 +152,8 @@ def check_fit(policy: Policy, sampler: Sampler) -> None:
     ours, theirs = policy.spec, sampler.spec
     if ours.menu != theirs.menu:
         raise InputError(f"The policy was made for other states or actions than {sampler.name}'s.")
-    same_observations = (ours.states, ours.observation_size) == (
-        theirs.states,
-        theirs.observation_size,
-    )
-    if not same_observations or ours.own_actions != theirs.own_actions:
+    spaces = attrgetter("states", "observation_size", "own_actions")
+    if spaces(ours) != spaces(theirs):
         raise InputError(
             f"The policy maps {ours.observation_space} to {ours.own_actions}, but {sampler.name} "
             f"has {theirs.observation_space} and {theirs.own_actions}."

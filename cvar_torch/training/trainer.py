@@ -108,20 +108,15 @@ class Trainer:
     def run(self, monitor: Monitor | None = None) -> Result:
         """Train to the end."""
         monitor = monitor or Monitor()
-        verdict = self.open_verdict
-        choice = (
-            Choice(verdict.policy, least_risky=verdict.least_risky)
-            if verdict
-            else self._train(monitor)
-        )
+        if verdict := self.open_verdict:
+            choice = Choice(verdict.policy, least_risky=verdict.least_risky)
+        else:
+            choice = self._train(monitor)
         policy, converged = self.algorithm.snapshot(), verdict is not None or self.converged
         policy.load_state_dict(choice.state)
         assessment = self._judge(policy, choice, monitor)
-        if (
-            converged
-            and (evidence := assessment.evidence)
-            and (verdict or assessment.more_episodes)
-        ):
+        evidence = assessment.evidence
+        if converged and evidence and (verdict or assessment.more_episodes):
             self.open_verdict = OpenVerdict(choice.state, evidence, self.budget, choice.least_risky)
             monitor.pause(self)
         self.work.tick()

@@ -105,10 +105,8 @@ class Sequential:
         if self.shift is not None or self.guide is None:
             self.guide = pilot
         if self.shift is not None and not self.evidence.witnesses:
-            seed, count = (
-                derive(self.seed, "witness"),
-                max(WITNESS_UPDATES * int(size), ranks.size()),
-            )
+            seed = derive(self.seed, "witness")
+            count = max(WITNESS_UPDATES * int(size), ranks.size())
             plain = replay.plain_outcomes(self.sampler, self.policy, count, seed, self.poll)
             self._count(plain)
             self._witness(seed, plain)

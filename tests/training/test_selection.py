@@ -15,7 +15,7 @@ from cvar_torch.training.blocks import Block, LimitMeans
 from cvar_torch.training.budget import Sizes
 from cvar_torch.training.crossing import Crossing, Reading
 from cvar_torch.training.evaluation import Candidate, Evaluator
-from cvar_torch.training.selection import FEWEST_CANDIDATES, Selector, blend
+from cvar_torch.training.selection import FEWEST_CANDIDATES, Selector, blend, select
 from cvar_torch.training.snapshots import Snapshots
 from cvar_torch.training.trainer import Settings, Trainer
 
@@ -27,16 +27,15 @@ ROADS = [
 """CVaR at 0.95 is 8 times the motorway's chance, so a limit of 4 allows one half."""
 
 
+def state_at(policy, chance):
+    with torch.no_grad():
+        policy.network.terms[0] = torch.tensor([chance, 1 - chance]).log()
+    return policy.copy().state_dict()
+
+
 def chosen_chance(chances, seed, episodes=400_000):
     sampler = TableSampler(build_table(ROADS))
-    policy = Policy(sampler.spec)
-
-    def state(chance):
-        with torch.no_grad():
-            policy.network.terms[0] = torch.tensor([chance, 1 - chance]).log()
-        return policy.copy().state_dict()
-
-    drawn = []
+    policy, drawn = Policy(sampler.spec), []
 
     def count(outcomes):
         drawn.append(outcomes.count)
@@ -45,7 +44,7 @@ def chosen_chance(chances, seed, episodes=400_000):
     selector = Selector(
         Evaluator(sampler, policy, Risk(0.95, 4), Sizes(episodes, episodes), seed, None, count)
     )
-    choice = selector.choose([Candidate(state(chance)) for chance in chances])
+    choice = selector.choose([Candidate(state_at(policy, chance)) for chance in chances])
     assert choice.inside
     assert sum(drawn) <= episodes
     policy.load_state_dict(choice.state)
@@ -114,6 +113,23 @@ def test_a_candidate_that_never_ends_costs_only_a_few_episodes():
     evaluator = Evaluator(sampler, policy, Risk(0.95, 4), Sizes(9000, 9000), 0, None, count)
     assert Selector(evaluator).choose(candidates).outcomes.capped == 0
     assert 1 <= sum(capped) <= 2
+
+
+@pytest.mark.parametrize(
+    ("start", "trained", "better"),
+    [(0.4, 0.2, 0.4), (0.2, 0.4, 0.4), (0.8, 0.2, 0.2), (0.2, 0.8, 0.2)],
+    ids=["a cheaper start", "a dearer start", "a start outside", "a trained policy outside"],
+)
+def test_with_no_selection_the_cheaper_that_is_inside_is_returned(start, trained, better):
+    settings = Settings(budget=Budget(iterations=1))
+    trainer = Trainer(TableSampler(build_table(ROADS)), Risk(0.95, 4), settings)
+    policy, controller = trainer.algorithm.policy, trainer.controller
+    controller.snapshots.warm_start = state_at(policy, start)
+    state_at(policy, trained)
+    trainer.algorithm.average.add(policy, 1)
+    given = trainer.sampler, policy, trainer.risk, Sizes(0, 1_000_000), 0, None, trainer.work.add
+    policy.load_state_dict(select(controller, Evaluator(*given, controller.constraints)).state)
+    assert trainer.sampler.table_policy(policy).probability[0, 0, 0] == pytest.approx(better)
 
 
 def test_the_best_snapshot_before_training_strayed_is_among_the_first_screened():
