@@ -132,9 +132,8 @@ class PPO(GrowingBatches):
 
     def decays(self, sampler: Sampler) -> dict[str, Decay]:
         """See `Algorithm.decays`."""
-        # A table's rows saturate one by one, and a Gaussian gets only a share of the bonus.
-        spec = sampler.spec
-        entropy = Decay(0.6 if spec.continuous else 0.3 if spec.states else 0.1, 1.5, 25)
+        # A Gaussian gets only a share of the bonus.
+        entropy = Decay(0.6 if sampler.spec.continuous else 0.3, 1.5, 25)
         own = {"gamma": Decay(0.001, 0.7, 50), "beta": Decay(0.08, 1.0, 400), "entropy": entropy}
         return super().decays(sampler) | own
 
