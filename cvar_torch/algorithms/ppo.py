@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -34,6 +35,8 @@ MINIBATCH_STEPS, MOST_MINIBATCHES, TABLE_MINIBATCHES = 256, 8, 4
 EPOCHS, PASSES = (4, 10), 400
 """A batch gets as many epochs, within this range, as make about so many passes in the whole run."""
 GROUP, NOVELTY = 2, 0.3
+COUNTDOWN = 4
+"""These features cover the last 16 steps. Further out, the one for the step will do."""
 LAST_CRITIC_STEP = 0.2
 """The critic's step size falls to this share of its first."""
 SHRINKAGE = 2.0
@@ -147,9 +150,14 @@ class PPO(GrowingBatches):
         return DampedMultiplier(proportional=0.8, initial=0.3, persistence=0.6)
 
     def design(
-        self, spec: Spec, network: NetworkFactory | None, *_: Any
+        self, spec: Spec, network: NetworkFactory | None, sampler: Sampler, *_: Any
     ) -> tuple[Spec, NetworkFactory | None]:
-        """Amounts are smooth in what is seen, and a smooth network learns them with less noise."""
+        """Add a countdown, since an order that would arrive after the end is wasted.
+
+        Amounts are smooth in what is seen, and a smooth network learns them with less noise.
+        """
+        if isinstance(sampler, StepSampler) and (horizon := sampler.spec.horizon):
+            spec = replace(spec, countdown=min(int(math.log2(horizon)), COUNTDOWN))
         if network is None and spec.action_scales and spec.states is None and spec.pixels is None:
             network = partial(Gaussian if spec.continuous else MLP, activation="silu")
         return spec, network

@@ -69,6 +69,7 @@ class Inputs:
         """`[n, context_size]`: ramps from -1 to 1 over successive stretches of each sum, and time.
 
         Ramps let a small network switch sharply at one amount while treating neighbours alike.
+        Those of `spec.countdown` do the same for the last steps, and are 0 before them.
         """
         spec = self.spec
         # A table's policy is constant within a level, so that its CSV file is exact.
@@ -77,7 +78,12 @@ class Inputs:
         # An export traces with stand-ins for tensors, which must not be cached.
         ramps = _ramps.__wrapped__ if torch.compiler.is_exporting() else _ramps
         source, slope, start, low, high, height = ramps(
-            spec.all_levels, spec.ramp_counts, spec.horizon, self.dtype, amounts.device
+            spec.all_levels,
+            spec.ramp_counts,
+            spec.horizon,
+            spec.countdown,
+            self.dtype,
+            amounts.device,
         )
         return (
             amounts.index_select(1, source).mul_(slope).sub_(start).clamp_(low, high).mul_(height)
@@ -155,6 +161,7 @@ def _ramps(
     levels: tuple[Levels, ...],
     counts: tuple[int, ...],
     horizon: int | None,
+    countdown: int,
     dtype: torch.dtype,
     device: torch.device,
 ) -> tuple[Tensor, ...]:
@@ -165,6 +172,8 @@ def _ramps(
         for ramp in range(count)
     ]
     if horizon is not None:
+        spans = (2**power for power in range(countdown))
+        ramps += [(len(levels), 1 / span, horizon / span - 2, 0, 1, 1.5) for span in spans]
         ramps.append((len(levels), 3.4 / horizon, 1.7, -1.7, 1.7, 1))
     table = torch.tensor(ramps, dtype=dtype, device=device).reshape(-1, 6)
     source, *others = table.T.contiguous()

@@ -87,6 +87,8 @@ class Spec:
     On a `Box` it replaces the bounds as the units of a draw. A discrete part that has one is an
     amount, counted in options from 0.
     """
+    countdown: int = field(default=0, kw_only=True)
+    """How many features mark the last steps before `horizon`. Each spans twice the one before."""
 
     def __post_init__(self) -> None:
         kinds = (spaces.Discrete, spaces.MultiDiscrete, spaces.Box)
@@ -171,7 +173,7 @@ class Spec:
     @property
     def context_size(self) -> int:
         """The width of `Inputs.context`."""
-        return self.ramps + (self.horizon is not None)
+        return self.ramps + (0 if self.horizon is None else self.countdown + 1)
 
     @property
     def features(self) -> int:

@@ -29,6 +29,7 @@ def describe_spec(spec: Spec) -> dict[str, Any]:
         "action_names": list(spec.action_names),
         "masked": spec.masked,
         "action_scales": [scale and list(scale) for scale in spec.action_scales],
+        "countdown": spec.countdown,
     }
 
 
@@ -50,6 +51,7 @@ def build_spec(record: dict[str, Any]) -> Spec:
         action_names=tuple(record.get("action_names", ())),
         masked=record.get("masked", False),
         action_scales=tuple(x and ActionScale(*x) for x in record.get("action_scales", ())),
+        countdown=record.get("countdown", 0),
     )
 
 
