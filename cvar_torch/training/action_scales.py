@@ -132,10 +132,13 @@ class Ladder:
         return tuple(map(self._scale, range(len(self.reach))))
 
     def around(self, actions: Floats) -> tuple[ActionScale | None, ...]:
-        """Each dimension's scale, from some of the environment's actions that are known to work."""
+        """Each dimension's scale, from some of the environment's actions that are known to work.
+
+        No larger ones have been tried, so the simulator may clip them.
+        """
         actions = actions.reshape(len(actions), -1) - self.first
         centre = actions.mean(0)
-        size = np.maximum(abs(centre - self.origin), 2 * actions.std(0))
+        size = np.maximum(abs(centre - self.origin) / CLIPPED, 2 * actions.std(0))
         return tuple(
             self._narrowed(place, centre[place], size[place] or 1.0) if searched else None
             for place, searched in enumerate(self.searched)

@@ -220,14 +220,18 @@ class Trainer:
         self.stall = Stall()
 
     def _change_course(self) -> None:
-        """Hand over if the algorithm asks to, or draw a policy that is stuck outside anew."""
+        """Hand over if the algorithm asks to, or draw a policy that is stuck outside anew.
+
+        A warm start is never thrown away. Its costs vary so little that a swing looks like a stall.
+        """
         algorithm, policy = self.algorithm, self.algorithm.policy
         if isinstance(algorithm, Planning):
             if (successor := algorithm.successor()) is not None:
                 self.take_up(self.attempt + 1, *successor, None)
         elif self.attempt < algorithm.restarts and self.controller.phase == "converge":
             in_time = self.progress < LAST_RESTART and isinstance(self.sampler, StepSampler)
-            if self.stall.found(algorithm.lagrangian) and in_time:
+            cold = self.controller.snapshots.warm_start is None
+            if self.stall.found(algorithm.lagrangian) and in_time and cold:
                 with seeded(algorithm.batch_seed("restart")):
                     fresh = Policy(policy.spec, policy.factory)
                     algorithm.initialise(fresh)

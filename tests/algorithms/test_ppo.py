@@ -137,6 +137,13 @@ def test_only_a_policy_that_is_stuck_outside_starts_again():
     assert torch.equal(weights(resumed), weights(stuck))
 
 
+def test_a_warm_start_that_is_stuck_outside_is_not_thrown_away():
+    start = trainer_of(Line(), Risk(0.9, 2)).algorithm.policy
+    settings = Settings(PPO(epochs=1), budget=Budget(steps=60_000), warm_start=start)
+    stuck = Trainer(SimulatorSampler(Line()), Risk(0.9, 2), settings)
+    assert train(stuck, 0.7).iterations == stuck.work.iterations
+
+
 @pytest.mark.parametrize(
     "options", [{"minibatches": 0}, {"part_steps": 0}, {"novelty": -1}, {"restarts": 0.5}]
 )

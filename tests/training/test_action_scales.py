@@ -43,6 +43,14 @@ def test_the_scale_reaches_a_constant_that_is_inside_the_limit():
     assert scale.centre + scale.radius >= 65
 
 
+def test_a_rules_scale_is_as_wide_as_its_actions_vary_but_never_nothing():
+    actions = np.column_stack([np.full(100, 60.0), np.tile([0.0, 120.0], 50)])
+    steady, varied = Ladder(Spec(SEEN, Box(0, np.inf, (2,)))).around(actions)
+    assert steady.centre == varied.centre == 60
+    assert 0 < steady.radius < 30
+    assert varied.radius >= 60
+
+
 @pytest.mark.parametrize(("space", "best"), [(Box(-2, 2, (1,)), 0.01), (Box(0, 1, (1,)), 0.5)])
 def test_bounds_that_are_near_enough_stay_the_units(space, best):
     ladder = Ladder(Spec(SEEN, space))
