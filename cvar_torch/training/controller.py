@@ -25,7 +25,8 @@ SEARCH_UNTIL, STEER_FROM = 0.5, 0.8
 MARGIN = 4.5
 """About how many standard errors of the verdict a returned policy lies inside the limit."""
 FULL_MARGIN_FROM = 0.3
-"""Where lambda aims inside throughout, it has the whole margin from this share of the terms on."""
+"""Where lambda aims inside throughout, it has the whole margin from this share of the terms on.
+A warm start has it at once."""
 PLACING_BLOCKS = 5
 """With no selection, lambda places the policy by about this many of the last blocks."""
 MOST_STEERING = 8
@@ -75,10 +76,12 @@ class Controller:
 
     @property
     def outside(self) -> bool:
-        """Whether the latest block is over a limit that lambda may yet bring it to."""
-        block = self.latest
-        each = zip(block.limits, block.overshoots(self.constraints), strict=True)
-        return any(over and not means.out_of_reach for means, over in each)
+        """Whether the latest block lacks half its margin, at a limit that lambda may yet reach."""
+        each = zip(self.latest.each(self.constraints), self.offsets, strict=True)
+        return any(
+            means.risk + offset / 2 > constraint.limit.bound and not means.out_of_reach
+            for (means, constraint), offset in each
+        )
 
     @property
     def latest(self) -> Block:
@@ -122,6 +125,7 @@ class Controller:
         elif self.aims_inside:
             # An untrained policy's tail is so wide that its margin would wind lambda up.
             share = min(algorithm.clock.lateness / FULL_MARGIN_FROM, 1.0) ** 2
+            share = share if self.snapshots.warm_start is None else 1.0
             for place, needed in enumerate(margins):
                 self._aim(place, (share * needed + self.offsets[place]) / 2)
         elif progress >= STEER_FROM:

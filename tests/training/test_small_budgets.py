@@ -6,6 +6,7 @@ import pytest
 from gymnasium.spaces import Box, Discrete
 
 from cvar_torch import Budget, Monitor, train_policy
+from cvar_torch.training.blocks import Block, LimitMeans
 
 
 class Shortfall(gymnasium.Env):
@@ -35,11 +36,11 @@ class Shortfall(gymnasium.Env):
 
 class Progress(Monitor):
     def pause(self, trainer):
-        self.reached = trainer.progress
+        self.reached, self.controller = trainer.progress, trainer.controller
 
 
-def trained(toll, limit):
-    monitor, budget = Progress(), Budget(steps=20_000)
+def trained(toll, limit, monitor=None):
+    monitor, budget = monitor or Progress(), Budget(steps=20_000)
     options = {"algorithm": "ppo_cvar", "budget": budget, "monitor": monitor}
     return train_policy(lambda: Shortfall(toll), 0.9, limit, **options), monitor.reached
 
@@ -56,3 +57,12 @@ def test_only_a_policy_that_is_outside_trains_on_into_the_verdicts_share(limit, 
     assert (reached > 1.1) == outside
     assert result.work.steps <= 20_000
     assert result.assessment.steps >= 0.1 * 20_000
+
+
+def test_a_policy_with_under_half_its_margin_counts_as_outside():
+    trained(1.0, 7.5, monitor := Progress())
+    controller = monitor.controller
+    controller.offsets = [1.0]
+    for risk, outside in ((6.9, False), (7.1, True)):
+        controller.block = controller.previous = Block([LimitMeans(10, risk=risk)], episodes=10)
+        assert controller.outside == outside
