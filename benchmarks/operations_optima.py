@@ -60,10 +60,10 @@ def dual_sourcing() -> Table:
 
 
 def main() -> None:
-    """Print each optimum."""
-    for table in (perishable, dual_sourcing):
+    """Print each optimum, and that of a limit which leaves the verdict a slight margin."""
+    for table, share in product((perishable, dual_sourcing), (1.0, 0.99)):
         problem = PROBLEMS[table.__name__]
-        best = exact.solve(table(), problem.alpha, problem.limit)
+        best = exact.solve(table(), problem.alpha, share * problem.limit)
         print(f"{table.__name__}: E[G] {best.expected_cost:.1f}, CVaR {best.cvar:.2f}", flush=True)
 
 
