@@ -56,14 +56,14 @@ class DiscreteActions(nn.Module):
             )
         if isinstance(output, Categorical):
             logits = logits.clamp(min=NEVER)
-        if self.amounts is not None:
-            if sharpness is not None:
-                logits = logits * torch.where(self.amounts, (1 - sharpness) ** -2, 1.0)
-            logits = logits.clamp(min=NEVER / 10)  # A far amount is still not a forbidden one.
+        # A narrow bump can put every option's logit below NEVER, and the nearest must still win.
+        forbidden = NEVER if self.amounts is None else NEVER**3
+        if sharpness is not None and self.amounts is not None:
+            logits = logits * torch.where(self.amounts, (1 - sharpness) ** -2, 1.0)
         if mask is not None:
-            logits = torch.where(mask, logits, NEVER)
+            logits = torch.where(mask, logits, forbidden)
         if not self.single:
-            logits = nn.functional.pad(logits, (0, 1), value=NEVER)[:, self.columns]
+            logits = nn.functional.pad(logits, (0, 1), value=forbidden)[:, self.columns]
         if sharpness is not None and self.amounts is None:
             least = logits.amax(-1, keepdim=True) + sharpness.log()
             logits = torch.where(logits >= least, logits, NEVER)

@@ -96,6 +96,21 @@ def test_an_amount_is_a_gaussian_bump_beside_a_free_choice(sharpness, tmp_path):
     assert choice[:3] == pytest.approx(np.exp([0, 1, 2]) / np.exp([0, 1, 2]).sum(), abs=1e-5)
 
 
+@pytest.mark.parametrize("mean", [-500.0, -20.0, 20.0, 500.0])
+def test_a_narrow_bump_beyond_the_options_takes_the_nearest_that_is_allowed(mean):
+    policy = Policy(Spec(SEEN, MultiDiscrete([12, 9]), action_scales=(None, (4.0, 2.0))))
+    with torch.no_grad():
+        policy.network.head.bias[0] = mean
+    policy.sharpness.fill_(0.999)
+    inner = np.ones(21, bool)
+    inner[[12, 20]] = False
+    for mask, ends in ((None, (0, 8)), (inner, (1, 7))):
+        assert {policy.act(np.zeros(1), mask=mask)[1] for _ in range(20)} == {ends[mean > 0]}
+        allowed = None if mask is None else torch.from_numpy(mask)[None]
+        policy.distribution(policy.example(), allowed).entropy().sum().backward()
+        assert all(x.grad.isfinite().all() for x in policy.parameters())
+
+
 class Dial(gymnasium.Env):
     """The best action is 0.5, which costs nothing."""
 
