@@ -31,6 +31,8 @@ FEWEST_TAIL = 50
 """A sample holds this many tail episodes, if the budget allows."""
 PAIRED_SHARE = 0.1
 """With no selection, a warm start and its rival each get this share of the verdict's episodes."""
+VETTING_SHARE = 0.3
+"""A warm start that wins then gets this share too, since those few hold next to no tail."""
 
 
 class Choice(NamedTuple):
@@ -86,22 +88,32 @@ def select(controller: Controller, evaluator: Evaluator) -> Choice:
     trained = controller.best_trained()
     if snapshots.warm_start is None or episodes:  # With a mere handful there is nothing to spare.
         return Choice(trained)
-    return Choice(_better_of(evaluator, trained, snapshots.warm_start))
+    return Choice(_better_of(evaluator, trained, snapshots.warm_start, controller.outside))
 
 
-def _better_of(evaluator: Evaluator, trained: State, start: State) -> State:
-    """`start` if the same few episodes show it to be as safe, and cheaper or alone inside."""
-    count, limits = PAIRED_SHARE * evaluator.sizes.verdict, evaluator.limits
-    new, old = (evaluator.sample(state, count, "paired") for state in (trained, start))
+def _better_of(evaluator: Evaluator, trained: State, start: State, outside: bool) -> State:
+    """`start` if it is inside the limits, and either cheaper or the only one that is.
+
+    `outside` is what training's episodes say of `trained`. Those here are too few to overrule them.
+    """
+    episodes, limits = evaluator.sizes.verdict, evaluator.limits
+    new, old = (evaluator.sample(x, PAIRED_SHARE * episodes, "paired") for x in (trained, start))
+    cheaper = old.mean_cost <= new.mean_cost and len(limits) == len(evaluator.constraints)
+    broken = [limit for limit in limits if outside and limit.measure(new) > limit.bound]
+    if not (cheaper or broken or new.capped):
+        return trained
+    if limits:
+        old = Outcomes.pool([old, evaluator.sample(start, VETTING_SHARE * episodes, "vetting")])
 
     def inside(limit: Limit) -> bool:
         """Whether `start` is, with a standard error to spare."""
         return limit.measure(old) + limit.deviation(old) / math.sqrt(old.count) <= limit.bound
 
-    safe = all(inside(limit) or limit.measure(old) <= limit.measure(new) for limit in limits)
-    cheaper = old.mean_cost <= new.mean_cost and len(limits) == len(evaluator.constraints)
-    broken = new.capped or any(inside(x) and x.measure(new) > x.bound for x in limits)
-    return start if safe and (cheaper or broken) and not old.capped else trained
+    def no_worse(limit: Limit) -> bool:
+        return cheaper and limit in broken and limit.measure(old) <= limit.measure(new)
+
+    safe = all(inside(limit) or no_worse(limit) for limit in limits)
+    return start if safe and not old.capped else trained
 
 
 class Selector:

@@ -127,9 +127,29 @@ def test_with_no_selection_the_cheaper_that_is_inside_is_returned(start, trained
     controller.snapshots.warm_start = state_at(policy, start)
     state_at(policy, trained)
     trainer.algorithm.average.add(policy, 1)
+    seen = trainer.sampler.outcomes(policy, 100_000, 0)
+    controller.previous = Block([LimitMeans(seen.count, risk=seen.cvar(0.95))], episodes=seen.count)
     given = trainer.sampler, policy, trainer.risk, Sizes(0, 1_000_000), 0, None, trainer.work.add
     policy.load_state_dict(select(controller, Evaluator(*given, controller.constraints)).state)
     assert trainer.sampler.table_policy(policy).probability[0, 0, 0] == pytest.approx(better)
+
+
+def test_a_start_that_was_lucky_in_its_first_episodes_is_not_returned():
+    settings = Settings(budget=Budget(iterations=1))
+    trainer = Trainer(TableSampler(build_table(ROADS)), Risk(0.95, 4), settings)
+    policy, controller = trainer.algorithm.policy, trainer.controller
+    start, lucky = state_at(policy, 0.8), state_at(policy, 0.4)
+    controller.snapshots.warm_start = start
+    state_at(policy, 0.2)
+    trainer.algorithm.average.add(policy, 1)
+
+    class Lucky(Evaluator):
+        def sample(self, state, count, label):
+            state = lucky if state is start and label == "paired" else state
+            return super().sample(state, count, label)
+
+    given = trainer.sampler, policy, trainer.risk, Sizes(0, 1_000_000), 0, None, trainer.work.add
+    assert select(controller, Lucky(*given, controller.constraints)).state is not start
 
 
 def test_the_best_snapshot_before_training_strayed_is_among_the_first_screened():
