@@ -8,5 +8,5 @@ minibatches: null  # Updates in each pass; by default up to 8, of at least 256 s
 clip: null  # How far a probability ratio may move from 1, for a step whose advantage is of a usual size.
 part_steps: null  # Update after this many steps, within episodes too; by default only if they are long.
 novelty: null  # The pull towards rare observations while a limit is broken; by default 0.3, or 0 for amounts.
-restarts: null  # The most new starts of a policy that is stuck outside a limit.
+restarts: null  # The most new starts of a policy that is stuck outside a limit. A warm start gets none.
 group: null  # This many episodes of a Gymnasium environment share a seed, and cancel its noise; by default 2.
