@@ -58,8 +58,10 @@ class DiscreteActions(nn.Module):
             logits = logits.clamp(min=NEVER)
         # A narrow bump can put every option's logit below NEVER, and the nearest must still win.
         forbidden = NEVER if self.amounts is None else NEVER**3
-        if sharpness is not None and self.amounts is not None:
-            logits = logits * torch.where(self.amounts, (1 - sharpness) ** -2, 1.0)
+        if self.amounts is not None:
+            if sharpness is not None:
+                logits = logits * torch.where(self.amounts, (1 - sharpness) ** -2, 1.0)
+            logits = logits.clamp(min=forbidden / 10)  # A far amount is still not a forbidden one.
         if mask is not None:
             logits = torch.where(mask, logits, forbidden)
         if not self.single:
