@@ -126,8 +126,8 @@ def _state(generator: Any) -> Any:
 
 
 def _parts(item: Any) -> list[Any]:
-    home = item.__module__ if type(item) is FunctionType else getattr(type(item), "__module__", "")
-    if str(home).startswith(OPAQUE) or isinstance(item, NUMPY_GENERATORS):
+    home = module_of(item if type(item) is FunctionType else type(item))
+    if home.startswith(OPAQUE) or isinstance(item, NUMPY_GENERATORS):
         return []
     if isinstance(item, np.random.Generator):
         return [item.bit_generator]
@@ -138,7 +138,7 @@ def _parts(item: Any) -> list[Any]:
         items = item.values() if isinstance(item, dict) else item
         return list(items) if by_name else _unless_data(items)
     if isinstance(item, type):
-        own = (kind for kind in item.__mro__ if is_users(getattr(kind, "__module__", "builtins")))
+        own = (kind for kind in item.__mro__ if is_users(module_of(kind)))
         return [value for kind in own for value in vars(kind).values()]
     if isinstance(item, FunctionType):
         named = [home.get(name) for home, name in globals_named_by(item)]
@@ -180,6 +180,11 @@ def _names(code: CodeType, attributes: bool) -> tuple[str, ...]:
     loads = (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
     inner = (_names(part, attributes) for part in code.co_consts if isinstance(part, CodeType))
     return sum(inner, code.co_names if attributes else tuple(loads))
+
+
+def module_of(kind: type | FunctionType) -> str:
+    """Its module's name. Some extension types have none, such as SWIG's in Box2D."""
+    return str(getattr(kind, "__module__", "builtins"))
 
 
 def is_users(module: Any) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 from gymnasium import Env, Space, Wrapper
 from gymnasium.vector import VectorEnv, VectorWrapper
 
-from cvar_torch.sampling.generators import globals_named_by, is_users
+from cvar_torch.sampling.generators import globals_named_by, is_users, module_of
 
 AMOUNTS = (int, float, np.integer, np.floating, datetime.date, datetime.timedelta, np.datetime64)
 MOST_PLACES, MOST_ITEMS, MOST_NUMBERS = 5000, 32, 10_000
@@ -69,7 +69,7 @@ def holdings(root: Any) -> dict[str, Held]:
 def _is_array(item: Any) -> bool:
     if isinstance(item, np.ndarray):
         return item.dtype.kind in "iuf" and item.size <= MOST_NUMBERS
-    if type(item).__name__ != "Tensor" or type(item).__module__ != "torch":
+    if type(item).__name__ != "Tensor" or module_of(type(item)) != "torch":
         return False
     plain = item.is_leaf and not item.requires_grad and "bool" not in str(item.dtype)
     return bool(plain and item.numel() <= MOST_NUMBERS)
@@ -77,7 +77,7 @@ def _is_array(item: Any) -> bool:
 
 def _is_table(item: Any) -> bool:
     """Whether it is a frame or a large array."""
-    home = str(type(item).__module__).partition(".")[0]
+    home = module_of(type(item)).partition(".")[0]
     return home in ("numpy", "pandas", "polars", "torch") and bool(getattr(item, "shape", ()))
 
 
@@ -108,7 +108,7 @@ def _parts(path: str, item: Any) -> list[Part]:
         return [
             (f"{kind.__name__}.{name}", part, _attribute(kind, name))
             for kind in item.__mro__
-            if is_users(kind.__module__)
+            if is_users(module_of(kind))
             for name, part in vars(kind).items()
             if not name.startswith("__") or isinstance(part, FunctionType)
         ]
@@ -118,7 +118,7 @@ def _parts(path: str, item: Any) -> list[Part]:
 def _of_instance(path: str, item: Any) -> list[Part]:
     kind = type(item)
     wraps = isinstance(item, Wrapper | VectorWrapper)
-    own = is_users(kind.__module__) and not isinstance(item, Space)
+    own = is_users(module_of(kind)) and not isinstance(item, Space)
     if not (own or isinstance(item, Env | VectorEnv | SimpleNamespace)):
         return []
     slots = (name for base in kind.__mro__ for name in vars(base).get("__slots__", ()))

@@ -12,7 +12,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from cvar_torch.errors import CvarTorchError, EnvironmentFailure, InputError
-from cvar_torch.sampling.generators import seeded_globals
+from cvar_torch.sampling.generators import module_of, seeded_globals
 from cvar_torch.sampling.gym.base import OLD_API
 
 ENGINES = frozenset(
@@ -86,7 +86,7 @@ def is_heavy(env: Any) -> bool:
     """Whether the environment runs on a physics engine or an emulator."""
     held = [env.unwrapped, *vars(env.unwrapped).values()]
     modules = {getattr(item, "__name__", "") for item in held if isinstance(item, ModuleType)}
-    modules |= {str(type(item).__module__) for item in held}
+    modules |= {module_of(type(item)) for item in held}
     return any(module.partition(".")[0] in ENGINES for module in modules)
 
 

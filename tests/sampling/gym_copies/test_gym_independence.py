@@ -323,3 +323,17 @@ def test_workers_run_behind_a_launcher(tmp_path, monkeypatch):
         with pytest.raises(subprocess.TimeoutExpired):  # It does not end by itself.
             sampler.pool.processes[0].wait(2)
         assert sampler.outcomes(Policy(sampler.spec), 9, 0).steps >= 9
+
+
+def test_an_environment_may_hold_objects_whose_type_names_no_module():
+    """As those of Box2D do. A type that is made where there is no `__name__` has none."""
+    body = eval("type('Body', (), {})", {})
+    assert not hasattr(body, "__module__")
+
+    def make():
+        env = Countdown()
+        env.body, env.kind = body(), body
+        return env
+
+    with closing(gym_sampler(GymEnvironment(factory=make, vector="sync"))) as sampler:
+        assert sampler.outcomes(Policy(sampler.spec), 400, 0).length == pytest.approx(5, abs=0.8)
