@@ -39,6 +39,11 @@ COUNTDOWN = 4
 """These features cover the last 16 steps. Further out, the one for the step will do."""
 LAST_CRITIC_STEP = 0.2
 """The critic's step size falls to this share of its first."""
+LEAST_SPREAD = 150
+"""A Gaussian's learned spread stays above this many step sizes.
+
+One step of Adam would otherwise carry the mean past the clip, and the policy would only wander.
+"""
 SHRINKAGE = 2.0
 """A tabular policy's own terms for levels and phases decay at this times the temperature.
 
@@ -119,6 +124,10 @@ class PPO(GrowingBatches):
                 norm = self.step_theta()
         moved = self.clock.size("gamma") * self.epochs * count
         self.policy.shrink(math.exp(-SHRINKAGE * self.clock.size("entropy") * moved))
+        if not self.narrows() and moved > 0:
+            for part in self.policy.modules():
+                if isinstance(part, Gaussian):
+                    part.widen_to(LEAST_SPREAD * self.clock.size("gamma"))
         return dealt[0][0].entropy, norm
 
     def loss(self, decisions: Decisions, old: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """A Gaussian MLP for `Box` actions."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -77,3 +78,10 @@ class Gaussian(nn.Module):
         if torch.is_grad_enabled():
             normal.barrier = -(raw - raw.detach().clamp(*self.ends)).abs().sum(1)
         return normal
+
+    @torch.no_grad()
+    def widen_to(self, least: float) -> None:
+        """Raise each standard deviation that is below `least`, though not above its first value."""
+        room = max(math.log(self.std / least), 1e-5) / SPREAD_RATE
+        self.spread.clamp_(min=-room)
+        self.spread.copy_(torch.where(self.bounded, self.spread.clamp(max=room), self.spread))

@@ -137,6 +137,30 @@ def test_only_a_policy_that_is_stuck_outside_starts_again():
     assert torch.equal(weights(resumed), weights(stuck))
 
 
+class Aim(Simulator):
+    """Any noise in the action costs, and nothing else is random."""
+
+    observation_space, action_space = Box(-1, 1, (1,)), Box(-1, 1, (1,))
+    horizon, noise_size = 1, 1
+
+    def reset(self, noise):
+        return torch.zeros(len(noise), 1)
+
+    def step(self, state, action, noise, t):
+        return Transition(state, action[:, 0].abs(), 0 * noise[:, 0])
+
+
+@pytest.mark.parametrize("spread", [-1.0, 1.0])
+def test_a_spread_that_one_step_would_leap_over_is_widened(spread):
+    trainer = trainer_of(Aim(), NoRisk(0.9), epochs=1, batch=64)
+    policy = trainer.algorithm.policy
+    torch.nn.init.constant_(policy.network.spread, spread)
+    step_size = trainer.algorithm.clock.size("gamma")
+    assert policy.distribution(policy.example()).stddev.item() < 5 * step_size
+    trainer.iterate()
+    assert 100 * step_size < policy.distribution(policy.example()).stddev.item() < 0.3
+
+
 def test_a_warm_start_that_is_stuck_outside_is_not_thrown_away():
     start = trainer_of(Line(), Risk(0.9, 2)).algorithm.policy
     settings = Settings(PPO(epochs=1), budget=Budget(steps=60_000), warm_start=start)
