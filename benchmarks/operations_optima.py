@@ -61,10 +61,11 @@ def dual_sourcing() -> Table:
 
 def main() -> None:
     """Print each optimum, and that of a limit which leaves the verdict a slight margin."""
-    for table, share in product((perishable, dual_sourcing), (1.0, 0.99)):
-        problem = PROBLEMS[table.__name__]
-        best = exact.solve(table(), problem.alpha, share * problem.limit)
-        print(f"{table.__name__}: E[G] {best.expected_cost:.1f}, CVaR {best.cvar:.2f}", flush=True)
+    for name, table in (("perishable", perishable()), ("dual_sourcing", dual_sourcing())):
+        problem = PROBLEMS[name]
+        for share in (1.0, 0.99):
+            best = exact.solve(table, problem.alpha, share * problem.limit)
+            print(f"{name}: E[G] {best.expected_cost:.1f}, CVaR {best.cvar:.2f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -94,6 +94,7 @@ def select(controller: Controller, evaluator: Evaluator) -> Choice:
 def _better_of(evaluator: Evaluator, trained: State, start: State, outside: bool) -> State:
     """`start` if it is inside the limits, and either cheaper or the only one that is.
 
+    At a limit that both break, a cheaper `start` need only be no riskier.
     `outside` is what training's episodes say of `trained`. Those here are too few to overrule them.
     """
     episodes, limits = evaluator.sizes.verdict, evaluator.limits

@@ -225,13 +225,13 @@ class Trainer:
         A warm start is never thrown away. Its costs vary so little that a swing looks like a stall.
         """
         algorithm, policy = self.algorithm, self.algorithm.policy
+        cold = self.controller.snapshots.warm_start is None
         if isinstance(algorithm, Planning):
             if (successor := algorithm.successor()) is not None:
                 self.take_up(self.attempt + 1, *successor, None)
-        elif self.attempt < algorithm.restarts and self.controller.phase == "converge":
+        elif cold and self.attempt < algorithm.restarts and self.controller.phase == "converge":
             in_time = self.progress < LAST_RESTART and isinstance(self.sampler, StepSampler)
-            cold = self.controller.snapshots.warm_start is None
-            if self.stall.found(algorithm.lagrangian) and in_time and cold:
+            if self.stall.found(algorithm.lagrangian) and in_time:
                 with seeded(algorithm.batch_seed("restart")):
                     fresh = Policy(policy.spec, policy.factory)
                     algorithm.initialise(fresh)

@@ -115,41 +115,49 @@ def test_a_candidate_that_never_ends_costs_only_a_few_episodes():
     assert 1 <= sum(capped) <= 2
 
 
-@pytest.mark.parametrize(
-    ("start", "trained", "better"),
-    [(0.4, 0.2, 0.4), (0.2, 0.4, 0.4), (0.8, 0.2, 0.2), (0.2, 0.8, 0.2)],
-    ids=["a cheaper start", "a dearer start", "a start outside", "a trained policy outside"],
-)
-def test_with_no_selection_the_cheaper_that_is_inside_is_returned(start, trained, better):
+def started_from(start, trained):
+    """A run whose warm start and whose output take the first action with these chances."""
     settings = Settings(budget=Budget(iterations=1))
     trainer = Trainer(TableSampler(build_table(ROADS)), Risk(0.95, 4), settings)
     policy, controller = trainer.algorithm.policy, trainer.controller
     controller.snapshots.warm_start = state_at(policy, start)
     state_at(policy, trained)
     trainer.algorithm.average.add(policy, 1)
+    return trainer
+
+
+def unselected(trainer, evaluator=Evaluator):
+    """The state that is returned where selection has no episodes."""
+    policy, controller = trainer.algorithm.policy, trainer.controller
+    given = trainer.sampler, policy, trainer.risk, Sizes(0, 1_000_000), 0, None, trainer.work.add
+    return select(controller, evaluator(*given, controller.constraints)).state
+
+
+@pytest.mark.parametrize(
+    ("start", "trained", "better"),
+    [(0.4, 0.2, 0.4), (0.2, 0.4, 0.4), (0.8, 0.2, 0.2), (0.2, 0.8, 0.2)],
+    ids=["a cheaper start", "a dearer start", "a start outside", "a trained policy outside"],
+)
+def test_with_no_selection_the_cheaper_that_is_inside_is_returned(start, trained, better):
+    trainer = started_from(start, trained)
+    policy, controller = trainer.algorithm.policy, trainer.controller
     seen = trainer.sampler.outcomes(policy, 100_000, 0)
     controller.previous = Block([LimitMeans(seen.count, risk=seen.cvar(0.95))], episodes=seen.count)
-    given = trainer.sampler, policy, trainer.risk, Sizes(0, 1_000_000), 0, None, trainer.work.add
-    policy.load_state_dict(select(controller, Evaluator(*given, controller.constraints)).state)
+    policy.load_state_dict(unselected(trainer))
     assert trainer.sampler.table_policy(policy).probability[0, 0, 0] == pytest.approx(better)
 
 
 def test_a_start_that_was_lucky_in_its_first_episodes_is_not_returned():
-    settings = Settings(budget=Budget(iterations=1))
-    trainer = Trainer(TableSampler(build_table(ROADS)), Risk(0.95, 4), settings)
-    policy, controller = trainer.algorithm.policy, trainer.controller
-    start, lucky = state_at(policy, 0.8), state_at(policy, 0.4)
-    controller.snapshots.warm_start = start
-    state_at(policy, 0.2)
-    trainer.algorithm.average.add(policy, 1)
+    trainer = started_from(0.8, 0.2)
+    start = trainer.controller.snapshots.warm_start
+    lucky = state_at(trainer.algorithm.policy.copy(), 0.4)
 
     class Lucky(Evaluator):
         def sample(self, state, count, label):
             state = lucky if state is start and label == "paired" else state
             return super().sample(state, count, label)
 
-    given = trainer.sampler, policy, trainer.risk, Sizes(0, 1_000_000), 0, None, trainer.work.add
-    assert select(controller, Lucky(*given, controller.constraints)).state is not start
+    assert unselected(trainer, Lucky) is not start
 
 
 def test_the_best_snapshot_before_training_strayed_is_among_the_first_screened():
