@@ -14,6 +14,7 @@ from cvar_torch.cli.judging import held_out_figures
 from cvar_torch.cli.progress import Bar
 from cvar_torch.cli.settings import build_device, build_importance, build_network, torch_threads
 from cvar_torch.cli.stopping import Stopping
+from cvar_torch.envs.generators import seeded_globals
 from cvar_torch.envs.table import Table
 from cvar_torch.envs.totals import SUM
 from cvar_torch.errors import InputError
@@ -24,7 +25,6 @@ from cvar_torch.recordings.saving import Examples
 from cvar_torch.rules import Rule, bound, rival
 from cvar_torch.rules.judging import shift_for, usual_episodes
 from cvar_torch.rules.table import runner_for
-from cvar_torch.sampling.generators import seeded_globals
 from cvar_torch.sampling.making import make_sampler
 from cvar_torch.seeds import derive
 from cvar_torch.storage import data_files, run_folder

@@ -14,8 +14,8 @@ from cvar_torch.arrays import Indices
 from cvar_torch.envs.gym import GymEnvironment
 from cvar_torch.errors import CvarTorchError
 from cvar_torch.policies import Inputs
-from cvar_torch.sampling.gym.copies import Copies
-from cvar_torch.sampling.gym.making import peel
+from cvar_torch.pools.copies import Copies
+from cvar_torch.pools.making import peel
 from cvar_torch.sampling.gym.sampler import GymSampler
 from cvar_torch.sampling.steps.hooks import Steps, Watcher
 

@@ -9,6 +9,7 @@ from cvar_torch.cli import rules
 from cvar_torch.cli.build import build_problem, saved_environment
 from cvar_torch.cli.evaluating import policy_of
 from cvar_torch.cli.settings import torch_threads
+from cvar_torch.envs.generators import seeded_globals
 from cvar_torch.errors import CvarTorchError, InputError
 from cvar_torch.limits import Series
 from cvar_torch.policies import Spec
@@ -16,7 +17,6 @@ from cvar_torch.recordings.picking import Picker, stepwise
 from cvar_torch.reporting.behaviour import Decisions, StateMap, watch
 from cvar_torch.reporting.records import Record
 from cvar_torch.rules import bound
-from cvar_torch.sampling.generators import seeded_globals
 from cvar_torch.sampling.making import make_sampler
 from cvar_torch.storage.run_folder import RunFolder
 from cvar_torch.training.setup import check_fit

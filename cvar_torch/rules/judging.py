@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from cvar_torch.envs.generators import seeded_globals
 from cvar_torch.errors import InputError
 from cvar_torch.importance import Importance, Shift
 from cvar_torch.importance.noise_shift import NoiseShift
@@ -15,7 +16,6 @@ from cvar_torch.rules.policy import RulePolicy
 from cvar_torch.rules.rule import Rule
 from cvar_torch.rules.table import SteppedTable
 from cvar_torch.sampling.base import Sampler
-from cvar_torch.sampling.generators import seeded_globals
 from cvar_torch.sampling.making import sampler_for
 from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.seeds import derive

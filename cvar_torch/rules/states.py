@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cvar_torch.arrays import Indices
+from cvar_torch.envs import generators
 from cvar_torch.errors import InputError
-from cvar_torch.sampling import generators
 
 Decide = Callable[..., Any]
 

@@ -15,13 +15,13 @@ from torch import Tensor
 from cvar_torch import compat, ranks
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.compat.sampling import ReleasedCredit
+from cvar_torch.envs.allowance import Allowance
 from cvar_torch.envs.simulator import Start
 from cvar_torch.envs.totals import SUM, Series
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Payoffs, Risk, Totals
 from cvar_torch.policies import Policy, Spec
 from cvar_torch.risk.outcomes import Outcomes
-from cvar_torch.sampling.allowance import Allowance
 
 Review = dict[str, Any] | None
 __getattr__ = compat.forward(__name__)

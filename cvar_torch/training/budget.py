@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvar_torch import checks, ranks
+from cvar_torch.envs.allowance import Allowance
 from cvar_torch.risk.outcomes import Outcomes
-from cvar_torch.sampling.allowance import Allowance
 from cvar_torch.sampling.base import Pace
 
 JUDGING_SHARE, MEASURING_SHARE = 0.3, 0.1

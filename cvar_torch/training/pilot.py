@@ -11,12 +11,12 @@ from torch import nn
 
 from cvar_torch import ranks
 from cvar_torch.arrays import Floats
+from cvar_torch.envs.generators import seeded_globals
 from cvar_torch.limits import Risk
 from cvar_torch.policies import Inputs, Policy, Spec
 from cvar_torch.policies.amounts import FIRST_SPREAD, Amounts
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
-from cvar_torch.sampling.generators import seeded_globals
 from cvar_torch.sampling.steps.trace import StepTrace
 from cvar_torch.seeds import derive
 from cvar_torch.training.action_scales import (

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,8 @@ from cvar_torch.limits import Limit
 from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
 
+STORED_FINGERPRINTS = "witnesses"
+"""Their key in a stored verdict."""
 AGREEMENT = 1e-7
 """Replayed episodes may differ by this relative amount, as sums in another order do."""
 
@@ -61,8 +63,8 @@ class Entry(NamedTuple):
     seen: Sums
 
 
-class Witness(NamedTuple):
-    """Some plain episodes, by which a later verdict can tell whether it is about the same thing."""
+class Fingerprint(NamedTuple):
+    """A summary of seeded episodes, which a later verdict replays to see that nothing changed."""
 
     seed: int
     episodes: int
@@ -73,14 +75,14 @@ class Witness(NamedTuple):
     """See `Sampler.layout`."""
 
     @staticmethod
-    def of(seed: int, outcomes: Outcomes, layout: tuple[int, ...] = ()) -> "Witness":
+    def of(seed: int, outcomes: Outcomes, layout: tuple[int, ...] = ()) -> "Fingerprint":
         """For the episodes that this seed gave."""
         moments = [outcomes.mean_cost, outcomes.cost_variance**0.5]
         for own in (outcomes, *outcomes.others):
             moments += [own.mean_risk, own.risk_variance**0.5]
-        return Witness(seed, outcomes.count, outcomes.steps, tuple(moments), layout)
+        return Fingerprint(seed, outcomes.count, outcomes.steps, tuple(moments), layout)
 
-    def agrees(self, other: "Witness") -> bool:
+    def agrees(self, other: "Fingerprint") -> bool:
         """Whether the episodes were the same, up to rounding."""
         if self[:3] != other[:3] or len(self.moments) != len(other.moments):
             return False
@@ -111,7 +113,7 @@ class Evidence:
     episodes: int = 0
     """All episodes that were run, with those that only taught importance sampling."""
     steps: int = 0
-    witnesses: tuple[Witness, ...] = ()
+    fingerprints: tuple[Fingerprint, ...] = ()
     cost_range: tuple[float, float] = (math.inf, -math.inf)
     """The least and the largest G."""
     dependence: str | None = None
@@ -126,8 +128,9 @@ class Evidence:
         """The evidence as tensors and plain values."""
         rounds = [[[*e[:2], list(e.expected), list(e.seen)] for e in each] for each in self.rounds]
         outcomes = None if self.outcomes is None else self.outcomes.state_dict()
-        witnesses = [list(witness) for witness in self.witnesses]
-        return vars(self) | {"rounds": rounds, "outcomes": outcomes, "witnesses": witnesses}
+        state = vars(self) | {"rounds": rounds, "outcomes": outcomes}
+        state[STORED_FINGERPRINTS] = [list(each) for each in state.pop("fingerprints")]
+        return state
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> "Evidence":
@@ -137,8 +140,9 @@ class Evidence:
             for each in state["rounds"]
         )
         outcomes = None if state["outcomes"] is None else Outcomes.from_state(state["outcomes"])
-        witnesses = tuple(Witness(*each) for each in state.get("witnesses", ()))
-        return replace(Evidence(**state), rounds=rounds, outcomes=outcomes, witnesses=witnesses)
+        state = state | {"rounds": rounds, "outcomes": outcomes}
+        fingerprints = tuple(Fingerprint(*each) for each in state.pop(STORED_FINGERPRINTS, ()))
+        return Evidence(**state, fingerprints=fingerprints)
 
 
 def subject_of(policy: Policy, limits: tuple[Limit, ...], name: str | None = None) -> str:

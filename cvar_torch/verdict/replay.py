@@ -8,15 +8,15 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from cvar_torch import ranks
+from cvar_torch.envs.generators import seeded_globals
 from cvar_torch.importance import Shift
 from cvar_torch.limits import Limit
 from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.risk.ties import slack
 from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
-from cvar_torch.sampling.generators import seeded_globals
 from cvar_torch.seeds import derive
-from cvar_torch.verdict.evidence import Evidence, Witness, subject_of
+from cvar_torch.verdict.evidence import Evidence, Fingerprint, subject_of
 
 FEWEST_COMPARED, MOST_COMPARED, ERRORS = 400, 4000, 4.0
 """A verdict that kept no seeds must agree with this many new episodes, within these errors."""
@@ -69,19 +69,19 @@ def check(
     """Replay the first stored round, and more of them up to about `episodes` in all."""
     if evidence.subject not in (subject_of(policy, limits, name) for name in (None, sampler.name)):
         return Check(OTHER_SUBJECT)
-    if not evidence.witnesses and (stored := evidence.outcomes) is not None:
+    if not evidence.fingerprints and (stored := evidence.outcomes) is not None:
         count = int(min(max(episodes, FEWEST_COMPARED), MOST_COMPARED, stored.count))
         seed = derive(evidence.episodes, "comparison")
         new = plain_outcomes(sampler, policy, max(count, ranks.size()), seed, poll)
         return Check(None if _alike(stored, new, limits) else OTHER_COSTS, new.steps)
     replayed = steps = 0
-    for witness in evidence.witnesses:
-        if replayed and replayed + witness.episodes > episodes:
+    for fingerprint in evidence.fingerprints:
+        if replayed and replayed + fingerprint.episodes > episodes:
             break
-        with sampler.laid_out(witness.layout):
-            again = plain_outcomes(sampler, policy, witness.episodes, witness.seed, poll)
+        with sampler.laid_out(fingerprint.layout):
+            again = plain_outcomes(sampler, policy, fingerprint.episodes, fingerprint.seed, poll)
         replayed, steps = replayed + again.count, steps + again.steps
-        if not witness.agrees(Witness.of(witness.seed, again)):
+        if not fingerprint.agrees(Fingerprint.of(fingerprint.seed, again)):
             return Check(OTHER_EPISODES, steps)
     return Check(None, steps)
 

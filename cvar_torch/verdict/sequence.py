@@ -19,7 +19,7 @@ from cvar_torch.seeds import derive
 from cvar_torch.verdict import replay
 from cvar_torch.verdict.bounds import AMPLE_TAIL, PLANNED_RATE, Bounds, ceiling
 from cvar_torch.verdict.caps import check_cap, check_outcomes, known_cap
-from cvar_torch.verdict.evidence import Entry, Evidence, Sums, Witness, subject_of
+from cvar_torch.verdict.evidence import Entry, Evidence, Fingerprint, Sums, subject_of
 from cvar_torch.verdict.findings import Finding, find, with_forecast
 
 FIRST_SHARE = 0.1
@@ -104,12 +104,12 @@ class Sequential:
             shift.cycle = cycle  # A finite-sample bound pays for the largest possible weight.
         if self.shift is not None or self.guide is None:
             self.guide = pilot
-        if self.shift is not None and not self.evidence.witnesses:
-            seed = derive(self.seed, "witness")
+        if self.shift is not None and not self.evidence.fingerprints:
+            seed = derive(self.seed, "witness")  # Another label would change released results.
             count = max(WITNESS_UPDATES * int(size), ranks.size())
             plain = replay.plain_outcomes(self.sampler, self.policy, count, seed, self.poll)
             self._count(plain)
-            self._witness(seed, plain)
+            self._keep_fingerprint(seed, plain)
 
     def next_size(self, left: int, growth: float) -> int:
         """The size of the next round: in whole cycles of the shift, and ending at the plan."""
@@ -223,7 +223,7 @@ class Sequential:
         sample, span = pool_ranks(seen), (min(lows), max(highs))
         self.evidence = replace(self.evidence, falls=any(all_falls), cost_range=span)
         if self.shift is None:
-            self._witness(seed, sample)
+            self._keep_fingerprint(seed, sample)
         return sample, [reduce(Sums.joined, parts) for parts in zip(*all_sums, strict=True)]
 
     def _keep_in_order(self, chunk: Episodes, first: int) -> None:
@@ -232,12 +232,11 @@ class Sequential:
             alike = slice(-first % self.cycle, None, self.cycle)
             self.series.append(np.column_stack([chunk.cost[alike], chunk.risk_costs[alike]]))
 
-    def _witness(self, seed: int, plain: Outcomes) -> None:
-        known = self.evidence.witnesses
-        if sum(witness.episodes for witness in known) < self.ample:
-            self.evidence = replace(
-                self.evidence, witnesses=(*known, Witness.of(seed, plain, self.sampler.layout))
-            )
+    def _keep_fingerprint(self, seed: int, plain: Outcomes) -> None:
+        known = self.evidence.fingerprints
+        if sum(fingerprint.episodes for fingerprint in known) < self.ample:
+            new = Fingerprint.of(seed, plain, self.sampler.layout)
+            self.evidence = replace(self.evidence, fingerprints=(*known, new))
 
     def _count(self, outcomes: Outcomes) -> None:
         episodes, steps = self.evidence.episodes, self.evidence.steps

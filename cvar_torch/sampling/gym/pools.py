@@ -9,11 +9,11 @@ from gymnasium.vector import SyncVectorEnv, VectorEnv
 from cvar_torch import ranks
 from cvar_torch.envs.gym import GymEnvironment
 from cvar_torch.errors import InputError
-from cvar_torch.sampling.gym import making
-from cvar_torch.sampling.gym.base import Pool, Rules
-from cvar_torch.sampling.gym.checked_vector import CheckedVector
-from cvar_torch.sampling.gym.cloning import can_clone
-from cvar_torch.sampling.gym.inspection import CheckedCopies
+from cvar_torch.inspection.gym.copies import CheckedCopies
+from cvar_torch.inspection.gym.vector import CheckedVector
+from cvar_torch.pools import making
+from cvar_torch.pools.base import Pool, Rules
+from cvar_torch.pools.cloning import can_clone
 from cvar_torch.sampling.gym.workers import Workers
 
 NATIVE_COPIES = 2048

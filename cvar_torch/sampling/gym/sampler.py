@@ -16,6 +16,8 @@ from gymnasium.vector import VectorEnv
 from numpy.typing import NDArray
 
 from cvar_torch import ranks
+from cvar_torch.envs.allowance import USUAL_SECONDS, Allowance
+from cvar_torch.envs.generators import seeded_globals
 from cvar_torch.envs.gym import (
     COMPONENT,
     NEGATED_REWARD,
@@ -26,17 +28,16 @@ from cvar_torch.envs.gym import (
 )
 from cvar_torch.envs.table import common_step
 from cvar_torch.errors import InputError
+from cvar_torch.inspection.carryover import carried_cause
+from cvar_torch.inspection.gym.trials import random_steps
 from cvar_torch.limits import Totals
 from cvar_torch.policies import Spec
-from cvar_torch.sampling.allowance import USUAL_SECONDS, Allowance
+from cvar_torch.pools import making
+from cvar_torch.pools.base import Rules, Seeding, Stepped, View
+from cvar_torch.pools.cloning import clone
+from cvar_torch.pools.costs import default_weights
 from cvar_torch.sampling.base import Pace
-from cvar_torch.sampling.carryover import carried_cause
-from cvar_torch.sampling.generators import seeded_globals
-from cvar_torch.sampling.gym import making, pools
-from cvar_torch.sampling.gym.base import Rules, Seeding, Stepped, View
-from cvar_torch.sampling.gym.cloning import clone
-from cvar_torch.sampling.gym.costs import default_weights
-from cvar_torch.sampling.gym.trials import random_steps
+from cvar_torch.sampling.gym import pools
 from cvar_torch.sampling.gym.workers import Workers
 from cvar_torch.sampling.steps.rollout import Rollout, StepSampler
 from cvar_torch.seeds import derive

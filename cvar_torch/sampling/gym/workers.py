@@ -21,11 +21,11 @@ import cloudpickle
 import numpy as np
 from numpy.typing import NDArray
 
+from cvar_torch.envs.generators import seed_globals
 from cvar_torch.errors import CvarTorchError, EnvironmentFailure, InputError
-from cvar_torch.sampling.generators import seed_globals
-from cvar_torch.sampling.gym.base import Pool, Rules, Stepped, View
-from cvar_torch.sampling.gym.inspection import CheckedCopies, Findings
-from cvar_torch.sampling.gym.trials import warm_up
+from cvar_torch.inspection.gym.copies import CheckedCopies, Diagnosis
+from cvar_torch.inspection.gym.trials import warm_up
+from cvar_torch.pools.base import Pool, Rules, Stepped, View
 
 GRACE = 2.0
 """The seconds that workers get to close their environments."""
@@ -70,8 +70,8 @@ class Workers(Pool):
         """See `Pool.inspect`. Processes share no objects, so each may keep one copy."""
         if not self.processes:
             warm_up(self, len(self.pools))
-        known = any(pool.findings.fault for pool in self.pools)
-        found: list[Findings] = self._checks("examine", limited)
+        known = any(pool.diagnosis.fault for pool in self.pools)
+        found: list[Diagnosis] = self._checks("examine", limited)
         worst = max(found, key=lambda one: (not one.repeats, bool(one.fault), one.seeding))
         worst = worst._replace(carried=next(filter(None, (one.carried for one in found)), None))
         if not worst.repeats and not known and len(self.pools) > 1:
@@ -89,7 +89,7 @@ class Workers(Pool):
 
     def carried(self) -> str | None:
         """See `Pool.carried`."""
-        known = [pool.findings.carried for pool in self.pools]
+        known = [pool.diagnosis.carried for pool in self.pools]
         return next(filter(None, known + (self._checks("carried") if self.processes else [])), None)
 
     def start(self, episodes: range, seed: int, survey: bool, group: int = 1) -> View:

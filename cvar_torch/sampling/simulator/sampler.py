@@ -14,17 +14,18 @@ from torch import Tensor
 
 from cvar_torch import checks
 from cvar_torch.arrays import Indices
+from cvar_torch.envs import generators
+from cvar_torch.envs.allowance import Allowance
 from cvar_torch.envs.simulator import Simulator, Start, Transition
 from cvar_torch.envs.totals import SUM
 from cvar_torch.errors import CvarTorchError, EnvironmentFailure, InputError
+from cvar_torch.inspection.carryover import Carryover, carried_cause, carried_note
+from cvar_torch.inspection.simulator import SimulatorProbe, TrialBatch, inspect, trial_sizes
 from cvar_torch.limits import Risk, Totals
 from cvar_torch.policies import Policy, Spec
 from cvar_torch.risk.outcomes import Outcomes
-from cvar_torch.sampling import generators
-from cvar_torch.sampling.allowance import Allowance
 from cvar_torch.sampling.base import Pace, Review
-from cvar_torch.sampling.carryover import Carryover, carried_cause, carried_note
-from cvar_torch.sampling.simulator.inspection import Alike, Probed, Trial, inspect, trial_sizes
+from cvar_torch.sampling.simulator.common_noise import CommonNoisePaths
 from cvar_torch.sampling.simulator.paths import Choose, Paths
 from cvar_torch.sampling.steps.rollout import Rollout, StepSampler
 from cvar_torch.seeds import derive, seeded
@@ -133,10 +134,10 @@ class SimulatorSampler(StepSampler):
         for note in notes:
             warnings.warn(note, stacklevel=2)
 
-    def _examine(self, run: Callable[[int], Trial]) -> list[str]:
+    def _examine(self, run: Callable[[int], TrialBatch]) -> list[str]:
         run(0)
         self._generators = generators.find(self.simulator)  # It may have made more.
-        carryover = Carryover(Probed(self.simulator, run, self.allowance))
+        carryover = Carryover(SimulatorProbe(self.simulator, run, self.allowance))
         ours, theirs = run(1), run(2)
         if ours.streams & theirs.streams:
             self._restarts = True
@@ -147,13 +148,13 @@ class SimulatorSampler(StepSampler):
             return [carried_note(self.name, self._carried)]
         return [RESTARTS.format(name=self.name)] * self._restarts + notes
 
-    def _trial(self, device: torch.device, rows: int, steps: int, seed: int) -> Trial:
-        alike = Alike(self.spec, self.totals, device, rows)
+    def _trial(self, device: torch.device, rows: int, steps: int, seed: int) -> TrialBatch:
+        paths = CommonNoisePaths(self.spec, self.totals, device, rows)
         with torch.no_grad(), generators.kept_globals(), seeded(seed, device):
-            self._play(alike, seed, steps)
-            self.allowance.taken += alike.steps
-            assert alike.first is not None
-            return Trial(alike.sums, alike.first, set(generators.states(self.simulator)))
+            self._play(paths, seed, steps)
+            self.allowance.taken += paths.steps
+            assert paths.first is not None
+            return TrialBatch(paths.sums, paths.first, set(generators.states(self.simulator)))
 
     def _play(self, rollout: Rollout | Paths, seed: int, steps: int | None = None) -> None:
         generators.seed_globals(seed, with_torch=False)

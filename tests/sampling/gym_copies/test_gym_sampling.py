@@ -15,8 +15,9 @@ from hypothesis import strategies as st
 
 from cvar_torch import Budget, GymEnvironment, evaluate_policy, train_policy
 from cvar_torch.errors import InputError
+from cvar_torch.inspection.gym import copies as checked_copies
+from cvar_torch.inspection.gym import vector as checked_vector
 from cvar_torch.policies import Policy
-from cvar_torch.sampling.gym import checked_vector, inspection
 from cvar_torch.sampling.gym.sampler import gym_sampler
 
 
@@ -27,9 +28,9 @@ def short_trials():
     With any shorter trials, only one copy would be run.
     """
     with pytest.MonkeyPatch.context() as patch:
-        for module in (inspection, checked_vector):
-            patch.setattr(module, "STEPS", inspection.TOO_SHORT)
-            patch.setattr(module, "SHORT_STEPS", inspection.TOO_SHORT)
+        for module in (checked_copies, checked_vector):
+            patch.setattr(module, "STEPS", checked_copies.TOO_SHORT)
+            patch.setattr(module, "SHORT_STEPS", checked_copies.TOO_SHORT)
         yield
 
 

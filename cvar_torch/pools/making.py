@@ -11,9 +11,9 @@ from gymnasium import Env, Space, spaces
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
+from cvar_torch.envs.generators import module_of, seeded_globals
 from cvar_torch.errors import CvarTorchError, EnvironmentFailure, InputError
-from cvar_torch.sampling.generators import module_of, seeded_globals
-from cvar_torch.sampling.gym.base import OLD_API
+from cvar_torch.pools.base import OLD_API
 
 ENGINES = frozenset(
     {"ale_py", "Box2D", "dm_control", "mujoco", "pybullet", "pybullet_utils", "safety_gymnasium"}

@@ -18,11 +18,11 @@ from cvar_torch.arrays import Floats
 from cvar_torch.envs.gym import THIRD_VALUE, Cost, key_of
 from cvar_torch.envs.masks import MASK
 from cvar_torch.errors import EnvironmentFailure, InputError
-from cvar_torch.sampling.gym import values
-from cvar_torch.sampling.gym.base import NOBODY, Pool, Rules, Seeding, Stepped, View, reset_seeds
-from cvar_torch.sampling.gym.costs import Costs
-from cvar_torch.sampling.gym.making import close_all, make_copy, peel
-from cvar_torch.sampling.gym.seeding import Seeder
+from cvar_torch.pools import values
+from cvar_torch.pools.base import NOBODY, Pool, Rules, Seeding, Stepped, View, reset_seeds
+from cvar_torch.pools.costs import Costs
+from cvar_torch.pools.making import close_all, make_copy, peel
+from cvar_torch.pools.seeding import Seeder
 
 
 class Copies(Pool):

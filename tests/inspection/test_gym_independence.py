@@ -32,8 +32,9 @@ from torch import nn
 from benchmarks.cases import Crash, Heat, Trader, Walk
 from cvar_torch import GymEnvironment
 from cvar_torch.errors import InputError
+from cvar_torch.inspection.gym import copies as checked_copies
+from cvar_torch.inspection.gym import vector as checked_vector
 from cvar_torch.policies import Policy
-from cvar_torch.sampling.gym import checked_vector, inspection
 from cvar_torch.sampling.gym.sampler import gym_sampler
 
 MODULE_RNG = np.random.default_rng(0)
@@ -42,7 +43,7 @@ MODULE_RNG = np.random.default_rng(0)
 @pytest.fixture(autouse=True)
 def short_trials(monkeypatch):
     """Most of these faults show at once."""
-    for module in (inspection, checked_vector):
+    for module in (checked_copies, checked_vector):
         monkeypatch.setattr(module, "STEPS", 16)
         monkeypatch.setattr(module, "SHORT_STEPS", 16)
 

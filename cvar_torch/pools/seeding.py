@@ -4,9 +4,9 @@ import random
 from collections.abc import Callable
 from typing import Any
 
-from cvar_torch.sampling import generators
-from cvar_torch.sampling.gym.base import Seeding
-from cvar_torch.sampling.gym.making import mask_method
+from cvar_torch.envs import generators
+from cvar_torch.pools.base import Seeding
+from cvar_torch.pools.making import mask_method
 
 
 class Seeder:

@@ -1,7 +1,7 @@
 """Finding state that outlives a seeded reset, and whether episodes depend on it.
 
 Such state may show only thousands of episodes later, as the day of a data set does. So what a reset
-leaves behind is compared from one time to the next. Amounts that have moved are set far ahead, and
+leaves behind is compared from one time to the next. Numbers that have moved are set far ahead, and
 put back afterwards. Iterators and collections cannot be, so a spare copy is reset many times.
 Only an episode that then comes out differently counts, so a mere counter costs nothing.
 """
@@ -17,15 +17,15 @@ import numpy as np
 
 from cvar_torch.arrays import Floats
 from cvar_torch.errors import EnvironmentFailure
-from cvar_torch.sampling.holdings import MOST_ITEMS, Held, holdings
+from cvar_torch.inspection.variables import MOST_ITEMS, Variable, variables
 
-FURTHEST, OLDEST = 1e6, 20_000
-"""Amounts are set up to this many episodes ahead, and a spare copy is reset up to this often."""
+FURTHEST, MOST_RESETS = 1e6, 20_000
+"""Numbers are set up to this many episodes ahead, and a spare copy is reset up to this often."""
 AGEING_SECONDS = 2.0
 SEEDS, FEWEST_TURNS = 4, 2
-BRIEFLY = 24
+SHORT_SEARCH = 24
 """The probes for what one episode leaves to the next, where nothing adds up over them."""
-SURE, SURE_DESPITE_NOISE = 4, 12
+CONFIRMATIONS, NOISY_CONFIRMATIONS = 4, 12
 """A difference counts once it has shown this often: if episodes repeat, and if they do not."""
 ROUNDING = 1e-6
 GOLDEN = (5**0.5 - 1) / 2
@@ -45,8 +45,8 @@ def carried_note(name: str, path: str) -> str:
     return f"{carried_cause(name, path)} Until then the verdict gives no bound."
 
 
-class Subject(Protocol):
-    """One copy of an environment."""
+class Probe(Protocol):
+    """Runs test episodes on one copy of an environment."""
 
     root: Any
 
@@ -56,18 +56,18 @@ class Subject(Protocol):
     def affordable(self) -> int:
         """How many more probes may be run."""
 
-    def probe(self, seed: int) -> Floats:
+    def run(self, seed: int) -> Floats:
         """A few sums over one episode, whose seed and actions follow from `seed`."""
 
 
-Spare = tuple[Subject, Callable[[], Any]] | None
+Spare = tuple[Probe, Callable[[], Any]] | None
 """A copy that may be used up, and a quick way to reset it."""
 
 
-class Moving(NamedTuple):
-    """An amount that a reset does not restore."""
+class Drift(NamedTuple):
+    """A number that a reset does not restore."""
 
-    held: Held
+    variable: Variable
     change: Any
     """About what one episode adds to it."""
 
@@ -75,8 +75,8 @@ class Moving(NamedTuple):
 class Carryover:
     """Watches one copy. Each `look` follows up whatever has moved since the last."""
 
-    def __init__(self, subject: Subject) -> None:
-        self.subject = subject
+    def __init__(self, probe: Probe) -> None:
+        self.probe = probe
         self.cleared: set[str] = set()
         self.last = self._after_reset()
 
@@ -87,26 +87,28 @@ class Carryover:
         shared = [path for path in now if path in before and path not in self.cleared]
         moved = [path for path in shared if _moved(before[path], now[path])]
         self.cleared.update(moved)
-        amounts = [path for path in moved if now[path].place is not None]
-        found = self._set_ahead(amounts, before) if amounts else None
-        others = [path for path in moved if path not in amounts]
+        numbers = [path for path in moved if now[path].accessor is not None]
+        found = self._extrapolate(numbers, before) if numbers else None
+        others = [path for path in moved if path not in numbers]
         if found is None and others:
             with spare() as other:
                 found = (
-                    others[0].partition("[")[0] if other and self._ages(*other, others) else None
+                    others[0].partition("[")[0]
+                    if other and self._changes_with_resets(*other, others)
+                    else None
                 )
         return found
 
-    def _after_reset(self) -> dict[str, Held]:
-        self.subject.reset()
-        return holdings(self.subject.root)
+    def _after_reset(self) -> dict[str, Variable]:
+        self.probe.reset()
+        return variables(self.probe.root)
 
-    def _set_ahead(self, paths: list[str], before: dict[str, Held]) -> str | None:
-        self.subject.probe(0)
-        start = holdings(self.subject.root)
-        self.subject.probe(0)
-        now, moving = holdings(self.subject.root), {}
-        paths = [path for path in paths if path in start and path in now and now[path].place]
+    def _extrapolate(self, paths: list[str], before: dict[str, Variable]) -> str | None:
+        self.probe.run(0)
+        start = variables(self.probe.root)
+        self.probe.run(0)
+        now, drifts = variables(self.probe.root), {}
+        paths = [path for path in paths if path in start and path in now and now[path].accessor]
         adds_up = any(_moved(start[path], now[path]) for path in paths)
         for path in paths:
             with suppress(TypeError, ValueError, RuntimeError):  # Its shape or type has changed.
@@ -114,23 +116,23 @@ class Carryover:
                 if not _moved(start[path], now[path]):
                     change = now[path].value - before[path].value
                     change = 1 if isinstance(change, int | np.integer) else change
-                moving[path] = Moving(now[path], change)
-        most = None if adds_up else BRIEFLY
-        tampering = _Tampering(self.subject, moving)
+                drifts[path] = Drift(now[path], change)
+        most = None if adds_up else SHORT_SEARCH
+        perturbation = _Perturbation(self.probe, drifts)
         try:
-            for turn, ahead in enumerate(itertools.islice(_distances(moving, now), most)):
-                if turn >= FEWEST_TURNS and self.subject.affordable() <= 0:
+            for turn, ahead in enumerate(itertools.islice(_distances(drifts, now), most)):
+                if turn >= FEWEST_TURNS and self.probe.affordable() <= 0:
                     break
-                if tampering.matters(ahead, turn % SEEDS, list(moving)):
-                    alone = (x for x in moving if tampering.matters(ahead, turn % SEEDS, [x]))
-                    return next(alone if len(moving) > 1 else iter(moving), ", ".join(moving))
+                if perturbation.matters(ahead, turn % SEEDS, list(drifts)):
+                    alone = (x for x in drifts if perturbation.matters(ahead, turn % SEEDS, [x]))
+                    return next(alone if len(drifts) > 1 else iter(drifts), ", ".join(drifts))
             return None
         finally:
-            tampering.undo()
+            perturbation.undo()
 
-    def _ages(self, spare: Subject, skip: Callable[[], Any], paths: list[str]) -> bool:
+    def _changes_with_resets(self, spare: Probe, skip: Callable[[], Any], paths: list[str]) -> bool:
         """Whether a spare copy's episodes change as it is reset again and again."""
-        own = holdings(spare.root)
+        own = variables(spare.root)
         if all(
             self.last[x].is_length and x in own and own[x].value == self.last[x].value
             for x in paths
@@ -143,34 +145,38 @@ class Carryover:
                 return False  # It might be used up. All copies draw from it, in the verdict too.
         deadline, age = time.monotonic() + AGEING_SECONDS, 0
         try:
-            young = [spare.probe(0) for _ in range(SURE_DESPITE_NOISE)]
-            stride = OLDEST ** (1 / max(min(spare.affordable(), 300), 1))
+            initial = [spare.run(0) for _ in range(NOISY_CONFIRMATIONS)]
+            stride = MOST_RESETS ** (1 / max(min(spare.affordable(), 300), 1))
             target = 1.0
-            while (target := target * stride) <= OLDEST + 1 and spare.affordable() > 0:
+            while (target := target * stride) <= MOST_RESETS + 1 and spare.affordable() > 0:
                 while age < target and time.monotonic() < deadline:
                     skip()
                     age += 1
-                if _apart(young, iter(()), (spare.probe(0) for _ in young)):
+                if _separated(initial, iter(()), (spare.run(0) for _ in initial)):
                     return True
         except EnvironmentFailure:  # Its data has run out, which a real run would report.
             pass
         return False
 
 
-class _Tampering:
-    """Runs probes with some amounts set ahead."""
+class _Perturbation:
+    """Runs probes with some drifting numbers extrapolated."""
 
-    def __init__(self, subject: Subject, moving: dict[str, Moving]) -> None:
-        self.subject, self.moving = subject, moving
-        self.places = {path: each.held.place for path, each in moving.items() if each.held.place}
-        self.originals = {path: place.read() for path, place in self.places.items()}
+    def __init__(self, probe: Probe, drifts: dict[str, Drift]) -> None:
+        self.probe, self.drifts = probe, drifts
+        self.accessors = {
+            path: each.variable.accessor for path, each in drifts.items() if each.variable.accessor
+        }
+        self.originals = {path: accessor.read() for path, accessor in self.accessors.items()}
         """The very objects, since an array may be a view of another. Only copies are changed."""
         self.usual: dict[int, Floats] = {}
-        self.counted = {path: 0 for path, each in moving.items() if type(each.held.value) is int}
+        self.counted = {
+            path: 0 for path, each in drifts.items() if type(each.variable.value) is int
+        }
         """What the probes have added to each whole number that has only ever risen."""
 
     def matters(self, ahead: int, seed: int, paths: list[str]) -> bool:
-        """Whether an episode is another with these amounts so many episodes ahead."""
+        """Whether an episode is another with these numbers so many episodes ahead."""
 
         def probes(distance: int) -> Iterator[Floats]:
             while True:
@@ -179,35 +185,37 @@ class _Tampering:
         try:
             if seed not in self.usual:
                 self.usual[seed] = self._probe(0, seed, paths)
-            return _apart([self.usual[seed]], probes(0), probes(ahead))
+            return _separated([self.usual[seed]], probes(0), probes(ahead))
         except (EnvironmentFailure, ArithmeticError, TypeError, ValueError):
-            return False  # The amounts were impossible ones.
+            return False  # The numbers were impossible ones.
 
     def undo(self) -> None:
-        """Put the amounts back. A counter keeps what the probes added, so that it stays true."""
+        """Put the numbers back. A counter keeps what the probes added, so that it stays true."""
         for path, original in self.originals.items():
             gained = self.counted.get(path)
             self._write(path, original + gained if gained else original)
 
     def _probe(self, ahead: int, seed: int, paths: list[str]) -> Floats:
         written = {}
-        for path, (held, change) in self.moving.items():
-            written[path] = held.value + ahead * change if ahead and path in paths else held.value
+        for path, (variable, change) in self.drifts.items():
+            written[path] = (
+                variable.value + ahead * change if ahead and path in paths else variable.value
+            )
             self._write(path, copy.deepcopy(written[path]))
         counted, self.counted = self.counted, {}
-        found = self.subject.probe(seed)
+        found = self.probe.run(seed)
         for path, total in counted.items():
             with suppress(LookupError, AttributeError):
-                if type(now := self.places[path].read()) is int and now >= written[path]:
+                if type(now := self.accessors[path].read()) is int and now >= written[path]:
                     self.counted[path] = total + now - written[path]
         return found
 
     def _write(self, path: str, value: Any) -> None:
         with suppress(LookupError):  # A list may have become shorter.
-            self.places[path].write(value)
+            self.accessors[path].write(value)
 
 
-def _moved(before: Held, now: Held) -> bool:
+def _moved(before: Variable, now: Variable) -> bool:
     """An iterator that stays may have moved."""
     if isinstance(now.value, Iterator):
         return now.value is before.value
@@ -219,14 +227,18 @@ def _moved(before: Held, now: Held) -> bool:
     return bool(differs.any() if hasattr(differs, "any") else differs)
 
 
-def _distances(moving: dict[str, Moving], everything: dict[str, Held]) -> Iterator[int]:
+def _distances(drifts: dict[str, Drift], everything: dict[str, Variable]) -> Iterator[int]:
     """How many episodes to look ahead: to the ends of any data, and evenly on a log scale."""
-    counters = [each for each in moving.values() if isinstance(each.change, int | np.integer)]
-    sizes = {held.value for held in everything.values() if type(held.value) is int}
-    sizes |= {len(held.value) for held in everything.values() if getattr(held.value, "ndim", 0)}
-    sizes -= {each.held.value for each in counters}
+    counters = [each for each in drifts.values() if isinstance(each.change, int | np.integer)]
+    sizes = {variable.value for variable in everything.values() if type(variable.value) is int}
+    sizes |= {
+        len(variable.value)
+        for variable in everything.values()
+        if getattr(variable.value, "ndim", 0)
+    }
+    sizes -= {each.variable.value for each in counters}
     ends = [
-        int((size - each.held.value) // each.change) - short
+        int((size - each.variable.value) // each.change) - short
         for short in (1, 2)
         for size in sorted(sizes, reverse=True)[:4]
         for each in counters[:2]
@@ -238,16 +250,16 @@ def _distances(moving: dict[str, Moving], everything: dict[str, Held]) -> Iterat
     return iter(dict.fromkeys(filter(None, turns)))
 
 
-def _apart(known: list[Floats], usual: Iterator[Floats], other: Iterator[Floats]) -> bool:
+def _separated(known: list[Floats], usual: Iterator[Floats], other: Iterator[Floats]) -> bool:
     """Whether some sum is always higher in one series of probes. `usual` adds to those `known`."""
     ours, theirs = list(known), list[Floats]()
-    for probe in itertools.islice(other, SURE_DESPITE_NOISE):
+    for sums in itertools.islice(other, NOISY_CONFIRMATIONS):
         ours += itertools.islice(usual, bool(theirs))
-        theirs.append(probe)
+        theirs.append(sums)
         a, b = np.array(ours), np.array(theirs)
         margin = ROUNDING * np.maximum(np.abs(a).max(0), np.abs(b).max(0))
         if not ((a.max(0) + margin < b.min(0)) | (b.max(0) + margin < a.min(0))).any():
             return False
-        if len(b) >= SURE and (a == a[0]).all() and (b == b[0]).all():
+        if len(b) >= CONFIRMATIONS and (a == a[0]).all() and (b == b[0]).all():
             break
     return True

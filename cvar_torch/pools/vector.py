@@ -14,8 +14,8 @@ from cvar_torch.arrays import Floats
 from cvar_torch.envs.gym import THIRD_VALUE, Cost, key_of
 from cvar_torch.envs.masks import MASK
 from cvar_torch.errors import InputError
-from cvar_torch.sampling.gym import batches, values
-from cvar_torch.sampling.gym.base import (
+from cvar_torch.pools import batches, values
+from cvar_torch.pools.base import (
     NOBODY,
     Flags,
     Pool,
@@ -25,9 +25,9 @@ from cvar_torch.sampling.gym.base import (
     View,
     reset_seeds,
 )
-from cvar_torch.sampling.gym.costs import Costs
-from cvar_torch.sampling.gym.making import close_all, make_copy, wraps_plain_copies
-from cvar_torch.sampling.gym.seeding import Seeder
+from cvar_torch.pools.costs import Costs
+from cvar_torch.pools.making import close_all, make_copy, wraps_plain_copies
+from cvar_torch.pools.seeding import Seeder
 
 
 class Vector(Pool):

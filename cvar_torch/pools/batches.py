@@ -9,8 +9,8 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, VectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from cvar_torch.errors import EnvironmentFailure
-from cvar_torch.sampling.gym.base import Flags, Rules
-from cvar_torch.sampling.gym.making import MASK_METHOD, mask_method, overridden, wraps_plain_copies
+from cvar_torch.pools.base import Flags, Rules
+from cvar_torch.pools.making import MASK_METHOD, mask_method, overridden, wraps_plain_copies
 
 NUMERIC = "biuf"
 

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from cvar_torch.arrays import Floats
-from cvar_torch.sampling import generators
-from cvar_torch.sampling.gym.base import Pool, Seeding, View
-from cvar_torch.sampling.gym.trials import ENDLESS, random_steps
+from cvar_torch.envs import generators
+from cvar_torch.inspection.gym.trials import ENDLESS, random_steps
+from cvar_torch.pools.base import Pool, Seeding, View
 
 MOST_STEPS = 10_000
 """All the probes of one look take about this many steps at most."""
 FEWEST_PROBES, SHORTEST = 24, 5
 
 
-class Probed:
+class GymProbe:
     """A pool whose one environment is `root`."""
 
     def __init__(self, pool: Pool, root: Any) -> None:
@@ -34,11 +34,11 @@ class Probed:
         return int((self.end - self.pool.rules.allowance.taken) / self.length)
 
     def reset(self) -> None:
-        """See `Subject.reset`."""
+        """See `Probe.reset`."""
         with generators.seeded_globals(0):
             self.pool.start(ENDLESS, 0, False)
 
-    def probe(self, seed: int) -> Floats:
+    def run(self, seed: int) -> Floats:
         """The episode's length, the sums of its costs, and a weighted sum of what it showed."""
         costs, shown, length, views = [], 0.0, 0, list[View | None]()
         episodes = range(getattr(self.root, "num_envs", 1))

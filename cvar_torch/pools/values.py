@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.envs.action_forms import ActionForm
-from cvar_torch.sampling.gym.base import Rules
+from cvar_torch.pools.base import Rules
 
 T = TypeVar("T")
 EVERYTHING = slice(None)

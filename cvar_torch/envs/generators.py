@@ -23,7 +23,10 @@ LIBRARIES = sys.stdlib_module_names | {
 NUMBERS = (bool, int, float, np.number, np.bool_)
 NUMPY_GENERATORS = (np.random.BitGenerator, np.random.RandomState)
 EMPTY = (str, bytes, NoneType, ModuleType, FrameType, CodeType, GetSetDescriptorType)
-OPAQUE = ("cvar_torch.sampling.", "logging", "matplotlib", "numba")
+OPAQUE = (
+    *("cvar_torch.inspection.", "cvar_torch.pools.", "cvar_torch.sampling."),
+    *("logging", "matplotlib", "numba"),
+)
 """The objects of these modules are no part of an environment, and lead to much else."""
 SAMPLE = 16
 """A long collection is taken for data if this many of its items hold nothing else."""

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from cvar_torch.arrays import Floats
+from cvar_torch.envs.generators import seeded_globals
 from cvar_torch.envs.gym import key_of
 from cvar_torch.errors import EnvironmentFailure, InputError
-from cvar_torch.sampling.generators import seeded_globals
-from cvar_torch.sampling.gym.base import Pool
-from cvar_torch.sampling.gym.making import layers, overridden
-from cvar_torch.sampling.gym.trials import ENDLESS, random_steps
+from cvar_torch.inspection.gym.trials import ENDLESS, random_steps
+from cvar_torch.pools.base import Pool
+from cvar_torch.pools.making import layers, overridden
 
 REWARD, THIRD = 1, 2
 """Places in a step's result."""
 FLOAT32_ERROR = 1e-4
-MARKS = (0.0, 1.0, 1024.0)
+TEST_VALUES = (0.0, 1.0, 1024.0)
 """Values to send through a wrapper. A reward also takes their negatives."""
 
 
@@ -69,23 +69,23 @@ def refuse_rescaling(pool: Pool, env: Any) -> None:
 
 
 def _response(pool: Pool, layer: Any, place: int | str) -> tuple[Any, Floats]:
-    """The shape of a value in a layer's result, and how the risk costs follow it: `[marks, k]`."""
-    marks = (*MARKS, *(-mark for mark in MARKS[1:] if place == REWARD))
+    """The shape of a value in a layer's result, and how the risk costs follow it: `[values, k]`."""
+    values = (*TEST_VALUES, *(-sent for sent in TEST_VALUES[1:] if place == REWARD))
     shapes: list[Any] = []
     found = []
-    for mark in marks:
-        with overridden(layer, step=_marking(layer, place, mark, shapes)), seeded_globals(0):
+    for sent in values:
+        with overridden(layer, step=_injecting(layer, place, sent, shapes)), seeded_globals(0):
             found.append(next(random_steps(pool, ENDLESS, 0, alike=True)).risk_costs[0])
         if not shapes:
-            return None, np.zeros((len(marks), len(found[0])))
+            return None, np.zeros((len(values), len(found[0])))
     return shapes[0], np.array(found) - found[0]
 
 
-def _marking(layer: Any, place: int | str, mark: float, shapes: list[Any]) -> Callable[..., Any]:
-    """`layer.step`, with `mark` in place of one value of the first result."""
-    step, waiting = layer.step, [mark]
+def _injecting(layer: Any, place: int | str, sent: float, shapes: list[Any]) -> Callable[..., Any]:
+    """`layer.step`, with `sent` in place of one value of the first result."""
+    step, waiting = layer.step, [sent]
 
-    def marked(action: Any) -> Any:
+    def injected(action: Any) -> Any:
         result = list(step(action))
         if waiting and (place != THIRD or len(result) == 6):
             shapes.append(np.shape(result[-2] if isinstance(place, str) else result[place]))
@@ -96,7 +96,7 @@ def _marking(layer: Any, place: int | str, mark: float, shapes: list[Any]) -> Ca
                 result[-1] = _with_entry(result[-1], place, value)
         return tuple(result)
 
-    return marked
+    return injected
 
 
 def _with_entry(info: dict[str, Any], key: str, value: Any) -> dict[str, Any]:

@@ -5,8 +5,8 @@ from contextlib import suppress
 from types import CellType, FunctionType
 from typing import Any
 
-from cvar_torch.sampling.generators import reachable
-from cvar_torch.sampling.gym.making import is_heavy, layers
+from cvar_torch.envs.generators import reachable
+from cvar_torch.pools.making import is_heavy, layers
 
 
 def clone(env: Any) -> Any:

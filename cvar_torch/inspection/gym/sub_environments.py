@@ -10,18 +10,18 @@ from typing import Any
 from gymnasium import Env
 from gymnasium.vector import AsyncVectorEnv
 
+from cvar_torch.envs.generators import seed_globals
 from cvar_torch.envs.gym import NEGATED_REWARD
 from cvar_torch.errors import CvarTorchError
-from cvar_torch.sampling.generators import seed_globals
-from cvar_torch.sampling.gym.base import Rules, Seeding
-from cvar_torch.sampling.gym.inspection import CheckedCopies, Findings
-from cvar_torch.sampling.gym.making import overridden, peel
-from cvar_torch.sampling.gym.seeding import Seeder
+from cvar_torch.inspection.gym.copies import CheckedCopies, Diagnosis
+from cvar_torch.pools.base import Rules, Seeding
+from cvar_torch.pools.making import overridden, peel
+from cvar_torch.pools.seeding import Seeder
 
 ATTRIBUTE = "cvar_torch_members"
 
 
-class Members:
+class SubEnvironments:
     """Those in one process. Until `release`, a seed that the vector passes reaches all of each."""
 
     def __init__(self, envs: Sequence[Any], own_process: bool) -> None:
@@ -31,7 +31,7 @@ class Members:
         self.seeders = [Seeder(env, env.reset) for env in envs]
         self._install()
 
-    def examine(self, rules: Rules, limited: bool) -> tuple[Findings, int]:
+    def examine(self, rules: Rules, limited: bool) -> tuple[Diagnosis, int]:
         """See `CheckedCopies.examine`. `rules` are the vector's, with no function among them.
 
         Also returns the steps that were taken.
@@ -86,39 +86,39 @@ class Members:
         return self.envs[0].observation_space.sample(), 0, False, False, {}
 
 
-class _Visitor:
+class _RemoteCall:
     """Set as an attribute of the environment in a worker, where `AsyncVectorEnv.call` calls it."""
 
-    members: Members | None = None
+    sub_environments: SubEnvironments | None = None
 
     def __call__(self, method: str, *arguments: Any) -> Any:
-        if self.members is None:
+        if self.sub_environments is None:
             envs = [item for item in gc.get_objects() if issubclass(type(item), Env)]
             self.host = env = next(env for env in envs if vars(env).get(ATTRIBUTE) is self)
             while outer := [other for other in envs if vars(other).get("env") is env]:
                 env = outer[0]
-            self.members = Members([env], own_process=True)
+            self.sub_environments = SubEnvironments([env], own_process=True)
         if method == "release":
             delattr(self.host, ATTRIBUTE)
         try:
-            return getattr(self.members, method)(*arguments)
+            return getattr(self.sub_environments, method)(*arguments)
         except CvarTorchError as error:  # If it were raised here, the worker would end.
             return error
 
 
-class AllMembers:
+class VectorSubEnvironments:
     """Those of one vector, wherever they run."""
 
     def __init__(self, vector: Any) -> None:
         self.vector, self.local = vector, None
         if isinstance(vector, AsyncVectorEnv):
-            vector.set_attr(ATTRIBUTE, _Visitor())
+            vector.set_attr(ATTRIBUTE, _RemoteCall())
             self.call("idle")
         else:
-            self.local = Members(vector.envs, own_process=False)
+            self.local = SubEnvironments(vector.envs, own_process=False)
 
     def call(self, method: str, *arguments: Any) -> Sequence[Any]:
-        """A method of `Members`, in each process."""
+        """A method of `SubEnvironments`, in each process."""
         if self.local is not None:
             return [getattr(self.local, method)(*arguments)]
         answers: Sequence[Any] = self.vector.call(ATTRIBUTE, method, *arguments)
@@ -128,6 +128,6 @@ class AllMembers:
         return answers
 
     def release(self) -> None:
-        """See `Members.release`. The vector may have failed, or been closed."""
+        """See `SubEnvironments.release`. The vector may have failed, or been closed."""
         with suppress(Exception):
             self.call("release")

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.envs.action_forms import ActionForm
+from cvar_torch.envs.allowance import Allowance
 from cvar_torch.envs.gym import THIRD_VALUE, Cost
 from cvar_torch.envs.masks import mask_columns
 from cvar_torch.errors import EnvironmentFailure
-from cvar_torch.sampling.allowance import Allowance
 
 Flags = NDArray[np.bool_]
 NOBODY = np.zeros(0, np.int64)

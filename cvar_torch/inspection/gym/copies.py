@@ -12,23 +12,23 @@ from typing import Any, NamedTuple
 
 from gymnasium import Env
 
+from cvar_torch.envs import generators
+from cvar_torch.envs.allowance import Allowance
 from cvar_torch.errors import EnvironmentFailure, InputError
-from cvar_torch.sampling import generators
-from cvar_torch.sampling.allowance import Allowance
-from cvar_torch.sampling.carryover import Carryover, Spare, carried_note
-from cvar_torch.sampling.gym import wrappers
-from cvar_torch.sampling.gym.base import Rules, Seeding
-from cvar_torch.sampling.gym.copies import Copies
-from cvar_torch.sampling.gym.making import close_all, make_copy, peel
-from cvar_torch.sampling.gym.probing import Probed
-from cvar_torch.sampling.gym.trials import (
+from cvar_torch.inspection.carryover import Carryover, Spare, carried_note
+from cvar_torch.inspection.gym import wrappers
+from cvar_torch.inspection.gym.probing import GymProbe
+from cvar_torch.inspection.gym.trials import (
     ENDLESS,
     WATCHED_EPISODES,
-    Trial,
-    measure_pace,
+    Trajectory,
     random_steps,
     run_trial,
+    time_steps,
 )
+from cvar_torch.pools.base import Rules, Seeding
+from cvar_torch.pools.copies import Copies
+from cvar_torch.pools.making import close_all, make_copy, peel
 
 STEPS = 200
 """A trial's length. An unseeded event on one step in fifty shows in all but 1 of 3,000."""
@@ -40,7 +40,7 @@ TOO_SHORT = 10
 DIGEST_STEPS = 1600
 SEED, OTHER_SEED = 1, 2
 
-UNREPEATABLE = (
+NONDETERMINISTIC = (
     "gives different episodes for the same seed and actions: it keeps state between episodes, or "
     "draws numbers that no seed reaches",
     "Draw from self.np_random, and have reset() restore everything else.",
@@ -49,7 +49,7 @@ SHARED = (
     "has copies that are not separate: stepping one changes another",
     "Keep an episode's state in the instance, not in its class, a global or a shared object.",
 )
-UNFAITHFUL = (
+COPY_DIFFERS = (
     "acts differently once it is copied",
     "Give its class, or a function that makes it.",
 )
@@ -63,7 +63,7 @@ VARIES = (
 )
 
 
-class Findings(NamedTuple):
+class Diagnosis(NamedTuple):
     """What an environment needs, and what is wrong with its copies."""
 
     seeding: Seeding = Seeding.FIRST_RESET
@@ -78,26 +78,26 @@ class Findings(NamedTuple):
     @property
     def repeats(self) -> bool:
         """Whether a seed decides the episodes."""
-        return self.fault != UNREPEATABLE
+        return self.fault != NONDETERMINISTIC
 
 
-class Replay:
+class DeterminismCheck:
     """Finds the seeding under which a pool of one environment repeats, and checks it later."""
 
     def __init__(self, pool: Any, env: Any, steps: int) -> None:
         self.pool, self.env, self.steps = pool, env, steps
         self.short = min(SHORT_STEPS, steps)
-        self.reference: Trial | None = None
-        self.other = Trial()
+        self.reference: Trajectory | None = None
+        self.other = Trajectory()
         """A trial under another seed."""
-        self.seeded = Trial()
+        self.seeded = Trajectory()
         """The reference under `EVERY_RESET`, in case less seeding proves too little."""
 
-    def trial(self, seed: int = SEED, steps: int | None = None) -> Trial:
+    def trial(self, seed: int = SEED, steps: int | None = None) -> Trajectory:
         """See `run_trial`."""
         return run_trial(self.pool, self.env, seed, steps or self.steps)
 
-    def examine(self, limited: bool) -> Findings:
+    def examine(self, limited: bool) -> Diagnosis:
         """Refuse a wrapper that is at fault, and report an environment that is."""
         if self.reference is not None:
             again = self.trial()
@@ -120,12 +120,12 @@ class Replay:
                 wrappers.refuse_rescaling(self.pool, self.env)
         return found._replace(notes=(RESTARTS,) if restarts else ())
 
-    def _twice(self, seeding: Seeding) -> tuple[Trial, Trial]:
+    def _twice(self, seeding: Seeding) -> tuple[Trajectory, Trajectory]:
         self.pool.seeding = seeding
         first, self.other = self.trial(), self.trial(OTHER_SEED, self.short)
         return first, self.trial()
 
-    def _least_seeding(self, seeded: Trial) -> Trial:
+    def _least_seeding(self, seeded: Trajectory) -> Trajectory:
         """Seed only a batch's first reset if that is enough, since episodes are short."""
         varied = seeded.varies_later(self.other)
         first, again = self._twice(Seeding.FIRST_RESET)
@@ -136,11 +136,11 @@ class Replay:
         self.pool.seeding = Seeding.EVERY_RESET
         return seeded
 
-    def _judge(self, first: Trial, again: Trial) -> Findings:
-        found = first.difference(again)
+    def _judge(self, first: Trajectory, again: Trajectory) -> Diagnosis:
+        found = first.divergence(again)
         if found is not None and found.wrapper is not None:
             raise wrappers.stateful(self.pool.rules.name, found.wrapper)
-        return Findings(self.pool.seeding, None if first.repeats(again) else UNREPEATABLE)
+        return Diagnosis(self.pool.seeding, None if first.repeats(again) else NONDETERMINISTIC)
 
 
 def trial_steps(allowance: Allowance, usual: int) -> int:
@@ -164,12 +164,12 @@ class CheckedCopies(Copies):
         """`original` is the environment that `make` clones, if it does."""
         super().__init__(rules, make, width, place, ready, owned)
         self.original, self.given, self.most = original, len(ready) > 1, width
-        self.findings, self.spare = Findings(), list[Any]()
+        self.diagnosis, self.spare = Diagnosis(), list[Any]()
 
     def follow(self, rules: Rules) -> None:
         """See `Pool.follow`."""
         super().follow(rules)
-        self.replay: Replay | None = None
+        self.determinism: DeterminismCheck | None = None
         self.carryover: Carryover | None = None
         self._steps = STEPS
 
@@ -177,19 +177,19 @@ class CheckedCopies(Copies):
         """See `Pool.inspect`."""
         return self.adopt(self.examine(limited))
 
-    def examine(self, limited: bool) -> Findings:
-        """The findings, with nothing changed yet."""
+    def examine(self, limited: bool) -> Diagnosis:
+        """The diagnosis, with nothing changed yet."""
         if self.carryover is None:
             self.grow(1)
             wrappers.refuse_running_statistics(self.rules.name, self.envs[0])
             self._begin()
-        found = self._replayed(limited)
+        found = self._check_determinism(limited)
         return found._replace(carried=self._look(found.seeding))
 
     def carried(self) -> str | None:
         """See `Pool.carried`."""
-        self.findings = self.findings._replace(carried=self._look(self.seeding))
-        return self.findings.carried
+        self.diagnosis = self.diagnosis._replace(carried=self._look(self.seeding))
+        return self.diagnosis.carried
 
     def metered(self, allowance: Allowance, method: str, *arguments: Any) -> tuple[Any, int]:
         """A method's result and its steps, for a caller in another process."""
@@ -200,18 +200,18 @@ class CheckedCopies(Copies):
 
     def _begin(self) -> None:
         """Size the trials, and note what the first copy holds before they run."""
-        alone = self._alone(self.envs[0], Seeding.EVERY_RESET)
-        measure_pace(alone.pool)
+        alone = self._single(self.envs[0], Seeding.EVERY_RESET)
+        time_steps(alone.pool)
         self._steps = trial_steps(self.rules.allowance, STEPS)
         if self._steps < TOO_SHORT and not self.given:
             self.width = 1
-        self.probed = Probed(alone.pool, alone.env)
-        self.carryover = Carryover(self.probed)
+        self.probe = GymProbe(alone.pool, alone.env)
+        self.carryover = Carryover(self.probe)
 
     def _look(self, seeding: Seeding) -> str | None:
-        if self.findings.carried is not None or self.carryover is None:
-            return self.findings.carried
-        self.probed.renew(max(seeding, Seeding.EVERY_RESET))
+        if self.diagnosis.carried is not None or self.carryover is None:
+            return self.diagnosis.carried
+        self.probe.renew(max(seeding, Seeding.EVERY_RESET))
         return self.carryover.look(self._spare)
 
     @contextmanager
@@ -225,53 +225,53 @@ class CheckedCopies(Copies):
             yield None
             return
         try:
-            alone = self._alone(made[0], self.probed.pool.seeding)
-            yield Probed(alone.pool, alone.env), alone.pool.skip
+            alone = self._single(made[0], self.probe.pool.seeding)
+            yield GymProbe(alone.pool, alone.env), alone.pool.skip
         finally:
             close_all(made)
 
-    def _replayed(self, limited: bool) -> Findings:
-        if not self.findings.repeats:
-            return self.findings
-        if self.replay is not None:
-            found = self.replay.examine(limited)
-            return self.findings._replace(seeding=found.seeding) if found.repeats else found
+    def _check_determinism(self, limited: bool) -> Diagnosis:
+        if not self.diagnosis.repeats:
+            return self.diagnosis
+        if self.determinism is not None:
+            found = self.determinism.examine(limited)
+            return self.diagnosis._replace(seeding=found.seeding) if found.repeats else found
         self.grow(min(self.width, 2))
         for env in self.envs:
             wrappers.refuse_running_statistics(self.rules.name, env)
-        self.replay = self._alone(self.envs[0])
-        found = self.replay.examine(limited)
+        self.determinism = self._single(self.envs[0])
+        found = self.determinism.examine(limited)
         if found.repeats:  # An earlier fault stays, though one copy cannot show it.
-            found = found._replace(fault=self.findings.fault)
-        if (reference := self.replay.reference) is None:
+            found = found._replace(fault=self.diagnosis.fault)
+        if (reference := self.determinism.reference) is None:
             return found
-        original = None if self.original is None else self._alone(self.original, found.seeding)
+        original = None if self.original is None else self._single(self.original, found.seeding)
         if original is not None and not reference.repeats(original.trial()):
-            return self._alone(self.original).examine(limited)._replace(fault=UNFAITHFUL)
-        return found if self.width == 1 else self._compare(self.replay, reference, found)
+            return self._single(self.original).examine(limited)._replace(fault=COPY_DIFFERS)
+        return found if self.width == 1 else self._compare(self.determinism, reference, found)
 
-    def adopt(self, found: Findings, processes: int = 1) -> list[str]:
-        """Run as the findings require. Returns the notes that are new."""
-        name, known = self.rules.name, self.findings
-        self.seeding, self.findings = found.seeding, found
+    def adopt(self, found: Diagnosis, processes: int = 1) -> list[str]:
+        """Run as the diagnosis requires. Returns the notes that are new."""
+        name, known = self.rules.name, self.diagnosis
+        self.seeding, self.diagnosis = found.seeding, found
         notes = [note.format(name=name) for note in found.notes if note not in known.notes]
         self.exchangeable = found.alike or found.fault is not None
         if found.carried is not None and known.carried is None:
             self.width = 1  # Its episodes then pass through the state as the user's own would.
             notes.append(carried_note(name, found.carried))
-            if found.fault == UNREPEATABLE and self.rules.ranks == 1:
+            if found.fault == NONDETERMINISTIC and self.rules.ranks == 1:
                 return notes
         if found.fault is None or found.fault == known.fault:
             return notes
         if not found.repeats and self.rules.ranks > 1:
             raise InputError(
-                f"{name} {UNREPEATABLE[0]}, so ranks may repeat each other's episodes. "
-                f"{UNREPEATABLE[1]} Or train in one process."
+                f"{name} {NONDETERMINISTIC[0]}, so ranks may repeat each other's episodes. "
+                f"{NONDETERMINISTIC[1]} Or train in one process."
             )
         self.width, (cause, cure) = 1, found.fault
-        if found.fault == UNFAITHFUL:
+        if found.fault == COPY_DIFFERS:
             self.spare, self.envs, self.seeders = self.envs, [self.original], []
-            self.owned, self.original, self.replay, self.carryover = False, None, None, None
+            self.owned, self.original, self.determinism, self.carryover = False, None, None, None
         runs = "One copy is run" if processes == 1 else "One copy is run in each worker"
         inexact = "" if found.repeats else ", and a run may not repeat or resume exactly"
         return [*notes, f"{name} {cause}. {runs}, which is slower{inexact}. {cure}"]
@@ -280,23 +280,25 @@ class CheckedCopies(Copies):
         """Of a first trial."""
         self.grow(1)
         steps = int(min(DIGEST_STEPS, max(self.rules.allowance.left, self._steps)))
-        seen = self._alone(self.envs[0], Seeding.EVERY_RESET).trial(steps=steps).steps
+        seen = self._single(self.envs[0], Seeding.EVERY_RESET).trial(steps=steps).steps
         return zlib.crc32(b"".join(step.tobytes() for step in seen))
 
     def close(self) -> None:
         """See `Pool.close`."""
         close_all(self.spare)
         super().close()
-        self.spare, self.replay, self.carryover = [], None, None
+        self.spare, self.determinism, self.carryover = [], None, None
 
-    def _alone(self, env: Any, seeding: Seeding = Seeding.FIRST_RESET) -> Replay:
+    def _single(self, env: Any, seeding: Seeding = Seeding.FIRST_RESET) -> DeterminismCheck:
         pool = Copies(self.rules, self.make, 1, self.place, [env], owned=False)
         pool.seeding = seeding
-        return Replay(pool, peel(env)[0], self._steps)
+        return DeterminismCheck(pool, peel(env)[0], self._steps)
 
-    def _compare(self, first: Replay, reference: Trial, found: Findings) -> Findings:
+    def _compare(
+        self, first: DeterminismCheck, reference: Trajectory, found: Diagnosis
+    ) -> Diagnosis:
         """Whether the second copy disturbs the first, and whether it is the same problem."""
-        second = self._alone(self.envs[1], found.seeding)
+        second = self._single(self.envs[1], found.seeding)
         alone = _interleaved(first, None)
         try:
             separate = alone.repeats(_interleaved(first, second))
@@ -307,7 +309,7 @@ class CheckedCopies(Copies):
             return found._replace(fault=SHARED)
         if self.given:
             return found._replace(alike=False)
-        differs = reference.difference(second.trial(steps=first.short))
+        differs = reference.divergence(second.trial(steps=first.short))
         if differs is None or differs.rounding:
             return found
         if differs.wrapper is not None:
@@ -318,7 +320,7 @@ class CheckedCopies(Copies):
         return found._replace(notes=(*found.notes, VARIES), alike=False)
 
 
-def _interleaved(first: Replay, second: Replay | None) -> Trial:
+def _interleaved(first: DeterminismCheck, second: DeterminismCheck | None) -> Trajectory:
     """A trial between whose steps `second` takes some. The two may share a generator."""
     others = iter(()) if second is None else random_steps(second.pool, ENDLESS, OTHER_SEED)
     steps = count()

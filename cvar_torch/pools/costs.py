@@ -7,7 +7,7 @@ import numpy as np
 from cvar_torch.arrays import Floats
 from cvar_torch.envs.gym import COMPONENT, NEGATED_REWARD, THIRD_VALUE, Cost, component_of
 from cvar_torch.errors import InputError
-from cvar_torch.sampling.gym.base import Rules
+from cvar_torch.pools.base import Rules
 
 
 class Costs:

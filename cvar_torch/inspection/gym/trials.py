@@ -14,10 +14,10 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from cvar_torch.arrays import Floats
+from cvar_torch.envs import generators
 from cvar_torch.envs.gym import key_of
-from cvar_torch.sampling import generators
-from cvar_torch.sampling.gym.base import Pool, Stepped, View
-from cvar_torch.sampling.gym.making import layers, overridden
+from cvar_torch.pools.base import Pool, Stepped, View
+from cvar_torch.pools.making import layers, overridden
 
 ENDLESS = range(1 << 40)
 MOST_NUMBERS = 64
@@ -57,7 +57,7 @@ def random_steps(
         yield stepped
 
 
-def measure_pace(pool: Pool) -> None:
+def time_steps(pool: Pool) -> None:
     """Time a few steps, if the checks have only so many seconds."""
     allowance = pool.rules.allowance
     if math.isfinite(allowance.seconds):
@@ -75,7 +75,7 @@ def warm_up(pool: Pool, episodes: int) -> None:
     list(islice(random_steps(pool, range(episodes), 0), WARM_UP_STEPS))
 
 
-class Difference(NamedTuple):
+class Divergence(NamedTuple):
     """Where two trials first part."""
 
     wrapper: str | None
@@ -84,7 +84,7 @@ class Difference(NamedTuple):
 
 
 @dataclass
-class Trial:
+class Trajectory:
     """What the sampler saw in some steps, and what passed between the wrappers."""
 
     steps: list[Floats] = field(default_factory=list)
@@ -97,27 +97,27 @@ class Trial:
     ends: list[int] = field(default_factory=list)
     """The steps that ended an episode."""
 
-    def difference(self, other: "Trial") -> Difference | None:
+    def divergence(self, other: "Trajectory") -> Divergence | None:
         """None if the sampler saw the same for as long as both ran."""
         if all(map(_same, self.steps, other.steps)):
             return None
         for (wrapper, ours), (_, theirs) in zip(self.events, other.events, strict=False):
             if not _same(ours, theirs):
                 close = ours.shape == theirs.shape and np.allclose(ours, theirs, ROUNDING, ROUNDING)
-                return Difference(wrapper, close and wrapper is None)
-        return Difference(None, False)
+                return Divergence(wrapper, close and wrapper is None)
+        return Divergence(None, False)
 
-    def repeats(self, other: "Trial") -> bool:
+    def repeats(self, other: "Trajectory") -> bool:
         """Whether the two are the same, but for an engine's rounding."""
-        found = self.difference(other)
+        found = self.divergence(other)
         return found is None or found.rounding
 
-    def varies_later(self, other: "Trial") -> bool:
+    def varies_later(self, other: "Trajectory") -> bool:
         """Whether the two differ after their first episodes."""
         later = (trial.steps[trial.ends[0] :] if trial.ends else [] for trial in (self, other))
         return not all(map(_same, *later))
 
-    def restarts(self, other: "Trial") -> bool:
+    def restarts(self, other: "Trajectory") -> bool:
         """Whether an episode draws from a generator that began it as under another seed."""
         episodes = zip(self.streams[::2], other.streams[::2], self.streams[1::2], strict=False)
         return any((ours & theirs) - end for ours, theirs, end in episodes)
@@ -125,9 +125,9 @@ class Trial:
 
 def run_trial(
     pool: Pool, env: Any, seed: int, steps: int, between: Callable[[], None] | None = None
-) -> Trial:
+) -> Trajectory:
     """Record a pool whose one environment is `env`. `between` is called after each step."""
-    trial, stack = Trial(), list(layers(env))
+    trial, stack = Trajectory(), list(layers(env))
     keys = [key for key in map(key_of, pool.rules.costs) if key]
     names = [None, *(type(layer).__name__ for layer in stack[:-1]), None]
 

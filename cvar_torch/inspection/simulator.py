@@ -7,17 +7,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from cvar_torch import ranks
-from cvar_torch.arrays import Floats, Indices
+from cvar_torch.arrays import Floats
+from cvar_torch.envs.allowance import Allowance
 from cvar_torch.errors import InputError
-from cvar_torch.limits import Totals
-from cvar_torch.policies import Spec
-from cvar_torch.policies.mixed import actions_of
-from cvar_torch.sampling.allowance import Allowance
-from cvar_torch.sampling.simulator.paths import Paths
 
 STEPS = 4096
 """A trial takes about this many, in at least `LEAST_ROWS` episodes."""
@@ -27,7 +21,6 @@ TRIALS, FEWEST_ROWS = 4, 4
 PROBES = 64
 """The most trials that are spent on state that outlives a batch."""
 ROUNDING = 1e-5
-SPREAD = 0.6
 CURE = "Take its random numbers from the noise that reset() and step() are given."
 
 
@@ -41,49 +34,8 @@ def trial_sizes(horizon: int, allowed: float) -> list[tuple[int, int]]:
     return [(rows, steps), (max(rows, 2 * LEAST_ROWS), steps), (usual, horizon)]
 
 
-class Alike(Paths):
-    """Episodes that all get the same noise and actions, whatever the seed."""
-
-    def __init__(self, spec: Spec, totals: Totals, device: torch.device, rows: int) -> None:
-        super().__init__(self._choose, rows, Totals(totals.sources, literal=True), 1.0, device)
-        self.spec, self.generator = spec, torch.Generator().manual_seed(0)
-        self.actions = actions_of(spec).to(device)
-        self.first: Floats | None = None
-        """The first observations."""
-        self.steps = 0
-
-    @property
-    def sums(self) -> Floats:
-        """`[rows, 1 + k]`."""
-        return torch.column_stack([self.cost, self.risk_costs]).cpu().numpy()
-
-    def noise(self, running: Indices, size: int) -> Tensor:
-        """See `Paths.noise`."""
-        return torch.randn(size, generator=self.generator).to(self.device).repeat(len(running), 1)
-
-    def act(self, running: Indices, observation: Tensor, mask: Tensor | None = None) -> Tensor:
-        """See `Paths.act`."""
-        if self.first is None:
-            self.first = observation.reshape(self.count, -1).double().cpu().numpy()
-        self.steps += len(running)
-        self.scores = self.noise(running, self.spec.actions)
-        if mask is not None:
-            self.scores = self.scores.masked_fill(~mask, -torch.inf)
-        return super().act(running, observation, mask)
-
-    def _choose(self, *_: object) -> Tensor:
-        if self.spec.continuous:
-            return self.actions.decode(SPREAD * self.scores)
-        options, dials = self.scores.tensor_split([sum(self.spec.choices)], dim=1)
-        parts = options.split(list(self.spec.choices), dim=1)
-        draw = torch.stack([part.argmax(1) for part in parts], dim=1)
-        return self.actions.decode(
-            torch.cat([draw, SPREAD * dials], 1) if self.spec.mixed else draw
-        )
-
-
-class Trial(NamedTuple):
-    """What a run of `Alike` episodes showed."""
+class TrialBatch(NamedTuple):
+    """What a batch of episodes with common noise and actions showed."""
 
     sums: Floats
     first: Floats
@@ -91,27 +43,31 @@ class Trial(NamedTuple):
     """The generators' states at its end."""
 
 
-class Probed:
+class SimulatorProbe:
     """A simulator as `Carryover` probes it. A batch is to it what an episode is to others."""
 
-    def __init__(self, simulator: Any, run: Callable[[int], Trial], allowance: Allowance) -> None:
-        self.root, self.run, self.allowance, self.left = simulator, run, allowance, PROBES
+    def __init__(
+        self, simulator: Any, run: Callable[[int], TrialBatch], allowance: Allowance
+    ) -> None:
+        self.root, self.trial, self.allowance, self.left = simulator, run, allowance, PROBES
 
     def reset(self) -> None:
         """A simulator is always between batches."""
 
     def affordable(self) -> int:
-        """See `Subject.affordable`."""
+        """See `Probe.affordable`."""
         return self.left if self.allowance.left else 0
 
-    def probe(self, seed: int) -> Floats:
+    def run(self, seed: int) -> Floats:
         """The mean of each sum, and of the first observations."""
         self.left -= 1
-        trial = self.run(seed)
+        trial = self.trial(seed)
         return np.append(trial.sums.mean(0), trial.first.mean())
 
 
-def inspect(name: str, run: Callable[[int], Trial], ours: Trial, theirs: Trial) -> list[str]:
+def inspect(
+    name: str, run: Callable[[int], TrialBatch], ours: TrialBatch, theirs: TrialBatch
+) -> list[str]:
     """Refuse a simulator whose episodes are not independent. Returns notes for the user.
 
     `ours` and `theirs` are trials under the seeds 1 and 2, and `run` makes more.
@@ -123,7 +79,7 @@ def inspect(name: str, run: Callable[[int], Trial], ours: Trial, theirs: Trial) 
             f"{name} draws one number for all the rows of a batch, so their episodes are not "
             f"independent. {CURE}"
         )
-    if varies.any() and not follows_seed.any() and not _laid_out(ours):
+    if varies.any() and not follows_seed.any() and not _stratified(ours):
         raise InputError(
             f"{name} gives the rows of every batch the same random numbers, whatever the seed, so "
             f"a verdict would count the same episodes again and again. {CURE}"
@@ -136,7 +92,7 @@ def inspect(name: str, run: Callable[[int], Trial], ours: Trial, theirs: Trial) 
     return [f"{cause}, so a run may not repeat or resume exactly. {CURE}"]
 
 
-def _laid_out(trial: Trial) -> bool:
+def _stratified(trial: TrialBatch) -> bool:
     """Whether rows differ by design: in turns, or along a range of first states."""
     steps = np.diff(trial.first, axis=0)
     if steps.any() and ((steps >= 0).all(0) | (steps <= 0).all(0)).all():

@@ -1,4 +1,4 @@
-"""The values that an environment holds, each by its path. No PyTorch needed."""
+"""The state variables of an environment, each by its path. No PyTorch needed."""
 
 import copy
 import datetime
@@ -13,55 +13,55 @@ import numpy as np
 from gymnasium import Env, Space, Wrapper
 from gymnasium.vector import VectorEnv, VectorWrapper
 
-from cvar_torch.sampling.generators import globals_named_by, is_users, module_of
+from cvar_torch.envs.generators import globals_named_by, is_users, module_of
 
-AMOUNTS = (int, float, np.integer, np.floating, datetime.date, datetime.timedelta, np.datetime64)
-MOST_PLACES, MOST_ITEMS, MOST_NUMBERS = 5000, 32, 10_000
+SCALARS = (int, float, np.integer, np.floating, datetime.date, datetime.timedelta, np.datetime64)
+MOST_VARIABLES, MOST_ITEMS, MOST_NUMBERS = 5000, 32, 10_000
 """The most values that are looked at, items of one collection, and numbers of one array."""
 
 
-class Place(NamedTuple):
-    """Where a value is kept."""
+class Accessor(NamedTuple):
+    """The getter and setter of a variable."""
 
     read: Callable[[], Any]
     write: Callable[[Any], None]
 
 
-Part = tuple[str, Any, Place | None]
+Part = tuple[str, Any, Accessor | None]
 
 
-class Held(NamedTuple):
-    """A copy of an amount or an array, a collection's length, or an iterator itself."""
+class Variable(NamedTuple):
+    """A copy of a number or an array, a collection's length, or an iterator itself."""
 
     value: Any
-    place: Place | None = None
-    """Set if another amount can be put there."""
+    accessor: Accessor | None = None
+    """Set if another number can be put there."""
     is_length: bool = False
 
 
-def holdings(root: Any) -> dict[str, Held]:
+def variables(root: Any) -> dict[str, Variable]:
     """What `root` holds in itself, its class, its closures and the globals that its code names."""
-    found: dict[str, Held] = {}
+    found: dict[str, Variable] = {}
     seen: dict[int, Any] = {}
     waiting: deque[Part] = deque([(type(root).__name__, root, None)])
-    for _ in range(MOST_PLACES):
+    for _ in range(MOST_VARIABLES):
         if not waiting:
             break
-        path, item, place = waiting.popleft()
+        path, item, accessor = waiting.popleft()
         if isinstance(item, bool):
             continue
         while path in found:  # As when an instance's attribute hides its class's.
             path += "'"
-        if isinstance(item, AMOUNTS):
-            found[path] = Held(item, place)
+        if isinstance(item, SCALARS):
+            found[path] = Variable(item, accessor)
         elif id(item) not in seen:
             seen[id(item)] = item
             if _is_array(item):
-                found[path] = Held(copy.deepcopy(item), place)
+                found[path] = Variable(copy.deepcopy(item), accessor)
             elif isinstance(item, Iterator):
-                found[path] = Held(item)
+                found[path] = Variable(item)
             elif isinstance(item, dict | list | tuple | deque | set) or _is_table(item):
-                found[path] = Held(len(item), is_length=True)
+                found[path] = Variable(len(item), is_length=True)
             waiting += _parts(path, item)
     return found
 
@@ -81,13 +81,13 @@ def _is_table(item: Any) -> bool:
     return home in ("numpy", "pandas", "polars", "torch") and bool(getattr(item, "shape", ()))
 
 
-def _entry(collection: Any, key: Any) -> Place:
-    return Place(partial(collection.__getitem__, key), partial(collection.__setitem__, key))
+def _entry(collection: Any, key: Any) -> Accessor:
+    return Accessor(partial(collection.__getitem__, key), partial(collection.__setitem__, key))
 
 
-def _attribute(owner: Any, name: str) -> Place:
+def _attribute(owner: Any, name: str) -> Accessor:
     write: Any = setattr if isinstance(owner, type) else object.__setattr__
-    return Place(partial(getattr, owner, name), partial(write, owner, name))
+    return Accessor(partial(getattr, owner, name), partial(write, owner, name))
 
 
 def _parts(path: str, item: Any) -> list[Part]:
@@ -141,8 +141,8 @@ def _of_function(function: FunctionType) -> list[Part]:
     ]
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         try:
-            place = _attribute(cell, "cell_contents")
-            found.append((f"{name} in {function.__name__}()", cell.cell_contents, place))
+            accessor = _attribute(cell, "cell_contents")
+            found.append((f"{name} in {function.__name__}()", cell.cell_contents, accessor))
         except ValueError:  # The cell is empty.
             continue
     return found

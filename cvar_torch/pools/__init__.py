@@ -1,0 +1,1 @@
+"""Running copies of a Gymnasium environment side by side. No PyTorch needed."""
