@@ -73,6 +73,7 @@ def test_a_users_baseline_is_taught(algorithm):
         train_policy(own.Throttle(), 0.8, 1, algorithm=algorithm, parts=parts, budget=SHORT)
 
 
+@pytest.mark.slow
 def test_a_users_kind_of_limit_is_trained_to_and_judged():
     limits, budget = [{"kind": "users_parts_2:Doubled", "limit": 2}], Budget(episodes=300_000)
     result = train_policy(own.Ferry(), limits=limits, algorithm="pg_cvar_mb", budget=budget)
@@ -111,6 +112,7 @@ def test_a_result_is_saved_started_from_and_deployed(tmp_path):
     assert episode.spent == 0
 
 
+@pytest.mark.slow
 def test_a_frontier_runs_from_the_least_risky_policy_to_the_cheapest(tmp_path):
     runs = train_frontier(ROADS, 0.95, [4], budget=Budget(episodes=60_000, iterations=40))
     least, _, cheapest = (run.assessment.expected_cost for run in runs)

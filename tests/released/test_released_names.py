@@ -184,6 +184,7 @@ def test_gymnasium_environments_give_their_risk_cost(env, risk_cost):
     assert result.assessment.mean_risk == pytest.approx(risk_cost)
 
 
+@pytest.mark.slow
 def test_the_applications_run_from_their_old_modules():
     from cvar_torch.envs.portfolio import Portfolio
     from cvar_torch.envs.reinsurance import Reinsurance

@@ -13,9 +13,14 @@ import cvar_torch
 
 SURFACES = {
     name: json.loads(Path(__file__).with_name(f"{name}.json").read_text())
-    for name in ("surface", "surface_2")
+    for name in ("surface", "surface_2", "surface_3")
 }
-COMMANDS = [(name, command) for name in SURFACES for command in SURFACES[name]["commands"]]
+NEWEST = max(SURFACES)
+COMMANDS = [
+    pytest.param(name, command, marks=[pytest.mark.slow] * (name != NEWEST and command == "train"))
+    for name in SURFACES
+    for command in SURFACES[name]["commands"]
+]
 
 
 @pytest.mark.parametrize("release", SURFACES)
