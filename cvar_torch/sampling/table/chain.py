@@ -32,7 +32,7 @@ class Chain:
         self.choice = ((state * levels.size + level) * table.width + action).astype(np.int32)
         self.row, self.spent = row.astype(np.int32), levels.edges[level]
         risk_cost, ends = table.risk_cost[row], table.next_state[row] >= table.size
-        self.amounts = np.column_stack([table.cost[row], risk_cost, np.ones(len(row)), ends])
+        self.amounts = np.stack([table.cost[row], risk_cost])
         reached = np.clip(level + np.round(risk_cost / levels.width), 0, levels.size - 1)
         cell = table.next_state[row] * levels.size + reached.astype(np.int64)
         self.following = np.where(ends, END, cell << self.bits + PLACE_BITS).astype(np.uint32)
@@ -71,16 +71,16 @@ class Chain:
         return done, group
 
     def added(self, payoff: Payoff) -> Floats | None:
-        """Each outcome's cost and what it adds to the payoff, twice over.
+        """Each outcome's cost and what it adds to the payoff, `[2, outcomes]`.
 
         None if that depends on an amount beyond the last level.
         """
         if payoff.knot > self.levels.edges[-1]:
             return None
         if self._added is None or self._added[0] != payoff:
-            cost, risk_cost = self.amounts[:, :2].T
+            cost, risk_cost = self.amounts
             added = payoff(self.spent + risk_cost) - payoff(self.spent)
-            self._added = payoff, np.column_stack([cost, added, cost, added])
+            self._added = payoff, np.stack([cost, added])
         return self._added[1]
 
 

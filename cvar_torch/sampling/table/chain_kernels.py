@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.compiled import compiled
 from cvar_torch.sampling.table.kernels import GOLDEN, Ints, scramble
-from cvar_torch.sampling.table.simd import get, plus, put, times
 
 Entries = NDArray[np.uint32]
 
@@ -77,9 +76,10 @@ def walk(
 ) -> int:
     """As `kernels.run_episodes`, for as many groups as `entries` can hold if they are kept.
 
-    Episode i's draws depend on `seed` and i alone. Returns the number of episodes run.
+    `amounts` is each outcome's cost and risk cost, `[2, outcomes]`. Episode i's draws depend on
+    `seed` and i alone. Returns the number of episodes run.
     """
-    totals, draws = np.empty((group, 4)), np.empty(group, np.int64)
+    draws = np.empty(group, np.int64)
     down, used = 62 - bits, np.uint64(0)
     for begin in range(0, count, group):
         size = running = min(group, count - begin)
@@ -87,7 +87,9 @@ def walk(
             return begin
         for i in range(size):
             entries[used + np.uint64(i)] = start + i
-        totals.fill(0.0)
+        here = slice(begin, begin + size)
+        cost, risk_cost, steps = sums[0, here], sums[1, here], length[here]
+        cost[:], risk_cost[:], capped[here] = 0.0, 0.0, False
         for step in range(max_steps):
             if np.int64(used) + 2 * running > len(entries):
                 return begin
@@ -102,16 +104,16 @@ def walk(
                 own = (now[i] >> _SHIFT) + np.uint64(draw >> down)
                 outcome = picks[own + own + np.uint64(draw >= edges[own])]
                 now[i], entry = outcome << _SHIFT | place, following[outcome]
-                put(totals, place, plus(get(totals, place), get(amounts, outcome)))
+                cost[place] += amounts[0, outcome]
+                risk_cost[place] += amounts[1, outcome]
+                steps[place] = step + 1
                 entries[end] = entry | place
                 end += np.uint64(entry != END)
             running = int(np.int64(end - used))
             if running == 0:
                 break
-        for i in range(size):
-            at = np.uint64(begin + i)
-            sums[0, at], sums[1, at] = totals[i, 0], totals[i, 1]
-            length[at], capped[at] = totals[i, 2], totals[i, 3] == 0
+        for entry in entries[used : used + np.uint64(running)]:
+            capped[begin + (entry & (GROUP - 1))] = True
     return count
 
 
@@ -129,14 +131,11 @@ def advantages(
     penalty: Floats,
     counts: Floats,
 ) -> None:
-    """As `table_advantages` for one payoff, with `added` each outcome's two costs.
+    """As `table_advantages` for one payoff, with `added` as `Chain.added` gives it.
 
-    Rows of four hold both costs twice: as they are bootstrapped, and as sampled to the end.
+    Rows of four hold both costs to go twice: as they are bootstrapped, and as sampled to the end.
     """
-    fade, known = (decay, decay, 1.0, 1.0), np.zeros((len(values), 4))
-    for cell in range(len(values)):
-        for column in range(2):
-            known[cell, column] = (1 - decay) * values[cell, column]
+    known = (1 - decay) * values
     sums, visits = np.zeros((len(counts), 4)), np.zeros(len(counts), np.int64)
     ahead, end, to_cell = np.empty((group, 4)), 0, np.uint64(bits)
     for first in range(0, len(length), group):
@@ -151,9 +150,13 @@ def advantages(
             entry = np.uint64(entries[np.uint64(step)])
             place, outcome = entry & _PLACE, entry >> _SHIFT
             taken = np.uint64(choice[outcome])
-            to_go = plus(get(ahead, place), get(added, outcome))
-            put(ahead, place, plus(times(to_go, fade), get(known, outcome >> to_cell)))
-            put(sums, taken, plus(get(sums, taken), to_go))
+            for column in range(2):
+                bootstrapped = ahead[place, column] + added[column, outcome]
+                sampled = ahead[place, 2 + column] + added[column, outcome]
+                ahead[place, column] = decay * bootstrapped + known[outcome >> to_cell, column]
+                ahead[place, 2 + column] = sampled
+                sums[taken, column] += bootstrapped
+                sums[taken, 2 + column] += sampled
             visits[taken] += 1
     width = len(counts) // len(values)
     for cell in range(len(values)):
