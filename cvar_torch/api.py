@@ -30,7 +30,7 @@ from cvar_torch.training.frontier import (
     checked_points,
     trace_frontier,
 )
-from cvar_torch.training.setup import check_fit
+from cvar_torch.training.preparation.first_policy import check_fit
 from cvar_torch.training.trainer import Monitor, Result, Settings, Trainer
 from cvar_torch.verdict import Assessment, assess
 from cvar_torch.wording.frontier import point_name

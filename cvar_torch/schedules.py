@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from cvar_torch import checks
+from cvar_torch.compat.algorithms import ReleasedClock
 
 ScheduleFactory = Callable[[Optimizer], LRScheduler]
 
@@ -36,8 +37,8 @@ class Decay(NamedTuple):
         )
 
 
-YOUTH = Decay(0.3, 1.5, 0.08)
-"""`Clock.youth`, by the share of the terms that is gone."""
+WARM_UP = Decay(0.3, 1.5, 0.08)
+"""The warm-up's schedule, as a function of `Clock.progress`."""
 
 
 class PowerSchedule(LRScheduler):
@@ -125,16 +126,16 @@ def unmet_conditions(timescales: Mapping[str, Timescale]) -> list[str]:
     return problems
 
 
-class Clock:
-    """The term n of every schedule.
+class Clock(ReleasedClock):
+    """The time n of every schedule.
 
     It moves on by one in each iteration. If it is `paced`, it also keeps up with the budget, so
-    that it reaches `terms` as that ends, however few the iterations are.
+    that it reaches `duration` as that ends, however few the iterations are.
     """
 
-    def __init__(self, timescales: dict[str, Timescale], terms: int, paced: bool) -> None:
-        self.timescales, self.terms, self.paced = timescales, terms, paced
-        self.term = 0
+    def __init__(self, timescales: dict[str, Timescale], duration: int, paced: bool) -> None:
+        self.timescales, self.duration, self.paced = timescales, duration, paced
+        self.time = 0
 
     def size(self, name: str) -> float:
         """A timescale's step size; 0 if nothing uses it."""
@@ -142,26 +143,26 @@ class Clock:
 
     def tick(self, used: float = 0.0) -> None:
         """End an iteration, with this share of the budget spent."""
-        due = int(used * self.terms) if self.paced else 0
-        for _ in range(max(due - self.term, 1)):
-            self.term += 1
+        due = int(used * self.duration) if self.paced else 0
+        for _ in range(max(due - self.time, 1)):
+            self.time += 1
             for timescale in self.timescales.values():
                 timescale.scheduler.step()
 
     @property
-    def lateness(self) -> float:
-        """From 0 at the start to 1 at `terms`."""
-        return min(self.term / self.terms, 1.0)
+    def progress(self) -> float:
+        """From 0 at the start to 1 at `duration`."""
+        return min(self.time / self.duration, 1.0)
 
     @property
-    def youth(self) -> float:
-        """What warming up goes by, whatever the schedules are."""
-        return YOUTH.at(self.term / self.terms)
+    def warm_up_decay(self) -> float:
+        """The warm-up's own decaying sequence, which no user's schedule changes."""
+        return WARM_UP.at(self.time / self.duration)
 
     @property
-    def earliness(self) -> float:
-        """Falls from nearly 1 to 0. It is a half when `youth` has fallen to a tenth."""
-        return self.youth / (self.youth + YOUTH.scale / 10)
+    def warm_up_share(self) -> float:
+        """From nearly 1 to 0. It is a half when `warm_up_decay` has fallen to a tenth."""
+        return self.warm_up_decay / (self.warm_up_decay + WARM_UP.scale / 10)
 
     def unmet_conditions(self) -> list[str]:
         """See `unmet_conditions`."""
@@ -169,12 +170,12 @@ class Clock:
         return unmet_conditions({name: self.timescales[name] for name in order})
 
     def state_dict(self) -> dict[str, Any]:
-        """The term, and the state of each schedule and of its optimiser."""
-        return {"term": self.term, "timescales": save_timescales(self.timescales)}
+        """The time, and the state of each schedule and of its optimiser."""
+        return {"term": self.time, "timescales": save_timescales(self.timescales)}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Undo `state_dict`."""
-        self.term = state["term"]
+        self.time = state["term"]
         restore_timescales(self.timescales, copy.deepcopy(state["timescales"]))
 
 

@@ -7,7 +7,14 @@ import math
 
 import torch
 
-from cvar_torch.algorithms import Algorithm, Batch, Decisions, Step
+from cvar_torch.algorithms import Algorithm, Decisions, Step
+from cvar_torch.algorithms.experience import (
+    assign_credit,
+    collect,
+    exploring_starts,
+    fit_baseline,
+    priced,
+)
 
 
 class A2C(Algorithm):
@@ -21,15 +28,18 @@ class A2C(Algorithm):
         self.episodes, self.largest_gradient = episodes, largest_gradient
 
     def step(self, most_episodes: float = math.inf) -> Step:
-        batch = Batch(self, int(min(self.episodes, most_episodes)))
+        batch = collect(self, int(min(self.episodes, most_episodes)))
         self.step_var(batch.outcomes)
+        credit = assign_credit(self, batch.first, exploring_starts(self, batch))
+        fit_baseline(self, credit)
         self.clear_gradients()
-        for decisions in batch.decisions():
+        for decisions in priced(self, batch, credit):
             self.loss(decisions).backward()
         torch.nn.utils.clip_grad_norm_(self.trained, self.largest_gradient)
         norm = self.step_theta()
         v, variance = self.step_cvar(batch.outcomes)
-        self.step_lambda(batch.outcomes)
+        self.step_multipliers(batch.outcomes)
+        self.finish_iteration()
         return Step(batch.outcomes, v, variance, decisions.entropy, norm)
 
     def loss(self, decisions: Decisions) -> torch.Tensor:

@@ -41,7 +41,7 @@ FORGETTING = 0.1
 WARM_SPREAD, LAST_SPREAD = 0.5, 0.15
 """The share of a policy's spread that narrowing leaves: to a warm start, and in the end."""
 CRITICS_FIRST = 0.08
-"""A policy that was cloned from a rule keeps still for this share of the terms."""
+"""A policy that was cloned from a rule is not updated until the clock's progress reaches this."""
 
 
 class Step(NamedTuple):
@@ -65,13 +65,13 @@ class Algorithm(ReleasedAlgorithm, Stateful):
     name: ClassVar[str]
     support: ClassVar[Support] = Support()
     fewest_iterations: int = 500
-    """The terms that the schedules are made for. Convergence is not declared before them."""
+    """The schedules' duration. Convergence is not declared before its end."""
     paced: ClassVar[bool] = False
-    """Whether the schedules hurry to reach that term within a budget of fewer iterations."""
+    """Whether the schedules hurry to end within a budget of fewer iterations."""
     ends_at_aim: ClassVar[bool] = False
     """Whether its last policy lies at the multiplier's aim, so that a run can go unselected."""
     block: ClassVar[int] = 40
-    """The fewest terms that are averaged to judge progress."""
+    """The fewest ticks of the clock that are averaged to judge progress."""
     patience: ClassVar[float] = 4.0
     """While a block's gain is lost in the noise of G, it trains this many times as long."""
     averaging_rate: float = 0.3
@@ -93,7 +93,7 @@ class Algorithm(ReleasedAlgorithm, Stateful):
     # What a subclass supplies.
 
     def step(self, most_episodes: float = math.inf) -> Step:
-        """One iteration, on at most `most_episodes` episodes. It ends with `step_lambda`."""
+        """One iteration, on at most `most_episodes` episodes. It ends with `finish_iteration`."""
         raise NotImplementedError
 
     def decays(self, sampler: Sampler) -> dict[str, Decay]:
@@ -192,8 +192,8 @@ class Algorithm(ReleasedAlgorithm, Stateful):
         if self.narrows():
             first = WARM_SPREAD if steering.warm else 1.0
             # Unless groups cancel the noise, little is learned under a narrow spread.
-            done = self.clock.lateness ** (1 if self.group > 1 else 2)
-            self.policy.sharpness.fill_(1 - first * (LAST_SPREAD / first) ** done)
+            done = self.clock.progress ** (1 if self.group > 1 else 2)
+            self.policy.sharpen(1 - first * (LAST_SPREAD / first) ** done)
         return self.step(most_episodes)
 
     def snapshot(self, restart: bool = False) -> Policy:
@@ -205,7 +205,7 @@ class Algorithm(ReleasedAlgorithm, Stateful):
                 self.average.restart()
         return policy
 
-    # The four updates.
+    # The four updates, and the iteration's end.
 
     def step_var(self, outcomes: Outcomes) -> None:
         """The xi update."""
@@ -227,18 +227,21 @@ class Algorithm(ReleasedAlgorithm, Stateful):
                 f"lambda {self.lagrangian.tracked[0].multiplier.value:g} and step size "
                 f"{self.clock.size('gamma'):g}."
             )
-        if not (self.steering.warm and self.clock.lateness < CRITICS_FIRST):
+        if not (self.steering.warm and self.clock.progress < CRITICS_FIRST):
             self.optimizer.step()
         return norm
 
-    def step_lambda(self, outcomes: Outcomes, ticks: int = 1) -> None:
-        """The lambda update. It ends the iteration, and moves the clock on `ticks` times."""
+    def step_multipliers(self, outcomes: Outcomes) -> None:
+        """The lambda update."""
         self.lagrangian.step_lambda(outcomes, self.averaging_rate)
+
+    def finish_iteration(self, ticks: int = 1) -> None:
+        """Update the normalisers and the iterates' average, and move the clock on `ticks` times."""
         if self.steering.warm:  # Other units would change what the clone does.
             self.seen, self.recalled = [], []
         if self.seen and self.policy.normaliser is not None:
             # An untrained policy's observations would set the units for good, if they were kept.
-            forget = FORGETTING * max(1 - 2 * self.clock.lateness, 0) * self.narrows()
+            forget = FORGETTING * max(1 - 2 * self.clock.progress, 0) * self.narrows()
             self.policy.normaliser.update(torch.cat(self.seen), forget)
         if self.recalled and (memory := self.policy.memory) is not None:
             memory.normaliser.update(memory.summary(torch.cat(self.recalled)))
@@ -250,6 +253,11 @@ class Algorithm(ReleasedAlgorithm, Stateful):
             self.average.add(self.policy, int(self.iterations))
 
     # Help for a subclass.
+
+    def step_lambda(self, outcomes: Outcomes, ticks: int = 1) -> None:
+        """`step_multipliers`, and then `finish_iteration`."""
+        Algorithm.step_multipliers(self, outcomes)
+        Algorithm.finish_iteration(self, ticks)
 
     @property
     def constraints(self) -> list[Constraint]:

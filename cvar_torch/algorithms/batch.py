@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Iterator
-from itertools import chain
 from typing import Any
 
 from cvar_torch import checks, ranks
 from cvar_torch.algorithms.base import Algorithm
 from cvar_torch.algorithms.decisions import Decisions, decisions_of
-from cvar_torch.risk.outcomes import Outcomes
-from cvar_torch.sampling.base import Credit, Episodes, Sampler, pool_ranks
-from cvar_torch.sampling.steps.trace import StepTrace
-from cvar_torch.sampling.table.trace import TableCredit, TableTrace
+from cvar_torch.algorithms.experience import NORMALISER_ROWS as NORMALISER_ROWS
+from cvar_torch.algorithms.experience import (
+    Experience,
+    assign_credit,
+    exploring_starts,
+    fit_baseline,
+    sample,
+    with_starts,
+)
+from cvar_torch.sampling.base import Credit, Episodes, Sampler
 
-NORMALISER_ROWS = 2048
-"""The policy's normaliser sees about this many of a batch's observations."""
 FEWEST_EPISODES = 8
 SHORTEST = 8.0
 """Default batches are sized in steps, counting shorter episodes as this long."""
@@ -23,74 +26,39 @@ USUAL_RARITY = 20.0
 
 
 class Batch:
-    """Samples `count` episodes over all processes, and credits their decisions.
+    """The functions of `algorithms.experience` in one object, for an algorithm with one update.
 
-    A batch too large to hold comes in chunks. `outcomes` are the first one's until `decisions`
-    has gone through them all, so xi is taken from that one.
+    It samples `count` episodes as it is made, and `decisions` also fits the baseline.
     """
 
     def __init__(self, algorithm: Algorithm, count: int, epochs: int = 1) -> None:
         """The baseline makes `epochs` passes over the batch."""
         self.algorithm, self.count, self.epochs = algorithm, count, epochs
         self.seed, self.objective = algorithm.batch_seed(), algorithm.objective(count)
-        self._chunks = self.chunks()
-        self._first = next(self._chunks)
-        self.outcomes = pool_ranks([self._first.outcomes])
+        self._experience = Experience.of(count, self.chunks())
+        self.outcomes = self._experience.outcomes
 
     def chunks(self) -> Iterator[Episodes]:
         """This process's share of the episodes."""
-        algorithm = self.algorithm
-        shift = algorithm.shift and algorithm.shift.in_use
-        return algorithm.sampler.sample(algorithm.policy, self.count, self.seed, True, shift)
+        return sample(self.algorithm, self.count)
 
     def decisions(self) -> Iterator[Decisions]:
         """Each chunk's, with advantages at the present xi. The baseline learns from the first."""
-        rest: list[Outcomes] = []
-        for episodes in chain([self._first], self._chunks):
-            if episodes is self._first:
-                yield decisions_of(self.teach(episodes), self.objective)
-            else:
-                rest = [Outcomes.pool([*rest, episodes.outcomes])]
-                yield decisions_of(self.credit(episodes), self.objective)
-        if self.outcomes.count < self.count:
-            self.outcomes = Outcomes.pool([self.outcomes, pool_ranks(rest)])
+        yield decisions_of(self.teach(self._experience.first), self.objective)
+        for episodes in self._experience.rest():
+            yield decisions_of(self.credit(episodes), self.objective)
+        self.outcomes = self._experience.outcomes
 
     def credit(self, episodes: Episodes) -> Credit:
-        """The baseline's credit for what the Lagrangian charges."""
-        lagrangian = self.algorithm.lagrangian
-        if isinstance(episodes.trace, StepTrace):
-            episodes.trace.charges = lagrangian.charges()
-        payoffs, stalling = lagrangian.payoffs, lagrangian.stall_charges()
-        return self.algorithm.baseline.credit(episodes, payoffs, stalling)
+        """`assign_credit`."""
+        return assign_credit(self.algorithm, episodes)
 
     def teach(self, episodes: Episodes) -> Credit:
-        """`credit`, after which the baseline and the normaliser learn from the episodes.
-
-        The baseline learns from exploring starts too. A cell that only they visit would otherwise
-        keep a value of 0, and draw the policy into loops.
-        """
-        algorithm, starts = self.algorithm, self._exploring_starts(episodes)
-        credit = self.credit(episodes)
-        if isinstance(credit, TableCredit) and isinstance(starts, TableCredit):
-            credit = credit.with_starts(starts)
-        algorithm.baseline.learn(credit, algorithm.averaging_rate, self.seed, self.epochs)
-        if algorithm.policy.normaliser is not None and isinstance(episodes.trace, StepTrace):
-            algorithm.seen.append(episodes.trace.observations(NORMALISER_ROWS))
-        if isinstance(episodes.trace, StepTrace) and (state := episodes.trace.state) is not None:
-            algorithm.recalled.append(state[:: len(state) // NORMALISER_ROWS + 1].clone())
+        """`credit`, after which the baseline and the normaliser learn from the episodes."""
+        starts = exploring_starts(self.algorithm, self._experience)
+        credit = with_starts(self.credit(episodes), starts)
+        fit_baseline(self.algorithm, credit, self.epochs)
         return credit
-
-    def _exploring_starts(self, beside: Episodes) -> Credit | None:
-        algorithm, starts = self.algorithm, self.algorithm.parts.remedies.exploring_starts
-        if not (starts and algorithm.steering.explore and isinstance(beside.trace, TableTrace)):
-            return None
-        if not (count := int(starts.share * self.outcomes.count)):
-            return None
-        seed, payoffs = algorithm.batch_seed("starts"), algorithm.lagrangian.payoffs
-        if (episodes := algorithm.sampler.from_elsewhere(beside, count, seed, payoffs)) is None:
-            return None
-        algorithm.extra_episodes.append(episodes.outcomes)
-        return self.credit(episodes)
 
 
 class GrowingBatches(Algorithm):

@@ -5,8 +5,15 @@ import math
 from torch import Tensor
 
 from cvar_torch.algorithms.base import Step
-from cvar_torch.algorithms.batch import Batch, GrowingBatches
+from cvar_torch.algorithms.batch import GrowingBatches
 from cvar_torch.algorithms.decisions import Decisions
+from cvar_torch.algorithms.experience import (
+    assign_credit,
+    collect,
+    exploring_starts,
+    fit_baseline,
+    priced,
+)
 from cvar_torch.sampling.base import Pace, Sampler
 
 
@@ -21,15 +28,18 @@ class MiniBatch(GrowingBatches):
 
     def step(self, most_episodes: float = math.inf) -> Step:
         """One batch, and one update of each estimate."""
-        batch = Batch(self, self.batch_size(most_episodes))
+        batch = collect(self, self.batch_size(most_episodes))
         self.step_var(batch.outcomes)
+        credit = assign_credit(self, batch.first, exploring_starts(self, batch))
+        fit_baseline(self, credit)
         self.clear_gradients()
-        for chunk in batch.decisions():
+        for chunk in priced(self, batch, credit):
             for decisions in chunk.blocks():
                 self.loss(decisions).backward()
         v, variance = self.step_cvar(batch.outcomes)
         norm = self.step_theta()
-        self.step_lambda(batch.outcomes)
+        self.step_multipliers(batch.outcomes)
+        self.finish_iteration()
         return Step(batch.outcomes, v, variance, decisions.entropy, norm)
 
     def loss(self, decisions: Decisions) -> Tensor:

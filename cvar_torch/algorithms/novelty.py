@@ -39,9 +39,9 @@ class Novelty(Stateful):
         """Take in whether a batch was far outside a limit."""
         self.outside += (outside - self.outside) * RENEWED / REMEMBERED
 
-    def add_to(self, decisions: StepDecisions, lateness: float, seed: int) -> None:
+    def add_to(self, decisions: StepDecisions, progress: float, seed: int) -> None:
         """Add the pull to the advantages, at up to `strength` times their own spread."""
-        if (share := self.strength * self.outside * (1 - lateness / FADED_AT)) <= 0:
+        if (share := self.strength * self.outside * (1 - progress / FADED_AT)) <= 0:
             return
         self.remember(decisions.inputs.coarse, seed)
         pull = torch.from_numpy(self.advantage(decisions)).to(decisions.advantage)

@@ -12,18 +12,28 @@ from torch import Tensor
 
 from cvar_torch import checks, ranks
 from cvar_torch.algorithms.base import Step
-from cvar_torch.algorithms.batch import FEWEST_EPISODES, SHORTEST, Batch, GrowingBatches
-from cvar_torch.algorithms.decisions import Decisions, StepDecisions
+from cvar_torch.algorithms.batch import FEWEST_EPISODES, SHORTEST, GrowingBatches
+from cvar_torch.algorithms.decisions import Decisions, StepDecisions, decisions_of
+from cvar_torch.algorithms.experience import (
+    Experience,
+    assign_credit,
+    collect,
+    exploring_starts,
+    fit_baseline,
+    priced,
+)
 from cvar_torch.algorithms.novelty import Novelty
-from cvar_torch.algorithms.partial_episodes import StepBatch
+from cvar_torch.algorithms.partial_episodes import PartialEpisodes
 from cvar_torch.algorithms.support import Support
 from cvar_torch.baselines import Critic
+from cvar_torch.baselines.shared_noise import less_shared
 from cvar_torch.policies import MLP, Gaussian, NetworkFactory, Policy, Spec
 from cvar_torch.policies.mlp import spread_kinks
 from cvar_torch.risk.multipliers import DampedMultiplier, Multiplier
-from cvar_torch.sampling.base import Pace, Sampler
+from cvar_torch.sampling.base import Credit, Episodes, Pace, Sampler
 from cvar_torch.sampling.gym.sampler import GymSampler
 from cvar_torch.sampling.steps.rollout import StepSampler
+from cvar_torch.sampling.steps.trace import StepCredit
 from cvar_torch.schedules import Decay
 from cvar_torch.seeds import derive, seeded
 
@@ -91,19 +101,16 @@ class PPO(GrowingBatches):
 
     def step(self, most_episodes: float = math.inf) -> Step:
         """One batch, many updates of theta, and one of each estimate."""
-        if isinstance(self.baseline, Critic):
-            self.baseline.slowing = 1 - (1 - LAST_CRITIC_STEP) * self.clock.lateness
-        count, self._updates = self.batch_size(most_episodes), 0
-        if isinstance(self.sampler, StepSampler):
-            self.epochs = self._fitting_epochs() if self._fits_epochs else self.epochs
-            batch: Batch = StepBatch(self, count, self.epochs, self._part_size(count), self.update)
-        else:
-            batch = Batch(self, count, self.epochs)
+        batch = self._collect(self.batch_size(most_episodes))
         self.step_var(batch.outcomes)
-        entropy, norm = self.update(list(batch.decisions()))
+        credit = assign_credit(self, batch.first, exploring_starts(self, batch))
+        self._fit_critic(credit)
+        credit = self._balanced(credit)
+        entropy, norm = self.update(list(priced(self, batch, credit)))
         v, variance = self.step_cvar(batch.outcomes)
-        self.step_lambda(batch.outcomes)
+        self.step_multipliers(batch.outcomes)
         self.visits.note(any(each.violation > each.scales.spread for each in self.constraints))
+        self.finish_iteration()
         return Step(batch.outcomes, v, variance, entropy, norm)
 
     def update(self, chunks: list[Decisions]) -> tuple[float, float]:
@@ -111,7 +118,7 @@ class PPO(GrowingBatches):
         self._updates += 1
         seed = derive(self.batch_seed(), "update", self._updates)
         if isinstance(chunks[0], StepDecisions) and self.constraints:
-            self.visits.add_to(chunks[0], self.clock.lateness, seed)
+            self.visits.add_to(chunks[0], self.clock.progress, seed)
         count, rng = self.minibatches or self._minibatches(chunks), np.random.default_rng(seed)
         dealt = list(zip(*(chunk.minibatches(count, rng) for chunk in chunks), strict=True))
         with torch.no_grad():
@@ -207,6 +214,35 @@ class PPO(GrowingBatches):
             return super().batch_size(most_episodes)
         size = self.group * math.ceil(max(self._update_episodes(), FEWEST_EPISODES) / self.group)
         return max(int(min(size, most_episodes)), ranks.size())
+
+    def _collect(self, count: int) -> Experience:
+        """Run the policy. While long episodes run, it learns from each part of them."""
+        self._updates = 0
+        if not isinstance(self.sampler, StepSampler):
+            return collect(self, count)
+        self.epochs = self._fitting_epochs() if self._fits_epochs else self.epochs
+        learn = partial(self._learn_from_part, count)
+        parts = PartialEpisodes(self._part_size(count) / ranks.size(), learn, self.group)
+        return Experience.of(count, parts.sample(self, count))
+
+    def _learn_from_part(self, count: int, episodes: Episodes) -> None:
+        credit = assign_credit(self, episodes)
+        self._fit_critic(credit)
+        credit = self._balanced(credit)
+        self.update([decisions_of(credit, self.objective(count))])
+
+    def _fit_critic(self, credit: Credit) -> None:
+        if isinstance(self.baseline, Critic):
+            self.baseline.slowing = 1 - (1 - LAST_CRITIC_STEP) * self.clock.progress
+        fit_baseline(self, credit, self.epochs)
+
+    def _balanced(self, credit: Credit) -> Credit:
+        """The credit less the noise that a group shares. Its sizes set each lambda's unit."""
+        if not isinstance(credit, StepCredit):
+            return credit
+        advantage = less_shared(credit.trace, credit.advantage)
+        self.lagrangian.balance(advantage, self.averaging_rate)
+        return replace(credit, advantage=advantage)
 
     def _fitting_epochs(self) -> int:
         """A small budget makes few batches, so each is used for longer."""

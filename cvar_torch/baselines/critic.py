@@ -12,6 +12,7 @@ from cvar_torch import checks, ranks
 from cvar_torch.adam import Adam
 from cvar_torch.arrays import Floats
 from cvar_torch.baselines.base import Baseline
+from cvar_torch.baselines.popart import preserve_outputs
 from cvar_torch.baselines.shared_noise import noise
 from cvar_torch.limits import Payoffs
 from cvar_torch.policies import Policy
@@ -171,10 +172,7 @@ class NetworkValues(nn.Module):
 
     @torch.no_grad()
     def _rescale(self, target: Floats, weight: Floats, rate: float) -> None:
-        """Follow the targets' mean and spread, which fall a thousandfold on some problems.
-
-        The last layer moves against them, so that no value changes (PopArt).
-        """
+        """Follow the targets' mean and spread, which fall a thousandfold on some problems."""
         sums = ranks.total(np.concatenate([weight @ target, weight @ target**2, [weight.sum()]]))
         mean, square = sums[:-1].reshape(2, -1) / max(sums[-1], 1e-300)
         deviation = np.sqrt(np.maximum(square - mean**2, 1e-6 * square))
@@ -183,8 +181,8 @@ class NetworkValues(nn.Module):
         self.centre.lerp_(self.centre.new_tensor(mean), share)
         self.spread.lerp_(self.spread.new_tensor(deviation), share)
         unit = self.spread.clamp(min=1e-30)
-        head.weight *= (spread / unit)[:, None]
-        head.bias.mul_(spread / unit).add_((centre - self.centre) / unit * (spread > 0))
+        offset = (centre - self.centre) / unit * (spread > 0)
+        preserve_outputs(head.weight.T, head.bias, spread / unit, offset)
 
     def get_extra_state(self) -> Any:
         """The optimiser's state."""

@@ -38,7 +38,7 @@ from cvar_torch.storage.results import (
     save_evidence,
 )
 from cvar_torch.storage.run_folder import RunFolder
-from cvar_torch.training.setup import check_fit
+from cvar_torch.training.preparation.first_policy import check_fit
 from cvar_torch.verdict import assess, replay
 from cvar_torch.verdict.sequence import statistics
 from cvar_torch.wording.comparison import comparison_lines

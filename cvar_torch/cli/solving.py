@@ -85,7 +85,7 @@ def _read_policy(given: Any, table: Table) -> TablePolicy:
         return read_policy(path, table)
     from cvar_torch.sampling.table.sampler import TableSampler
     from cvar_torch.storage.policy_file import load_policy
-    from cvar_torch.training.setup import check_fit
+    from cvar_torch.training.preparation.first_policy import check_fit
 
     policy, sampler = load_policy(path), TableSampler(table)
     check_fit(policy, sampler)

@@ -22,11 +22,19 @@ _OF_FIRST_LIMIT = ("var", "cvar", "multiplier")
 class ReleasedAlgorithm:
     """A base of `Algorithm`."""
 
+    step_multipliers: Any
+    finish_iteration: Any
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if isinstance(rate := vars(cls).get("memory"), float | int):
             cls.averaging_rate = rate
             del cls.memory
+        owner = next((each for each in cls.__mro__ if "step_lambda" in vars(each)), None)
+        if owner is not None and not owner.__module__.startswith("cvar_torch."):
+            # The built-in steps call its two halves, and must reach the override all the same.
+            cls.step_multipliers = lambda self, outcomes: self.step_lambda(outcomes)
+            cls.finish_iteration = lambda self, ticks=1: None
 
     def __getattr__(self, name: str) -> Any:
         if "lagrangian" in vars(self):
@@ -66,10 +74,20 @@ class ReleasedAlgorithm:
         """What `Batch` adds to `seen`."""
         if self.policy.normaliser is None or episodes.trace is None:
             return None
-        rows = import_module("cvar_torch.algorithms.batch").NORMALISER_ROWS
+        rows = import_module("cvar_torch.algorithms.experience").NORMALISER_ROWS
         return episodes.trace.observations(rows)
 
     def normalise_by(self, observations: Any) -> None:
-        """What `step_lambda` does with `seen`."""
+        """What `finish_iteration` does with `seen`."""
         if observations is not None and self.policy.normaliser is not None:
             self.policy.normaliser.update(observations)
+
+
+class ReleasedClock:
+    """A base of `Clock`."""
+
+    term = property(attrgetter("time"))
+    terms = property(attrgetter("duration"))
+    lateness = property(attrgetter("progress"))
+    youth = property(attrgetter("warm_up_decay"))
+    earliness = property(attrgetter("warm_up_share"))

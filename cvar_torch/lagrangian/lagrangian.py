@@ -22,7 +22,7 @@ from cvar_torch.risk.state import Stateful
 from cvar_torch.schedules import Clock
 
 BALANCED_UNTIL = 0.6
-"""The share of the terms after which lambda keeps its unit."""
+"""The clock's progress after which lambda keeps its unit."""
 BLENDED_TAIL, MOST_BLENDED = 200, 0.3
 """With n tail episodes in all of training, 200 / (200 + n) of a charge goes by the mean cost."""
 
@@ -142,7 +142,9 @@ class Lagrangian(Stateful):
             if constraint.balanced:
                 slowing = float(not (warm_up and warm_up.holds(constraint, self.clock)))
             else:
-                slowing = max(self._overpricing(constraint) ** -2, (1 - self.clock.earliness) ** 3)
+                slowing = max(
+                    self._overpricing(constraint) ** -2, (1 - self.clock.warm_up_share) ** 3
+                )
             constraint.step_lambda(self.clock.size("beta") * slowing)
 
     def balance(self, advantage: Floats, rate: float) -> None:
@@ -152,7 +154,7 @@ class Lagrangian(Stateful):
         policy say little of a trained one's, so the unit keeps up with the policy for a while.
         """
         cost, *risks = np.sqrt(ranks.total(advantage.var(0))).tolist()
-        rate = rate * max(1 - self.clock.lateness / BALANCED_UNTIL, 0.0)
+        rate = rate * max(1 - self.clock.progress / BALANCED_UNTIL, 0.0)
         for constraint, risk in zip(self.constraints, risks, strict=False):
             if cost > 0 and risk > 0:
                 constraint.balance(cost / (risk * constraint.limit.weight), rate)

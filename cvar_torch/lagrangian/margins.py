@@ -16,13 +16,23 @@ COST_ERROR = 0.01
 """It is also large enough for the standard error of E[G] to be this share of it."""
 
 
+def cost_size(mean: float, spread: float) -> float:
+    """What a relative difference in E[G] is relative to, even where E[G] is near 0."""
+    return max(abs(mean), 0.3 * spread)
+
+
+def episodes_for_cost(spread: float, size: float) -> float:
+    """How many episodes bring the standard error of E[G] down to `COST_ERROR` of its `size`."""
+    return (spread / (COST_ERROR * size)) ** 2
+
+
 class Margin(NamedTuple):
     """A margin, in the units of the limit's statistic."""
 
     width: float
     """From the verdict's estimate to its upper bound. With less, it more likely fails than not."""
     total: float
-    """The width, and room for the errors of the verdict and of the policy's placing."""
+    """The width, and room for the errors of the verdict and of the policy's own estimate."""
 
 
 def margin(

@@ -12,14 +12,14 @@ from cvar_torch.risk.scales import Scales
 from cvar_torch.schedules import Clock
 
 LEEWAY = (2.0, 100.0)
-"""`WarmUp.leeway` at the start, and as the clock's terms end."""
+"""`WarmUp.leeway` at the start, and as the schedules end."""
 IN_SIGHT = 3.0
 """In spreads of the cost."""
 
 
 @dataclass(frozen=True)
 class Exploration:
-    """An entropy bonus that is sized by what is at stake in a step, so it has no unit."""
+    """An entropy bonus that is sized by what a step's cost varies by, so it has no unit."""
 
     risk_share: float = 0.1
     """A large lambda would swamp a bonus sized by G alone, so this share of the risk counts."""
@@ -36,12 +36,12 @@ class Exploration:
         multipliers: Sequence[float],
     ) -> float:
         """The weight on a step's entropy, in units of G."""
-        stake = scales.slow_spread
+        scale = scales.slow_spread
         for constraint, multiplier in zip(constraints, multipliers, strict=True):
             spread = min(constraint.scales.violation, constraint.scales.spread)
-            stake = max(stake, self.risk_share * multiplier * spread)
+            scale = max(scale, self.risk_share * multiplier * spread)
         steps = math.sqrt(scales.length * max(scales.length / self.short_episode, 1.0))
-        return schedule * stake / steps
+        return schedule * scale / steps
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class WarmUp:
     """
 
     price: float = 0.15
-    """A violation may be priced at this many spreads of G, divided by the clock's `youth`."""
+    """A violation may be priced at this many spreads of G, divided by `Clock.warm_up_decay`."""
 
     def overpricing(self, constraint: Constraint, scales: Scales, clock: Clock) -> float:
         """How many times too high lambda prices the violation for this early, or 1."""
@@ -73,7 +73,7 @@ class WarmUp:
         if not constraint.unsearched or (settled and constraint.scales.mean <= constraint.aim):
             return 1.0
         price = constraint.multiplier.value * constraint.violation / scales.cost_spread
-        return max(price * clock.youth / self.price, 1.0)
+        return max(price * clock.warm_up_decay / self.price, 1.0)
 
     def leeway(self, clock: Clock) -> float:
         """The factor by which lambda may differ from a measured unit. It grows over the run.
@@ -82,7 +82,7 @@ class WarmUp:
         """
         first, last = (leeway * self.price / WarmUp.price for leeway in LEEWAY)
         return (
-            float(first * (last / first) ** clock.lateness**2) if clock.lateness < 1 else math.inf
+            float(first * (last / first) ** clock.progress**2) if clock.progress < 1 else math.inf
         )
 
     def holds(self, constraint: Constraint, clock: Clock) -> bool:
@@ -111,7 +111,7 @@ class ThinnerTail:
         if not (constraint.unsearched and constraint.multiplier.value > 0 and xi < limit.bound):
             return limit.level
         used = min(max((constraint.cvar.psi - xi) / (limit.bound - xi), self.least), 1.0)
-        return 1 - (1 - limit.level) * used * (1 - self.early * clock.earliness)
+        return 1 - (1 - limit.level) * used * (1 - self.early * clock.warm_up_share)
 
 
 @dataclass(frozen=True)

@@ -79,6 +79,10 @@ class Policy(nn.Module):
         """Whether the network has a state of its own, so that its gradient runs through time."""
         return self.memory is not None and self.memory.layout is not None
 
+    def sharpen(self, amount: float) -> None:
+        """Set `sharpness`."""
+        self.sharpness.fill_(amount)
+
     def copy(self) -> "Policy":
         """An independent copy. It shares the spec, which is frozen and may be large."""
         return copy.deepcopy(self, {id(self.spec): self.spec})

@@ -1,6 +1,7 @@
 """What a network needs to know about its problem in order to be built."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -100,6 +101,10 @@ class Spec:
                 "Observations must be Discrete, Box, or a Tuple or Dict of those, "
                 f"not {self.observation_space}."
             )
+
+    def with_levels(self, levels: Sequence[Levels]) -> "Spec":
+        """With these levels of each sum."""
+        return replace(self, levels=levels[0], more_levels=tuple(levels[1:]))
 
     def named_as(self, source: Any) -> "Spec":
         """With the `observation_names` and `action_names` of `source`, where they fit."""

@@ -19,7 +19,7 @@ from cvar_torch.reporting.records import Record
 from cvar_torch.rules import bound
 from cvar_torch.sampling.making import make_sampler
 from cvar_torch.storage.run_folder import RunFolder
-from cvar_torch.training.setup import check_fit
+from cvar_torch.training.preparation.first_policy import check_fit
 
 WORST_EPISODES = 5
 

@@ -21,7 +21,7 @@ from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.seeds import derive
 from cvar_torch.storage.results import describe_assessment, describe_distribution
 from cvar_torch.training.budget import Budget
-from cvar_torch.training.cloning import Teacher
+from cvar_torch.training.settings import Teacher
 from cvar_torch.verdict import Assessment, assess
 from cvar_torch.verdict.intervals import cost_estimate, difference, limit_estimate
 from cvar_torch.verdict.sequence import Sequential

@@ -1,1 +1,1 @@
-"""The loop that drives every algorithm, and the choice and verdict that end it."""
+"""A run, stage by stage: `preparation`, one of the `courses`, `selection`, then `judging`."""

@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from itertools import repeat
+from operator import itemgetter
 from typing import Any
 
 from cvar_torch.algorithms import Algorithm
 from cvar_torch.lagrangian import Constraint, Lagrangian
+from cvar_torch.lagrangian.margins import cost_size
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.risk.pool import Pool
 from cvar_torch.risk.scales import Scales
@@ -102,7 +104,7 @@ class Block:
 
     limits: list[LimitMeans] = field(default_factory=list)
     """One for each of the algorithm's constraints."""
-    terms: int = 0
+    duration: int = 0
     """How far the clock moved."""
     episodes: int = 0
     steps: int = 0
@@ -120,18 +122,19 @@ class Block:
     def from_state(state: dict[str, Any]) -> "Block":
         """Undo `state_dict`."""
         limits = [LimitMeans(**means) for means in state["limits"]]
-        own: dict[str, Any] = {"limits": limits, "pool": Pool.from_state(state["pool"])}
-        return Block(**state | own)
+        duration, episodes, steps, cost = itemgetter("terms", "episodes", "steps", "cost")(state)
+        return Block(limits, duration, episodes, steps, cost, Pool.from_state(state["pool"]))
 
     def state_dict(self) -> dict[str, Any]:
         """The block as tensors and plain values."""
         limits, pool = [asdict(means) for means in self.limits], self.pool.state_dict()
-        return vars(self) | {"limits": limits, "pool": pool}
+        totals = {"episodes": self.episodes, "steps": self.steps, "cost": self.cost}
+        return {"limits": limits, "terms": self.duration, **totals, "pool": pool}
 
-    def add(self, outcomes: Outcomes, lagrangian: Lagrangian, terms: int = 1) -> None:
+    def add(self, outcomes: Outcomes, lagrangian: Lagrangian, ticks: int = 1) -> None:
         """Take in one iteration."""
         cost, constraints = outcomes.mean_cost, lagrangian.constraints
-        self.terms += terms
+        self.duration += ticks
         self.episodes += outcomes.count
         self.steps += outcomes.steps
         if outcomes.capped:
@@ -169,7 +172,7 @@ class Block:
 
     def cost_size(self, scales: Scales) -> float:
         """What a relative difference in E[G] is relative to, even where E[G] is near 0."""
-        return max(abs(self.cost), 0.3 * scales.cost_spread)
+        return cost_size(self.cost, scales.cost_spread)
 
     def gain(self, previous: "Block", algorithm: Algorithm) -> float:
         """How much the Lagrangian fell since the block before, relative to its size."""

@@ -10,9 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cvar_torch import checks, ranks
+from cvar_torch.algorithms.steering import BudgetLeft
 from cvar_torch.envs.allowance import Allowance
+from cvar_torch.limits import Risk
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Pace
+from cvar_torch.verdict import ample
 
 JUDGING_SHARE, MEASURING_SHARE = 0.3, 0.1
 """At most this share of a budget is kept back to select and judge a policy, or if no risk is in
@@ -21,6 +24,8 @@ VERDICT_SHARE = 0.55
 """The verdict's part of that. It also gets whatever selection leaves."""
 USEFUL_SHARE = 0.7
 """The share of selection's episodes that tell of the policy which it returns."""
+FEWEST_MEASURED = 100
+"""With no limit, a verdict wants at least this many episodes."""
 SLOW_STEP = 2e-3
 """From this many seconds a step, a usual batch would take much of a short run."""
 MISS_RATES = (0.01, 0.055)
@@ -130,9 +135,46 @@ class Sizes(NamedTuple):
         return -NormalDist().inv_cdf(self.miss_rate / max(binding, 1))
 
     @property
-    def placing(self) -> float:
+    def effective_selection(self) -> float:
         """The returned policy's risk is known as well as from this many episodes."""
         return USEFUL_SHARE * self.selection
+
+
+@dataclass(frozen=True)
+class Spending:
+    """A run's work beside its budgets."""
+
+    work: Work
+    budget: Budget
+    training_budget: Budget
+    pace: Pace
+    risk: Risk
+
+    @property
+    def progress(self) -> float:
+        """The share of the training budget that is spent."""
+        return share_used(self.work, self.training_budget)
+
+    @property
+    def left(self) -> BudgetLeft:
+        """What is left of the whole budget."""
+        work, budget = self.work, self.budget
+        steps = work.episodes_left(replace(budget, episodes=None), 1.0)
+        episodes = (budget.episodes or math.inf) - work.episodes
+        return BudgetLeft(steps, max(episodes, 0), share_used(work, budget))
+
+    def left_to_judge(self, length: float, trained: bool) -> float:
+        """The episodes for selection and the verdict. Unless `trained`, training takes its part."""
+        left = self.work.episodes_left(self.budget, length)
+        if not trained and math.isfinite(left):
+            left -= min(self.work.episodes_left(self.training_budget, length), left)
+        return left
+
+    def sensible_verdict(self, episodes: float, length: float) -> float:
+        """The nearest size to `episodes` that gives a bound, as far as the pace allows."""
+        most = self.pace.verdict_steps / max(length, 4.0)
+        fewest = ample(self.risk) if self.risk.needs_costs else FEWEST_MEASURED
+        return min(max(episodes, most / 200, fewest), most)
 
 
 def share_out(wanted: float, left: float, fewest: float = 0.0) -> Sizes:

@@ -8,10 +8,10 @@ from typing import Any
 from cvar_torch.importance import Shift
 from cvar_torch.limits import Risk
 from cvar_torch.policies import Policy
+from cvar_torch.policies.weights import State
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.training.budget import Budget, Work
-from cvar_torch.training.evaluation import State
 from cvar_torch.verdict import Assessment, Evidence, assess, check_outcomes
 
 OVERTIME = 4

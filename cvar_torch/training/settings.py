@@ -1,6 +1,8 @@
 """What a run is set up with."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from cvar_torch import checks
 from cvar_torch.algorithms import Algorithm, MiniBatch, Parts
@@ -10,7 +12,15 @@ from cvar_torch.policies import NetworkFactory, Policy
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.seeds import seeded
 from cvar_torch.training.budget import Budget
-from cvar_torch.training.cloning import Teacher
+
+
+class Teacher(NamedTuple):
+    """A rule to start from."""
+
+    bind: Callable[[Sampler], tuple[Sampler, Policy]]
+    """Gives a sampler that goes step by step, and the rule in the place of a policy."""
+    stateless: bool = True
+    """Whether it can be asked about the steps of another policy."""
 
 
 @dataclass(frozen=True)

@@ -95,11 +95,11 @@ def test_the_schedules_end_with_a_small_budget():
     trainer = trainer_of(Line(), steps=40_000)
     algorithm = train(trainer)
     assert trainer.work.iterations < 20
-    assert 0.85 < algorithm.clock.lateness <= 1
+    assert 0.85 < algorithm.clock.progress <= 1
 
 
 def test_a_given_batch_does_not_stop_the_schedules_from_keeping_up():
-    assert train(trainer_of(Line(), steps=10_000, batch=50)).clock.lateness > 0.85
+    assert train(trainer_of(Line(), steps=10_000, batch=50)).clock.progress > 0.85
 
 
 def test_novelty_favours_the_step_away_from_the_crowd():
@@ -129,11 +129,11 @@ def test_only_a_policy_that_is_stuck_outside_starts_again():
     algorithm = stuck.algorithm
     first = algorithm.policy(torch.zeros(1, 1), torch.zeros(1), torch.zeros(1))
     assert first.probs[0].tolist() == pytest.approx([0.5, 0.5], abs=0.02)
-    assert algorithm.clock.term == 0
+    assert algorithm.clock.time == 0
 
     resumed = trainer_of(Line(), Risk(0.9, 2), 60_000, epochs=1)
     resumed.load_state_dict(copy.deepcopy(stuck.state_dict()))
-    assert train(resumed).clock.lateness == train(stuck).clock.lateness > 0.5
+    assert train(resumed).clock.progress == train(stuck).clock.progress > 0.5
     assert torch.equal(weights(resumed), weights(stuck))
 
 

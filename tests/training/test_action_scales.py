@@ -13,7 +13,7 @@ from cvar_torch import Budget, Simulator, Transition, load_policy, save_policy, 
 from cvar_torch.policies import Policy, Spec
 from cvar_torch.policies.normaliser import Normaliser
 from cvar_torch.sampling.simulator.sampler import SimulatorSampler
-from cvar_torch.training.action_scales import Ladder, amounts
+from cvar_torch.training.preparation.action_scales import RangeSearch, amounts
 
 SEEN = Box(-9, 9, (1,))
 quick = settings(max_examples=25, deadline=None, derandomize=True)
@@ -21,31 +21,31 @@ quick = settings(max_examples=25, deadline=None, derandomize=True)
 
 @quick
 @given(st.floats(-1, 5), st.floats(-1, 5), st.sampled_from([1e7, np.inf]), st.booleans())
-def test_the_ladder_finds_each_dimensions_best_constant(first, more, bound, signed):
+def test_the_range_search_finds_each_dimensions_best_constant(first, more, bound, signed):
     best = np.array([10**first, 10**first * 1.5**more]) * (-1 if signed else 1)
-    ladder = Ladder(Spec(SEEN, Box(-bound * signed if signed else 0, bound, (2,), np.float64)))
-    scales = ladder.scales(lambda action: (0.0, float((abs(action - best) / abs(best)).sum())))
+    search = RangeSearch(Spec(SEEN, Box(-bound * signed if signed else 0, bound, (2,), np.float64)))
+    scales = search.scales(lambda action: (0.0, float((abs(action - best) / abs(best)).sum())))
     ratios = [scale.centre for scale in scales] / best
     assert ((ratios > 0.4) & (ratios < 2.5)).all()
 
 
-def test_the_ladder_keeps_the_limit_first_and_takes_the_edge_of_a_plateau():
-    ladder = Ladder(Spec(SEEN, Box(0, np.inf, (1,))))
-    (scale,) = ladder.scales(lambda action: (max(50 - action[0], 0.0), min(action[0], 50.0)))
+def test_the_range_search_keeps_the_limit_first_and_takes_the_edge_of_a_plateau():
+    search = RangeSearch(Spec(SEEN, Box(0, np.inf, (1,))))
+    (scale,) = search.scales(lambda action: (max(50 - action[0], 0.0), min(action[0], 50.0)))
     assert 50 <= scale.centre < 50 * 4**0.125
     assert scale.radius < scale.centre / 2  # Else most of the noise would fall on the plateau.
 
 
 def test_the_scale_reaches_a_constant_that_is_inside_the_limit():
-    ladder = Ladder(Spec(SEEN, Box(0, np.inf, (1,))))
-    (scale,) = ladder.scales(lambda action: (max(1.3 - action[0] / 50, 0.0), action[0]))
+    search = RangeSearch(Spec(SEEN, Box(0, np.inf, (1,))))
+    (scale,) = search.scales(lambda action: (max(1.3 - action[0] / 50, 0.0), action[0]))
     assert scale.centre < 20
     assert scale.centre + scale.radius >= 65
 
 
 def test_a_rules_scale_is_as_wide_as_its_actions_vary_but_never_nothing():
     actions = np.column_stack([np.full(100, 60.0), np.tile([0.0, 120.0], 50)])
-    steady, varied = Ladder(Spec(SEEN, Box(0, np.inf, (2,)))).around(actions)
+    steady, varied = RangeSearch(Spec(SEEN, Box(0, np.inf, (2,)))).around(actions)
     assert steady.centre == varied.centre == 60
     assert 0 < steady.radius < 30
     assert varied.radius >= 60
@@ -53,8 +53,8 @@ def test_a_rules_scale_is_as_wide_as_its_actions_vary_but_never_nothing():
 
 @pytest.mark.parametrize(("space", "best"), [(Box(-2, 2, (1,)), 0.01), (Box(0, 1, (1,)), 0.5)])
 def test_bounds_that_are_near_enough_stay_the_units(space, best):
-    ladder = Ladder(Spec(SEEN, space))
-    scales = ladder.scales(lambda x: (0.0, abs(x[0] - best))) if ladder.searched.any() else (None,)
+    search = RangeSearch(Spec(SEEN, space))
+    scales = search.scales(lambda x: (0.0, abs(x[0] - best))) if search.searched.any() else (None,)
     assert scales == (None,)
 
 

@@ -75,7 +75,7 @@ def test_an_open_verdict_goes_on_when_the_run_is_resumed_with_more():
     first = trainer(20_000)
     while first.progress < 0.9:
         first.iterate()
-    first.controller.phase = "finished"
+    first.course.phase = "finished"
     before, state = first.run(), first.state_dict()
     assert before.assessment.verdict == "undecided"
 

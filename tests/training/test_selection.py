@@ -10,13 +10,14 @@ from cvar_torch import Budget
 from cvar_torch.envs.table_builder import build_table
 from cvar_torch.limits import Risk
 from cvar_torch.policies import Policy
+from cvar_torch.policies.weights import blend
 from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.training.blocks import Block, LimitMeans
 from cvar_torch.training.budget import Sizes
-from cvar_torch.training.crossing import Crossing, Reading
-from cvar_torch.training.evaluation import Candidate, Evaluator
-from cvar_torch.training.selection import FEWEST_CANDIDATES, Selector, blend, select
-from cvar_torch.training.snapshots import Snapshots
+from cvar_torch.training.selection.evaluation import Candidate, Evaluator
+from cvar_torch.training.selection.root_finding import NoisyValue, RootFinder
+from cvar_torch.training.selection.selector import FEWEST_CANDIDATES, Selector
+from cvar_torch.training.selection.snapshots import Snapshots
 from cvar_torch.training.trainer import Settings, Trainer
 
 ROADS = [
@@ -66,14 +67,14 @@ def test_the_choice_keeps_about_its_margin_and_no_more(chances):
 @given(st.lists(st.integers(0, 100), min_size=2, max_size=12, unique=True), st.floats(0.1, 0.9))
 def test_exact_points_of_a_straight_line_give_its_zero_or_the_nearest_end(places, zero):
     places = np.array(places) / 100
-    line = Crossing([Reading(place, 3 * (place - zero), 0.0) for place in places])
+    line = RootFinder([NoisyValue(place, 3 * (place - zero), 0.0) for place in places])
     assert line.next_place() == pytest.approx(np.clip(zero, places.min(), places.max()), abs=1e-6)
     assert line.answer() <= max(zero, places.min()) + 1e-6
 
 
 def test_readings_at_one_place_are_pooled_by_their_precision():
     readings = [(0, -10, 0.1), (1, 10, 0.1), (0.5, 0.3, 0.2), (0.5, -0.1, 0.1)]
-    values = [found.value for found in Crossing([Reading(*row) for row in readings]).profile()]
+    values = [found.value for found in RootFinder([NoisyValue(*row) for row in readings]).profile()]
     assert values[1:3] == pytest.approx([(0.3 - 4 * 0.1) / 5] * 2, abs=1e-3)
 
 
@@ -83,17 +84,17 @@ def test_the_search_leaves_a_plateau_just_above_zero(seed):
         return min(place - 0.5, 0.02)
 
     noise = np.random.default_rng(seed).normal(0, 0.01, 20)
-    line = Crossing([Reading(0, function(0), 0.01), Reading(1, function(1), 0.01)])
+    line = RootFinder([NoisyValue(0, function(0), 0.01), NoisyValue(1, function(1), 0.01)])
     for error in noise:
         place = line.next_place()
-        line.add(Reading(place, function(place) + error, 0.01))
+        line.add(NoisyValue(place, function(place) + error, 0.01))
     assert line.answer() == pytest.approx(0.5, abs=0.03)
 
 
 def test_a_lucky_small_error_does_not_erase_samples_of_like_size():
-    line = Crossing([Reading(0, -1.9, 0.0, 1200), Reading(1, -0.3, 0.5, 1200)])
-    line.add(Reading(1, 1.6, 0.8, 1200))
-    line.add(Reading(0.1, -0.8, 0.28, 2000))
+    line = RootFinder([NoisyValue(0, -1.9, 0.0, 1200), NoisyValue(1, -0.3, 0.5, 1200)])
+    line.add(NoisyValue(1, 1.6, 0.8, 1200))
+    line.add(NoisyValue(0.1, -0.8, 0.28, 2000))
     assert line.answer() < 0.9
 
 
@@ -119,8 +120,8 @@ def started_from(start, trained):
     """A run whose warm start and whose output take the first action with these chances."""
     settings = Settings(budget=Budget(iterations=1))
     trainer = Trainer(TableSampler(build_table(ROADS)), Risk(0.95, 4), settings)
-    policy, controller = trainer.algorithm.policy, trainer.controller
-    controller.snapshots.warm_start = state_at(policy, start)
+    policy, course = trainer.algorithm.policy, trainer.course
+    course.snapshots.warm_start = state_at(policy, start)
     state_at(policy, trained)
     trainer.algorithm.average.add(policy, 1)
     return trainer
@@ -128,9 +129,9 @@ def started_from(start, trained):
 
 def unselected(trainer, evaluator=Evaluator):
     """The state that is returned where selection has no episodes."""
-    policy, controller = trainer.algorithm.policy, trainer.controller
+    policy, course = trainer.algorithm.policy, trainer.course
     given = trainer.sampler, policy, trainer.risk, Sizes(0, 1_000_000), 0, None, trainer.work.add
-    return select(controller, evaluator(*given, controller.constraints)).state
+    return course.choose(lambda: evaluator(*given, course.constraints)).state
 
 
 @pytest.mark.parametrize(
@@ -140,16 +141,16 @@ def unselected(trainer, evaluator=Evaluator):
 )
 def test_with_no_selection_the_cheaper_that_is_inside_is_returned(start, trained, better):
     trainer = started_from(start, trained)
-    policy, controller = trainer.algorithm.policy, trainer.controller
+    policy, course = trainer.algorithm.policy, trainer.course
     seen = trainer.sampler.outcomes(policy, 100_000, 0)
-    controller.previous = Block([LimitMeans(seen.count, risk=seen.cvar(0.95))], episodes=seen.count)
+    course.previous = Block([LimitMeans(seen.count, risk=seen.cvar(0.95))], episodes=seen.count)
     policy.load_state_dict(unselected(trainer))
     assert trainer.sampler.table_policy(policy).probability[0, 0, 0] == pytest.approx(better)
 
 
 def test_a_start_that_was_lucky_in_its_first_episodes_is_not_returned():
     trainer = started_from(0.8, 0.2)
-    start = trainer.controller.snapshots.warm_start
+    start = trainer.course.snapshots.warm_start
     lucky = state_at(trainer.algorithm.policy.copy(), 0.4)
 
     class Lucky(Evaluator):

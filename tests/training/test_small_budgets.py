@@ -36,7 +36,7 @@ class Shortfall(gymnasium.Env):
 
 class Progress(Monitor):
     def pause(self, trainer):
-        self.reached, self.controller = trainer.progress, trainer.controller
+        self.reached, self.course = trainer.progress, trainer.course
 
 
 def trained(toll, limit, monitor=None):
@@ -61,8 +61,8 @@ def test_only_a_policy_that_is_outside_trains_on_into_the_verdicts_share(limit, 
 
 def test_a_policy_with_under_half_its_margin_counts_as_outside():
     trained(1.0, 7.5, monitor := Progress())
-    controller = monitor.controller
-    controller.offsets = [1.0]
+    course = monitor.course
+    course.offsets = [1.0]
     for risk, outside in ((6.9, False), (7.1, True)):
-        controller.block = controller.previous = Block([LimitMeans(10, risk=risk)], episodes=10)
-        assert controller.outside == outside
+        course.block = course.previous = Block([LimitMeans(10, risk=risk)], episodes=10)
+        assert course.outside == outside

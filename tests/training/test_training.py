@@ -15,7 +15,7 @@ from cvar_torch.envs.table_builder import build_table
 from cvar_torch.limits import NoRisk, Risk
 from cvar_torch.policies import MLP
 from cvar_torch.sampling.table.sampler import TableSampler
-from cvar_torch.training.search import Search, windows
+from cvar_torch.training.courses.search import Search, windows
 from cvar_torch.training.trainer import Settings, Trainer
 
 QUICK = Budget(episodes=3_000_000)

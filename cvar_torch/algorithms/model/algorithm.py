@@ -22,7 +22,7 @@ from cvar_torch.algorithms.planning import Planning
 from cvar_torch.algorithms.ppo import PPO
 from cvar_torch.algorithms.steering import BudgetLeft, PlannedVerdict
 from cvar_torch.algorithms.support import Need, Support
-from cvar_torch.lagrangian.margins import MARGIN_COST
+from cvar_torch.lagrangian.margins import MARGIN_COST, cost_size
 from cvar_torch.limits import Risk
 from cvar_torch.policies import NetworkFactory, Planned, Policy, Spec
 from cvar_torch.risk.outcomes import Outcomes
@@ -209,7 +209,7 @@ class ModelBased(Planning):
         """The model as it stands. A `batch` of the plan tells the size of a typical G."""
         size = abs(self.placement.figures[0]) or self.lagrangian.scales.cost_spread
         if batch is not None:
-            size = max(abs(batch.mean_cost), 0.3 * math.sqrt(batch.cost_variance)) or size
+            size = cost_size(batch.mean_cost, math.sqrt(batch.cost_variance)) or size
         cells = Cells(self.policy.spec, self.counts.time_limit)
         model = Model(self.counts, cells, float(size), self.dead_end)
         model.penalty = self.caution * self.step_spread / self.counts.tried.ravel().clip(1)

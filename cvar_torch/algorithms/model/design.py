@@ -88,7 +88,7 @@ def designed(spec: Spec, sampler: Sampler, risk: Risk, pilot: Episodes) -> Spec:
         if (cells := math.prod(each.size for each in levels)) <= room:
             break
     phases = max(min(spec.horizon or 1, MOST_PHASES, MOST_ENTRIES // (pairs * cells)), 1)
-    return replace(spec, levels=levels[0], more_levels=tuple(levels[1:]), phases=phases)
+    return replace(spec.with_levels(levels), phases=phases)
 
 
 def refocused(spec: Spec, limit: Limit, seen: Outcomes, grid: float | None) -> Spec:
@@ -105,7 +105,7 @@ def refocused(spec: Spec, limit: Limit, seen: Outcomes, grid: float | None) -> S
     if needed > top or 0 < high - low < (top - low) / 2:
         levels[limit.column] = _levels(low, high, grid, old.size)
         levels = spec.totals.alike(levels)
-    return replace(spec, levels=levels[0], more_levels=tuple(levels[1:]))
+    return spec.with_levels(levels)
 
 
 def _top(amount: float, low: float) -> float:

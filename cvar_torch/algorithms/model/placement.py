@@ -15,7 +15,7 @@ from cvar_torch.algorithms.model.model import Chances, Model
 from cvar_torch.algorithms.model.planner import Goal, Plan, Planner
 from cvar_torch.algorithms.steering import BudgetLeft
 from cvar_torch.arrays import Floats
-from cvar_torch.lagrangian.margins import COST_ERROR, MARGIN_COST, margin
+from cvar_torch.lagrangian.margins import MARGIN_COST, episodes_for_cost, margin
 from cvar_torch.limits import Limit
 from cvar_torch.risk.outcomes import Outcomes
 
@@ -116,7 +116,9 @@ class Placement:
         if real is None:
             return int(most)
         rarest = max((1 / (1 - limit.level) for limit in self.limits), default=20.0)
-        wanted = max(real.cost_variance / (COST_ERROR * self.cost_size) ** 2, AMPLE_TAIL * rarest)
+        wanted = max(
+            episodes_for_cost(math.sqrt(real.cost_variance), self.cost_size), AMPLE_TAIL * rarest
+        )
         while wanted < most and not self._ample(wanted):
             wanted *= 1.5
         return int(min(wanted, most))

@@ -12,7 +12,7 @@ from torch import Tensor
 from cvar_torch import checks, ranks
 from cvar_torch.adam import Adam
 from cvar_torch.algorithms.base import Algorithm, Step
-from cvar_torch.algorithms.batch import NORMALISER_ROWS
+from cvar_torch.algorithms.experience import NORMALISER_ROWS
 from cvar_torch.algorithms.replay.actions import NEEDS, Continuous, Discrete
 from cvar_torch.algorithms.replay.buffer import ReplayBuffer, Stretches
 from cvar_torch.algorithms.replay.critic import ActionValues
@@ -104,7 +104,8 @@ class Replay(Algorithm):
         outcomes = self._collect(most_episodes)
         self.step_var(outcomes)
         v, variance = self.step_cvar(outcomes)
-        self.step_lambda(outcomes)
+        self.step_multipliers(outcomes)
+        self.finish_iteration()
         return Step(outcomes, v, variance, self.entropy, self.gradient_norm)
 
     def update(self) -> None:
@@ -205,7 +206,7 @@ class Replay(Algorithm):
         # The last step of an episode is marked when its chunk ends, so it must still be there.
         copies = min(copies, max(int(buffer.capacity / (4 * length)), 1))
         self._prepare(total)
-        wandering = 1 - 2 * self.clock.lateness if self.parts.remedies.exploration else 0.0
+        wandering = 1 - 2 * self.clock.progress if self.parts.remedies.exploration else 0.0
         watcher, before, seen = Storing(buffer, self._earn, copies, wandering), buffer.added, []
         count, seed = max(int(count), ranks.size()), self.batch_seed()
         for episodes in sampler.sample(self.policy, count, seed, watcher=watcher):
@@ -235,7 +236,7 @@ class Replay(Algorithm):
         self._charges = self.lagrangian.charges()
         self._prices = self.critic.scale.new_tensor(self.lagrangian.prices()[:heads])
         self._rng = np.random.default_rng([self.batch_seed("replay"), ranks.rank()])
-        step_size = CRITIC_STEP / (1 + 3 * self.clock.lateness**2)
+        step_size = CRITIC_STEP / (1 + 3 * self.clock.progress**2)
         self.critic_optimizer.param_groups[0]["lr"] = step_size
 
     def _earn(self, steps: int) -> None:

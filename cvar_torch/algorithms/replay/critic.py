@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from cvar_torch import ranks
+from cvar_torch.baselines.popart import preserve_outputs
 from cvar_torch.policies import Encoder, Inputs
 from cvar_torch.risk.state import Scalar, Stateful
 
@@ -52,8 +53,7 @@ class Ensemble(nn.Module):
 class ActionValues(Stateful):
     """An ensemble with a head for each cost, and a target network that lags behind it.
 
-    The heads learn in units of their targets' spread. When the units move, the last layer moves
-    against them, so that no value changes (PopArt).
+    The heads learn in units of their targets' spread.
     """
 
     rounds = Scalar()
@@ -101,9 +101,7 @@ class ActionValues(Stateful):
         ratio = (self.scale / scale).repeat(self.shape[0])
         for ensemble in (self.online, self.target):
             weight, bias = ensemble.layers[-1]
-            weight *= ratio
-            bias *= ratio
-            bias[..., : len(scale)] -= rate * shift / scale
+            preserve_outputs(weight, bias, ratio, -rate * shift / scale)
         self.centre += rate * shift
         self.scale.copy_(scale)
         return (targets - self.centre) / scale

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from cvar_torch import ranks
 from cvar_torch.importance import Shift
@@ -14,14 +13,13 @@ from cvar_torch.lagrangian import Constraint
 from cvar_torch.lagrangian.margins import margin
 from cvar_torch.limits import Limit, Risk
 from cvar_torch.policies import Policy
+from cvar_torch.policies.weights import State
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.seeds import derive
 from cvar_torch.training.blocks import Block, LimitMeans
 from cvar_torch.training.budget import Sizes
 from cvar_torch.verdict import ceiling, known_cap, within
-
-State = dict[str, torch.Tensor]
 
 INSIDE = 2.5
 """Where no verdict could show a limit met, the margin is this many of selection's errors."""
@@ -48,7 +46,7 @@ class Candidate(NamedTuple):
     block: Block | None = None
 
 
-class Estimate(NamedTuple):
+class RiskEstimate(NamedTuple):
     """One limit's statistic under a policy."""
 
     risk: float = 0.0
@@ -62,8 +60,8 @@ class Estimate(NamedTuple):
     """Whether the policy's own episodes show beyond doubt that it has its margin."""
 
 
-class Point(NamedTuple):
-    """A candidate's sampled costs. From `risk` on, the fields are those of an `Estimate`.
+class Measured(NamedTuple):
+    """A candidate's sampled costs. From `risk` on, the fields are those of an `RiskEstimate`.
 
     They are of the limit that is nearest to being broken, on the first limit's scale.
     """
@@ -133,7 +131,7 @@ class Evaluator:
                 self.variances[place] += size, size * _variance(limit, outcomes)
         return outcomes
 
-    def read(self, candidate: Candidate, outcomes: Outcomes) -> Point:
+    def read(self, candidate: Candidate, outcomes: Outcomes) -> Measured:
         """What a policy's episodes say."""
         self.policy.load_state_dict(candidate.state)
         priced = [c for c in self.constraints if c.limit.price is not None]
@@ -144,12 +142,12 @@ class Evaluator:
             risk, error, total, width, proven = self._estimate(place, outcomes, means)
             scale = self.units[0] / self.units[place]
             risk = self.limit + (risk - limit.bound) * scale if place else risk
-            found.append(Estimate(risk, scale * error, scale * total, scale * width, proven))
-        nearest = max(found, key=lambda x: x.risk + x.error + x.margin, default=Estimate())
+            found.append(RiskEstimate(risk, scale * error, scale * total, scale * width, proven))
+        nearest = max(found, key=lambda x: x.risk + x.error + x.margin, default=RiskEstimate())
         nearest = nearest._replace(proven=all(each.proven for each in found))
-        return Point(candidate, outcomes, outcomes.mean_cost + prices, *nearest)
+        return Measured(candidate, outcomes, outcomes.mean_cost + prices, *nearest)
 
-    def _estimate(self, place: int, outcomes: Outcomes, means: LimitMeans | None) -> Estimate:
+    def _estimate(self, place: int, outcomes: Outcomes, means: LimitMeans | None) -> RiskEstimate:
         """A sample that by luck has few tail episodes understates both the risk and its error.
 
         So the error borrows from the other samples, and the risk from the candidate's block.
@@ -157,7 +155,7 @@ class Evaluator:
         limit, sizes, count = self.limits[place], self.sizes, outcomes.count
         cap = known_cap(self.sampler, self.policy, self.limits, limit.column)
         if within(ceiling(limit, cap), limit.bound):
-            return Estimate(limit.measure(outcomes))
+            return RiskEstimate(limit.measure(outcomes))
         own, (episodes, total) = _variance(limit, outcomes), self.variances[place]
         usual = total / max(episodes, 1)
         if means is not None:
@@ -166,7 +164,10 @@ class Evaluator:
         deviation = math.sqrt((count * own + borrowed * usual) / (count + borrowed))
         # A sample's CVaR is biased low: on an exponential tail by about this much.
         risk = limit.measure(outcomes) + deviation * math.sqrt(limit.weight - 1) / (3 * count)
-        error, own_error = deviation / math.sqrt(count), deviation / math.sqrt(sizes.placing)
+        error, own_error = (
+            deviation / math.sqrt(count),
+            deviation / math.sqrt(sizes.effective_selection),
+        )
         # As in Student's law, an error that is itself estimated from few episodes counts for more.
         own_error *= 1 + FEW_TAIL * limit.rarity / (sizes.selection * self.gain)
         width, total = 0.0, INSIDE * own_error
@@ -180,7 +181,7 @@ class Evaluator:
             if abs(means.risk - risk) <= CERTAIN * math.hypot(error, doubt):
                 trust = error**2 / (error**2 + doubt**2)
                 risk, error = risk + trust * (means.risk - risk), doubt * math.sqrt(trust)
-        return Estimate(risk, error, total, width, proven)
+        return RiskEstimate(risk, error, total, width, proven)
 
     @property
     def gain(self) -> float:

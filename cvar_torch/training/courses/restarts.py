@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from cvar_torch.lagrangian import Lagrangian
 
 WINDOWS = 7
-"""Violations are averaged over each of this many stretches of the clock's terms."""
+"""Violations are averaged over each of this many stretches of the clock's duration."""
 PROGRESS = 0.75
 """A window's violation must be less than this share of the one before it."""
 GROSS = 1.5
@@ -35,7 +35,7 @@ class Stall:
             if each.limit.price is None and (over := each.cvar.psi - each.limit.bound) > 0:
                 self.violation += over / each.scales.first_spread
                 self.price += each.multiplier.value * over / lagrangian.scales.cost_spread
-        windows = lagrangian.clock.term * WINDOWS // lagrangian.clock.terms
+        windows = lagrangian.clock.time * WINDOWS // lagrangian.clock.duration
         if windows <= self.windows:
             return False
         violation, price = self.violation / self.count, self.price / self.count

@@ -6,8 +6,9 @@ from itertools import product
 from typing import Any
 
 from cvar_torch.algorithms import Algorithm
+from cvar_torch.policies.weights import sharpened
 from cvar_torch.training.blocks import Block
-from cvar_torch.training.evaluation import CERTAIN, Candidate, State
+from cvar_torch.training.selection.evaluation import CERTAIN, Candidate, State
 
 RECENT = 4
 """This many of the latest snapshots are always kept."""
@@ -63,7 +64,7 @@ class Snapshots:
         """The policies worth judging, likeliest first, some with leftover exploration removed."""
         algorithm = self.algorithm
         listed = [Candidate(state, block) for block, state in reversed(self.kept)]
-        if 3 * running.terms > algorithm.block or not listed:
+        if 3 * running.duration > algorithm.block or not listed:
             listed.insert(0, Candidate(algorithm.snapshot().state_dict()))
         latest, *older = listed
         if older:
@@ -108,5 +109,6 @@ class Snapshots:
 
 
 def _sharpened(candidate: Candidate, amount: float) -> Candidate:
-    state = candidate.state | {"sharpness": candidate.state["sharpness"].new_tensor(amount)}
-    return Candidate(state, candidate.block if amount <= SLIGHT else None)
+    return Candidate(
+        sharpened(candidate.state, amount), candidate.block if amount <= SLIGHT else None
+    )

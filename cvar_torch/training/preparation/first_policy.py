@@ -1,9 +1,8 @@
-"""Choosing the algorithm, and building the first policy from a pilot."""
+"""Building the first policy from a pilot."""
 
 import copy
 import math
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from operator import attrgetter
@@ -13,8 +12,7 @@ import numpy as np
 import torch
 
 from cvar_torch import ranks
-from cvar_torch.algorithms import Algorithm, Auto
-from cvar_torch.algorithms.auto import Evidence, refuse_unsupported
+from cvar_torch.algorithms import Algorithm
 from cvar_torch.algorithms.base import WARM_SPREAD
 from cvar_torch.algorithms.planning import Planning
 from cvar_torch.errors import InputError
@@ -26,41 +24,14 @@ from cvar_torch.sampling.base import Episodes, Sampler
 from cvar_torch.sampling.steps.rollout import StepSampler
 from cvar_torch.sampling.steps.trace import StepTrace
 from cvar_torch.seeds import derive, seeded
-from cvar_torch.training.action_scales import nominal_scales
-from cvar_torch.training.cloning import Examples, clone
-from cvar_torch.training.lengths import ADVICE
-from cvar_torch.training.pilot import Pilot
+from cvar_torch.training.preparation.action_scales import nominal_scales
+from cvar_torch.training.preparation.cloning import Demonstrations, clone
+from cvar_torch.training.preparation.lengths import ADVICE
+from cvar_torch.training.preparation.pilot import Pilot
 from cvar_torch.training.settings import Settings
 
 FADED = 0.02
 """With no time limit, a policy tells steps apart until they are discounted to this."""
-
-
-def choose_algorithm(
-    sampler: Sampler, risk: Risk, settings: Settings, persistence: Callable[[], float]
-) -> tuple[Algorithm, str]:
-    """The algorithm that is to run, and a clause that says why if it is not the one asked for."""
-    asked, reason = copy.deepcopy(settings.algorithm), ""
-    problem = settings.problem(sampler)
-    if isinstance(asked, Auto):
-        asked, reason = asked.pick(problem, Evidence(settings.budget.steps, persistence))
-    refuse_unsupported(asked, problem)
-    algorithm = asked.resolve(sampler, risk)
-    return algorithm, reason if algorithm.name == asked.name else f"{asked.name} fell back to it"
-
-
-def warn_of_idle_settings(algorithm: Algorithm, settings: Settings) -> None:
-    """Name each setting that was given, but that a started algorithm does not use."""
-    sampler = algorithm.sampler
-    idle = {"zeta1", "zeta2"} - set(algorithm.clock.timescales) | {*algorithm.ignored(sampler)}
-    if isinstance(sampler, StepSampler):
-        idle.add("remedies.exploring_starts")
-    if settings.warm_start is not None:  # A frontier sets it for its own warm starts.
-        idle.discard("training.patience")
-    for key in filter(idle.__contains__, settings.given()):
-        warnings.warn(
-            f"{key} has no effect, since {algorithm.name} does not use it here.", stacklevel=2
-        )
 
 
 def first_policy(
@@ -89,8 +60,8 @@ def first_policy(
     _warn_if_endless(sampler, pilot)
     # With no limit, `spent` cannot matter. A warm start adds levels to a table.
     blind = not risk.limits and _tabular(trial)
-    timed = _having(
-        _timed(sampler), [Levels()] if blind else _levels(sampler, risk, pilot, episodes)
+    timed = _timed(sampler).with_levels(
+        [Levels()] if blind else _levels(sampler, risk, pilot, episodes)
     )
     spec = replace(timed, costs=sampler.costs, action_scales=spec.action_scales)
     spec = replace(spec, budget_aware=settings.budget_aware)
@@ -104,15 +75,19 @@ def first_policy(
     if teacher is None:
         _normalise(policy, trace.observation, trace.states_for(policy))
         return policy, pilot
-    examples = Examples.of(episodes, policy, rule)
+    examples = Demonstrations.of(episodes, policy, rule)
     _normalise(policy, examples.observation, examples.state)
     clone(policy, examples, derive(seed, "clone"))
     if teacher.stateless:
         # The policy will stray from the rule's states, so it is taught there too.
-        policy.sharpness.fill_((1 - WARM_SPREAD) * bool(spec.continuous or spec.amounts))
+        policy.sharpen((1 - WARM_SPREAD) * bool(spec.continuous or spec.amounts))
         _, episodes = piloting.run(policy, sampler=runner, label="clone")
-        policy.sharpness.zero_()
-        clone(policy, examples.joined(Examples.of(episodes, policy, rule)), derive(seed, "again"))
+        policy.sharpen(0.0)
+        clone(
+            policy,
+            examples.joined(Demonstrations.of(episodes, policy, rule)),
+            derive(seed, "again"),
+        )
     return policy, pilot
 
 
@@ -126,7 +101,7 @@ def _continued(
     if policy.spec.costs != sampler.costs:
         policy = _rebuilt(policy, named(policy.spec, sampler.costs))
     policy = _retimed(policy, _timed(sampler), resumed)
-    policy.sharpness.zero_()
+    policy.sharpen(0.0)
     pilot, episodes = piloting.run(policy)
     if resumed:
         return policy, pilot
@@ -169,14 +144,10 @@ def _timed(sampler: Sampler) -> Spec:
     return replace(spec, horizon=horizon, discount=discount)
 
 
-def _having(spec: Spec, levels: list[Levels]) -> Spec:
-    return replace(spec, levels=levels[0], more_levels=tuple(levels[1:]))
-
-
 def named(spec: Spec, costs: tuple[str | None, ...]) -> Spec:
     """The spec over these sums. Those that it did not have get a single level."""
     known = dict(zip(spec.costs, spec.all_levels, strict=True))
-    return replace(_having(spec, [known.get(name, Levels()) for name in costs]), costs=costs)
+    return replace(spec.with_levels([known.get(name, Levels()) for name in costs]), costs=costs)
 
 
 def _retimed(policy: Policy, wanted: Spec, resumed: bool) -> Policy:
@@ -210,7 +181,7 @@ def _with_levels(policy: Policy, levels: list[Levels]) -> Policy:
     """The same policy, able to depend on `spent` if it is a tabular one that had no levels."""
     spec = policy.spec
     if _tabular(policy) and all(own.size == 1 for own in spec.all_levels):
-        wider = Policy(_having(spec, levels), policy.factory).to(policy.sharpness)
+        wider = Policy(spec.with_levels(levels), policy.factory).to(policy.sharpness)
         cast(Any, wider.network).take_over(policy.network)
         return wider
     for name, own, wanted in zip(spec.costs, spec.all_levels, levels, strict=True):

@@ -1,6 +1,5 @@
 """Making a new policy act as the user's rule does."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -14,7 +13,7 @@ from cvar_torch.errors import InputError
 from cvar_torch.policies import Policy
 from cvar_torch.policies.actions import BoxActions, DiscreteActions, Joint, barrier
 from cvar_torch.policies.mixed import MixedActions
-from cvar_torch.sampling.base import Episodes, Sampler
+from cvar_torch.sampling.base import Episodes
 from cvar_torch.sampling.steps.trace import StepTrace
 from cvar_torch.seeds import seeded
 
@@ -24,16 +23,7 @@ DOUBT = 0.05
 """The share of a choice's probability that is left to the other actions, so that they get tried."""
 
 
-class Teacher(NamedTuple):
-    """A rule to start from."""
-
-    bind: Callable[[Sampler], tuple[Sampler, Policy]]
-    """Gives a sampler that goes step by step, and the rule in the place of a policy."""
-    stateless: bool = True
-    """Whether it can be asked about the steps of another policy."""
-
-
-class Examples(NamedTuple):
+class Demonstrations(NamedTuple):
     """Decision points as they were sampled, and the rule's action at each."""
 
     observation: Tensor
@@ -44,7 +34,7 @@ class Examples(NamedTuple):
     state: Tensor | None
 
     @staticmethod
-    def of(episodes: Episodes, policy: Policy, rule: Policy) -> "Examples":
+    def of(episodes: Episodes, policy: Policy, rule: Policy) -> "Demonstrations":
         """From episodes of the rule, or from those of the policy, which the rule is asked about."""
         trace = cast(StepTrace, episodes.trace)
         action, state = trace.draw, None if policy.memory is None else trace.state
@@ -57,15 +47,15 @@ class Examples(NamedTuple):
         mask = (
             torch.ones(len(action), policy.spec.actions) > 0 if trace.mask is None else trace.mask
         )
-        return Examples(trace.observation, trace.spent, trace.step, mask, action, state)
+        return Demonstrations(trace.observation, trace.spent, trace.step, mask, action, state)
 
-    def joined(self, other: "Examples") -> "Examples":
+    def joined(self, other: "Demonstrations") -> "Demonstrations":
         """These and some more."""
         pairs: Any = zip(self, other, strict=True)
-        return Examples._make(None if a is None else torch.cat([a, b]) for a, b in pairs)
+        return Demonstrations._make(None if a is None else torch.cat([a, b]) for a, b in pairs)
 
 
-def clone(policy: Policy, examples: Examples, seed: int) -> None:
+def clone(policy: Policy, examples: Demonstrations, seed: int) -> None:
     """Fit the policy's weights to every process's examples."""
     if policy.unrolls:
         raise InputError(

@@ -19,19 +19,19 @@ from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
 from cvar_torch.sampling.steps.trace import StepTrace
 from cvar_torch.seeds import derive
-from cvar_torch.training.action_scales import (
+from cvar_torch.training.budget import Budget, Work
+from cvar_torch.training.preparation.action_scales import (
     USUAL_TRIALS,
-    Ladder,
+    RangeSearch,
     Score,
     amounts,
     in_order,
     nominal_scales,
 )
-from cvar_torch.training.budget import Budget, Work
-from cvar_torch.training.lengths import affordable
+from cvar_torch.training.preparation.lengths import affordable
 
 FIRST_EPISODES = 8
-PILOT_SHARE, LADDER_SHARE = 0.02, 0.05
+PILOT_SHARE, RANGE_SHARE = 0.02, 0.05
 """The most of the budget that goes to the pilot, and to finding the actions' scale."""
 TRIAL_STEPS = 200
 """A constant action is tried for about this many steps, or for one episode if that is longer."""
@@ -109,25 +109,25 @@ class Pilot:
     def scaled_like(self, spec: Spec, rule: Episodes) -> Spec:
         """The spec with the scales that a rule's actions have."""
         actions = cast(StepTrace, rule.trace).draw.double().cpu().numpy()
-        scales = self._ladder(spec).around(np.concatenate(ranks.gather(actions)))
+        scales = self._range_search(spec).around(np.concatenate(ranks.gather(actions)))
         return replace(spec, action_scales=scales if any(scales) else ())
 
     def scaled(self, spec: Spec, risk: Risk) -> tuple[Spec, Outcomes, Episodes]:
         """The spec with the scales of its actions, and `run` of random actions of that scale."""
-        plain, ladder = self.random(spec), self._ladder(spec)
-        if not ladder.searched.any():
+        plain, search = self.random(spec), self._range_search(spec)
+        if not search.searched.any():
             return spec, *plain
-        scales = ladder.scales(partial(self._constant, spec, risk, self.work.episodes))
+        scales = search.scales(partial(self._constant, spec, risk, self.work.episodes))
         if not any(scales):
             return spec, *plain
         spec = replace(spec, action_scales=scales)
         self.fewest = max(self.fewest // 2, ranks.size())
         return spec, *self.run(self.uninformed(spec), PILOT_SHARE / 2)
 
-    def _ladder(self, spec: Spec) -> Ladder:
+    def _range_search(self, spec: Spec) -> RangeSearch:
         if spec.continuous:
-            return Ladder(spec)
-        return Ladder(spec, amounts(cast(StepTrace, self.random(spec)[1].trace)))
+            return RangeSearch(spec)
+        return RangeSearch(spec, amounts(cast(StepTrace, self.random(spec)[1].trace)))
 
     def _first(self, scout: Policy, sampler: Sampler) -> Outcomes:
         """A few episodes, which show how long they are."""
@@ -142,7 +142,7 @@ class Pilot:
     def _constant(self, spec: Spec, risk: Risk, start: int, action: Floats) -> Score | None:
         """One seed serves all actions, so that their differences are not noise."""
         sampler, work = self.sampler, self.work
-        room = self._room(LADDER_SHARE)
+        room = self._room(RANGE_SHARE)
         count = max(int(min(TRIAL_STEPS / self.length, room / USUAL_TRIALS)), ranks.size())
         if work.episodes - start + count > room:
             return None

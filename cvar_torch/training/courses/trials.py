@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 from cvar_torch.algorithms import Algorithm
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.training.blocks import Block
-from cvar_torch.training.search import NO_SCORE, Score, Search, Window
+from cvar_torch.training.courses.search import NO_SCORE, Score, Search, Window
 
 TRIAL_BLOCKS = 4
 STILL_LEARNING = 0.02
@@ -71,11 +71,11 @@ class Trials:
         if self.fork is None:
             self.fork = copy.deepcopy(algorithm.state_dict())
         if not self.length:
-            early = algorithm.clock.term < TRIAL_BLOCKS * algorithm.block
+            early = algorithm.clock.time < TRIAL_BLOCKS * algorithm.block
             if (early or block.gain(previous, algorithm) > STILL_LEARNING) and not hurry:
                 return None
-            self.length = algorithm.clock.term
-        if algorithm.clock.term < self.length:
+            self.length = algorithm.clock.time
+        if algorithm.clock.time < self.length:
             return None
         # Until lambda has settled a score is only a lower bound, too hopeful to win on.
         score, size = self._score(block, margins), block.cost_size(algorithm.lagrangian.scales)
@@ -85,7 +85,7 @@ class Trials:
         mixed = self._mixed(margins) if search.trials else NO_SCORE
         if unsteady:
             moving = not all(means.out_of_reach for means in unsteady) and not hurry
-            patient = algorithm.clock.term < self.length + EXTRA_BLOCKS * algorithm.block
+            patient = algorithm.clock.time < self.length + EXTRA_BLOCKS * algorithm.block
             hope = min(score, mixed, self._priced(block, margins))
             if moving and patient and search.trials and hope < search.best:
                 return None

@@ -12,7 +12,7 @@ CLEARANCE = 0.15
 """After a clear reading, the next keeps this share of the gap from those on either side."""
 
 
-class Reading(NamedTuple):
+class NoisyValue(NamedTuple):
     """A noisy value of the function, with its standard error and its sample's size."""
 
     place: float
@@ -26,14 +26,14 @@ class Reading(NamedTuple):
         return abs(self.value) >= 3 * self.error
 
 
-class Crossing:
+class RootFinder:
     """False position on smoothed readings."""
 
-    def __init__(self, readings: list[Reading]) -> None:
+    def __init__(self, readings: list[NoisyValue]) -> None:
         self.known = readings
-        self.taken: list[Reading] = []
+        self.taken: list[NoisyValue] = []
 
-    def add(self, reading: Reading) -> None:
+    def add(self, reading: NoisyValue) -> None:
         """Take in a reading, and forget the doubtful ones that it far outweighs."""
         # By size, since a sample that misses a rare tail also understates its error.
         self.taken = [old for old in self.taken if old.clear or 6 * old.size > reading.size]
@@ -63,7 +63,7 @@ class Crossing:
         _, values, errors, _ = zip(*self.profile(), strict=True)
         return bool(min(values) <= min(errors))
 
-    def profile(self) -> list[Reading]:
+    def profile(self) -> list[NoisyValue]:
         """The readings in order of place, smoothed by kriging, which pools near ones."""
         places, values, errors, _ = np.array(sorted(self.known + self.taken)).T
         size = max(np.ptp(values), errors.max(), 1e-300)
@@ -73,7 +73,7 @@ class Crossing:
         covariance += 100 + np.outer(places, places)
         detrended = values - values.mean() - size * (places - places.mean()) / 2
         values = values - noise * np.linalg.solve(covariance, detrended)
-        return [Reading(*row) for row in np.stack([places, values, errors], 1).tolist()]
+        return [NoisyValue(*row) for row in np.stack([places, values, errors], 1).tolist()]
 
     def _stuck_above(self) -> bool:
         """Whether the latest readings, though doubtful one by one, are together above zero."""
@@ -81,7 +81,7 @@ class Crossing:
         sums = accumulate(reading.value / reading.error for reading in doubtful)
         return any(total > 2 * math.sqrt(count) for count, total in enumerate(sums, 1))
 
-    def _bracket(self) -> tuple[Reading, Reading, float]:
+    def _bracket(self) -> tuple[NoisyValue, NoisyValue, float]:
         """The smoothed readings around the last zero, and the zero's share of the way between."""
         readings = self.profile()
         below = [index for index, reading in enumerate(readings) if reading.value <= 0]

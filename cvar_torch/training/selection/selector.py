@@ -10,10 +10,17 @@ import numpy as np
 
 from cvar_torch import ranks
 from cvar_torch.limits import Limit
+from cvar_torch.policies.weights import blend
 from cvar_torch.risk.outcomes import Outcomes
-from cvar_torch.training.controller import Controller
-from cvar_torch.training.crossing import Crossing, Reading
-from cvar_torch.training.evaluation import CERTAIN, MEAN_RARITY, Candidate, Evaluator, Point, State
+from cvar_torch.training.selection.evaluation import (
+    CERTAIN,
+    MEAN_RARITY,
+    Candidate,
+    Evaluator,
+    Measured,
+    State,
+)
+from cvar_torch.training.selection.root_finding import NoisyValue, RootFinder
 from cvar_torch.verdict import within
 
 SCREENING_SHARES = (0.1, 0.1)
@@ -44,30 +51,19 @@ class Choice(NamedTuple):
     outcomes: Outcomes | None = None
     """Episodes of this policy or ones very near it."""
     cost: float = -math.inf
-    """As `Point.cost`, if it was measured."""
+    """As `Measured.cost`, if it was measured."""
     least_risky: bool = False
     """Whether it was taken as the nearest to the limits, whatever its cost."""
-
-
-def blend(inside: State, outside: State, share: float) -> State:
-    """The parameters a share of the way from one snapshot to another."""
-    state = {
-        name: value.lerp(outside[name], share) if value.is_floating_point() else value
-        for name, value in inside.items()
-    }
-    if "sharpness" in state and not 0 <= share <= 1:  # Further on, a spread would turn negative.
-        state["sharpness"] = (inside if share < 0 else outside)["sharpness"]
-    return state
 
 
 _cost = attrgetter("cost")
 
 
-def _distinct(points: Iterable[Point]) -> list[Point]:
+def _distinct(points: Iterable[Measured]) -> list[Measured]:
     return list({id(point): point for point in points}.values())
 
 
-def _doubtful_risk(point: Point) -> tuple[float, float]:
+def _doubtful_risk(point: Measured) -> tuple[float, float]:
     """Risks that differ only by rounding are a tie, which the cheaper wins."""
     return float(f"{point.risk + point.error:.9g}"), point.cost
 
@@ -76,22 +72,11 @@ def _doubtful_cost(choice: Choice) -> float:
     return choice.cost + (2 * choice.outcomes.cost_error if choice.outcomes else 0.0)
 
 
-def _taken(point: Point, inside: bool, least_risky: bool = False) -> Choice:
+def _taken(point: Measured, inside: bool, least_risky: bool = False) -> Choice:
     return Choice(point.state, inside, point.outcomes, point.cost, least_risky)
 
 
-def select(controller: Controller, evaluator: Evaluator) -> Choice:
-    """Choose among a run's snapshots: by new episodes, or if those are too few, by training's."""
-    snapshots, episodes = controller.snapshots, evaluator.sizes.selection
-    if episodes >= FEWEST_EPISODES:
-        return Selector(evaluator).choose(snapshots.candidates(controller.block))
-    trained = controller.best_trained()
-    if snapshots.warm_start is None or episodes:  # With a mere handful there is nothing to spare.
-        return Choice(trained)
-    return Choice(_better_of(evaluator, trained, snapshots.warm_start, controller.outside))
-
-
-def _better_of(evaluator: Evaluator, trained: State, start: State, outside: bool) -> State:
+def better_of(evaluator: Evaluator, trained: State, start: State, outside: bool) -> State:
     """`start` if it is inside the limits, and either cheaper or the only one that is.
 
     At a limit that both break, a cheaper `start` need only be no riskier.
@@ -154,7 +139,7 @@ class Selector:
             return choice._replace(inside=False)
         return self._best(points)
 
-    def _best(self, points: list[Point]) -> Choice:
+    def _best(self, points: list[Measured]) -> Choice:
         """The cheapest of the points and the lines between them that is inside, or the nearest."""
         choices = [_taken(p, True) for p in sorted(points, key=_cost) if p.proven][:1]
         to_beat = min((choice.cost for choice in choices), default=math.inf)
@@ -189,22 +174,24 @@ class Selector:
             return ahead
         return Outcomes.pool([ahead, self.evaluator.sample(state, count - ahead.count, label)])
 
-    def _screen(self, candidates: Sequence[Candidate], episodes: float, label: str) -> list[Point]:
+    def _screen(
+        self, candidates: Sequence[Candidate], episodes: float, label: str
+    ) -> list[Measured]:
         """One seed serves all, so that their differences are not noise."""
         size = episodes / len(candidates)
         return self._read(candidates, [self._sample(c.state, size, label) for c in candidates])
 
-    def _again(self, points: list[Point], episodes: float, label: str) -> list[Point]:
+    def _again(self, points: list[Measured], episodes: float, label: str) -> list[Measured]:
         """The points, with more episodes each."""
         size = episodes / len(points)
         samples = [Outcomes.pool([p.outcomes, self._sample(p.state, size, label)]) for p in points]
         return self._read([point.candidate for point in points], samples)
 
-    def _read(self, candidates: Sequence[Candidate], samples: list[Outcomes]) -> list[Point]:
+    def _read(self, candidates: Sequence[Candidate], samples: list[Outcomes]) -> list[Measured]:
         points = list(map(self.evaluator.read, candidates, samples))
         return [point for point in points if not point.outcomes.capped] or points
 
-    def _finalists(self, points: list[Point]) -> list[Point]:
+    def _finalists(self, points: list[Measured]) -> list[Measured]:
         """The most promising points, and safe ones to fall back on if those were merely lucky."""
         pairs = self._pairs(points, 0.0)
         promising = _distinct(point for pair in pairs for point in pair)[:PROMISING]
@@ -214,14 +201,14 @@ class Selector:
         safest = min(safe, key=_cost) if safe else min(points, key=lambda p: p.risk)
         return _distinct([*promising, *(lines[0] if lines else points[:1]), safest])
 
-    def _further_in(self, points: list[Point], screened: list[Point]) -> list[Point]:
+    def _further_in(self, points: list[Measured], screened: list[Measured]) -> list[Measured]:
         """Points ever further on from a riskier one through a safer, while the risk falls."""
         others = [p for p in screened if all(p.candidate is not q.candidate for q in points)]
         joined = [(a, b) for a, b in permutations(points + others, 2) if self._joins(a, b)]
         if not joined:
             return []
         last, start = min(joined, key=lambda pair: (pair[0].risk, -pair[1].risk))
-        found: list[Point] = []
+        found: list[Measured] = []
         while len(found) < DOUBLINGS and not last.inside(self.limit, SURE):
             further = Candidate(blend(last.state, start.state, -1.0))
             (point,) = self._screen([further], self.left / 8, "further")
@@ -230,13 +217,13 @@ class Selector:
             found.append(last := point)
         return found + [p for p in others if p is start]
 
-    def _joins(self, a: Point, b: Point) -> bool:
+    def _joins(self, a: Measured, b: Measured) -> bool:
         """Whether a line leads from `a` to the riskier `b`. Dropping actions makes risk jump."""
-        spec, sharpness = self.evaluator.policy.spec, a.state["sharpness"]
-        alike = sharpness == b.state["sharpness"] and sharpness < 0.5
+        spec, sharpness = self.evaluator.policy.spec, a.state["sharpness"].item()
+        alike = sharpness == b.state["sharpness"].item() and sharpness < 0.5
         return bool((spec.continuous or spec.amounts or alike) and b.risk > a.risk)
 
-    def _bracket(self, lines: list[tuple[Point, Point]]) -> list[Point]:
+    def _bracket(self, lines: list[tuple[Measured, Measured]]) -> list[Measured]:
         """Evenly spaced points of the best line that crosses the limit."""
         a, b = lines[0]
         if a.inside(self.limit, SURE):
@@ -251,7 +238,7 @@ class Selector:
             return points
         return next(([c, d] for c, d in lines if c.inside(self.limit, SURE)), points)
 
-    def _pairs(self, points: list[Point], errors: float) -> list[tuple[Point, Point]]:
+    def _pairs(self, points: list[Measured], errors: float) -> list[tuple[Measured, Measured]]:
         """The points that are inside by `errors`, and lines that cross the limit; best first."""
         limit = self.limit
         pairs = [(a, a) for a in points if a.inside(limit, errors)] + [
@@ -264,7 +251,7 @@ class Selector:
         ]
         return sorted(pairs, key=lambda pair: self._promise(*pair))
 
-    def _promise(self, a: Point, b: Point) -> float:
+    def _promise(self, a: Measured, b: Measured) -> float:
         """The cost where the line from `a` to `b` meets the limit.
 
         CVaR is concave, so between distant ends the line does worse than a straight one would.
@@ -274,14 +261,14 @@ class Selector:
         share = min(max((self.limit - a.risk - a.margin) / (b.risk - a.risk), -1.0), 1.0)
         return a.cost + (b.cost - a.cost) * (share**2 if share > 0 else 1.5 * share)
 
-    def _along(self, points: list[Point]) -> Choice:
+    def _along(self, points: list[Measured]) -> Choice:
         """Find where the line through `points` crosses the limit.
 
         Samples stay small while they are clearly on one side, so they bisect a steep line.
         """
         a, b, left = points[0], points[-1], self.left
         seen = list(zip(np.linspace(0, 1, len(points)).tolist(), points, strict=True))
-        line = Crossing([self._reading(*pair) for pair in seen])
+        line = RootFinder([self._reading(*pair) for pair in seen])
         # A sample that cannot tell the ends apart only misleads, as does one with no tail.
         telling = (8 * a.error / max(b.risk - a.risk, a.error, 1e-300)) ** 2 * a.outcomes.count
         size = min(max(FEWEST_TAIL * self.rarity, left / 1000, telling), left / 16)
@@ -308,7 +295,7 @@ class Selector:
         )
 
     @staticmethod
-    def _near(seen: list[tuple[float, Point]], place: float) -> Outcomes:
+    def _near(seen: list[tuple[float, Measured]], place: float) -> Outcomes:
         """The samples nearest to a place on the line, as far as they agree with each other."""
         first, *rest = (point for _, point in sorted(seen, key=lambda pair: abs(pair[0] - place)))
         alike = [
@@ -316,8 +303,8 @@ class Selector:
         ]
         return Outcomes.pool([point.outcomes for point in (first, *alike)])
 
-    def _reading(self, share: float, point: Point) -> Reading:
+    def _reading(self, share: float, point: Measured) -> NoisyValue:
         excess = point.risk + point.margin - self.limit
         if point.outcomes.capped:
             excess = abs(excess) + 4 * point.error
-        return Reading(share, excess, point.error, point.outcomes.count)
+        return NoisyValue(share, excess, point.error, point.outcomes.count)

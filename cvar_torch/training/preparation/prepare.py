@@ -9,12 +9,13 @@ import torch
 from cvar_torch import ranks
 from cvar_torch.algorithms.planning import Planning
 from cvar_torch.limits import Risk
+from cvar_torch.policies.weights import State, sharpened
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.training.budget import Work
-from cvar_torch.training.evaluation import State
-from cvar_torch.training.pilot import Pilot
+from cvar_torch.training.preparation.algorithm import choose_algorithm
+from cvar_torch.training.preparation.first_policy import first_policy, named
+from cvar_torch.training.preparation.pilot import Pilot
 from cvar_torch.training.settings import Settings
-from cvar_torch.training.setup import choose_algorithm, first_policy, named
 
 CLONE_SHARPNESS = 0.999
 """The sharpness at which a clone acts as its rule does."""
@@ -51,6 +52,5 @@ class Preparation:
         """The first policy, acting as the policy or rule that was given does; None without one."""
         if self.given is None and not self.cloned:
             return None
-        state = copy.deepcopy(self.policy.state_dict())
-        state["sharpness"].fill_(CLONE_SHARPNESS if self.given is None else self.given.sharpness)
-        return state
+        amount = CLONE_SHARPNESS if self.given is None else self.given.sharpness.item()
+        return sharpened(copy.deepcopy(self.policy.state_dict()), amount)

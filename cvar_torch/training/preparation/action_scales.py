@@ -19,9 +19,9 @@ FEWEST_OPTIONS, MOST_GROUPS = 4, 16
 SIGNIFICANCE = 1e-4
 DELIBERATE = 10.0
 """Bounds on both sides of 0 that are within this are taken to be the units that the user meant."""
-RUNG = 4.0
+RATIO = 4.0
 """The ratio of one constant action to the next, before the best is refined."""
-SMALLEST, LARGEST = RUNG**-3, RUNG**12
+SMALLEST, LARGEST = RATIO**-3, RATIO**12
 USUAL_TRIALS = 24
 RADIUS = 0.7
 """An amount's radius, as a share of the size of the actions that it was found from."""
@@ -39,9 +39,9 @@ def nominal_scales(spec: Spec) -> tuple[ActionScale | None, ...]:
     """Scales that treat a `Box`'s bounds as missing where they only say that it has none."""
     if not spec.continuous:
         return ()
-    ladder = Ladder(spec)
-    nominal = np.isfinite(ladder.high - ladder.low) & (ladder.reach > LARGEST)
-    each = zip(ladder.origin.tolist(), nominal, strict=True)
+    search = RangeSearch(spec)
+    nominal = np.isfinite(search.high - search.low) & (search.reach > LARGEST)
+    each = zip(search.origin.tolist(), nominal, strict=True)
     return tuple(ActionScale(x, 1.0) if huge else None for x, huge in each) if any(nominal) else ()
 
 
@@ -95,7 +95,7 @@ class _Spent(Exception):
     """The search has used its share of the budget."""
 
 
-class Ladder:
+class RangeSearch:
     """Tries constant actions of growing size. Users' bounds are often far too loose to go by.
 
     An action is in the environment's units, or for discrete ones in options counted from 0.
@@ -146,19 +146,19 @@ class Ladder:
 
     def _search(self) -> None:
         top = min(self.reach[self.searched].max(), LARGEST)
-        size = 1.0 if self.discrete else min(SMALLEST, top / RUNG**4)
+        size = 1.0 if self.discrete else min(SMALLEST, top / RATIO**4)
         self._try(np.zeros(len(self.reach)))
         signs = [1.0] * bool((self.high > self.origin).any())
         for sign in signs + [-1.0] * bool((self.low < self.origin).any()):
-            rung, ruinous = size, 0
-            while rung < top * RUNG and ruinous < 2:
-                harmless = self._harmless(self._try(np.full(len(self.reach), sign * rung)))
-                rung, ruinous = rung * RUNG, 0 if harmless else ruinous + 1
-        for ratio in (RUNG**0.5, RUNG**0.25, RUNG**0.125):
+            magnitude, harmful = size, 0
+            while magnitude < top * RATIO and harmful < 2:
+                harmless = self._harmless(self._try(np.full(len(self.reach), sign * magnitude)))
+                magnitude, harmful = magnitude * RATIO, 0 if harmless else harmful + 1
+        for ratio in (RATIO**0.5, RATIO**0.25, RATIO**0.125):
             self._refine(np.ones(len(self.reach), bool), ratio)
         for alone in np.eye(len(self.reach), dtype=bool)[self.searched][: USUAL_TRIALS // 2]:
             if self.searched.sum() > 1:
-                self._refine(alone, RUNG**0.5)
+                self._refine(alone, RATIO**0.5)
 
     def _refine(self, which: np.ndarray, ratio: float) -> None:
         """Scale some dimensions of the best action for as long as that helps."""
