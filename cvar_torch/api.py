@@ -23,6 +23,7 @@ from cvar_torch.sampling.making import Environment, make_sampler, sampler_for, s
 from cvar_torch.seeds import derive
 from cvar_torch.storage.results import describe_assessment
 from cvar_torch.storage.run_record import describe_run
+from cvar_torch.training.budget import Budget
 from cvar_torch.training.frontier import (
     USUAL_POINTS,
     WARM_PATIENCE,
@@ -154,7 +155,10 @@ def evaluate_policy(
     if go_on is not None and not isinstance(go_on, Assessment):
         raise InputError(f"go_on must be an earlier assessment, not {type(go_on).__name__}.")
     rule = rules.rival(compare, env, request)
-    with sampler_for(env, request) as sampler, closing(open_bar(progress)) as bar:
+    with (
+        sampler_for(env, request, budget=Budget(episodes=episodes)) as sampler,
+        closing(open_bar(progress)) as bar,
+    ):
         options: dict[str, Any] = {
             "poll": lambda: bar.show("judging", None),
             "until_decided": until_decided,

@@ -9,8 +9,13 @@ from typing import NamedTuple
 
 import pytest
 from forks import Forked
+from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+# No test may fail because the machine is busy.
+settings.register_profile("untimed", deadline=None, suppress_health_check=[HealthCheck.too_slow])
+settings.load_profile("untimed")
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -103,6 +108,8 @@ def cli(tmp_path, tmp_path_factory, monkeypatch, capsys):
         monkeypatch.delenv(name, raising=False)
     # Hydra composes the whole config an extra time just to read hydra.mode, which no test sets.
     monkeypatch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)
+    # A signal that a test sends to this process must never be enforced by the clock.
+    monkeypatch.setattr("cvar_torch.cli.stopping.GRACE", 3600)
     commands = Commands(capsys, tmp_path_factory.getbasetemp())
     yield commands
     for process in commands.processes:

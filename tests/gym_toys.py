@@ -90,7 +90,7 @@ class Endless(gymnasium.Env):
         if fault == "die":
             os.kill(os.getpid(), signal.SIGKILL)
         if fault == "hang":
-            time.sleep(60)
+            time.sleep(1000)
         seen = np.full(3 if fault == "shape" else 2, np.nan if fault == "observation" else 0)
         reward = {"reward": np.nan, "rewards": np.ones(2)}.get(fault, 1.0)
         info = {"cost": np.inf if fault == "cost" else 1.0}

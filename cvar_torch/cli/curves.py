@@ -17,8 +17,6 @@ from cvar_torch.sampling.gym.sampler import GymSampler
 from cvar_torch.storage.events import EventLog
 from cvar_torch.training.trainer import Trainer
 
-LONGEST_WINDOW = 2.0
-"""Seconds."""
 TAIL_EPISODES = 50
 """A window's VaR and CVaR come from enough of its batches to hold this many tail episodes."""
 BINS = 40
@@ -56,8 +54,8 @@ class Curves:
         }
         self.log.add(custom_scalars(LAYOUT | ({"limits": charts} if charts else {})), 0)
 
-    def add(self, step: Step, now: float) -> None:
-        """Take in an iteration that ended at the monotonic time `now`."""
+    def add(self, step: Step) -> None:
+        """Take in an iteration."""
         outcomes = step.outcomes
         if self.episodes < self.enough:
             self.sample.append(outcomes)
@@ -66,7 +64,7 @@ class Curves:
         self.steps += outcomes.steps
         self.entropy += step.entropy
         self.norm += step.gradient_norm
-        if self.iterations >= self.window or now - self.opened >= LONGEST_WINDOW:
+        if self.iterations >= self.window:
             self.flush()
 
     def flush(self) -> None:

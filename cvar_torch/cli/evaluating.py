@@ -94,6 +94,9 @@ def evaluate(typed: Config) -> None:
         torch_threads(typed["threads"]),
         closing(make_sampler(env)) as sampler,
     ):
+        asked = typed["episodes"]
+        asked = None if asked is None else checks.integer("episodes", asked, least=2)
+        sampler.fit_checks(None, None, asked)
         lines += notes + sampler.ready_for(risk)
         if rule is None:
             check_fit(policy, sampler)
@@ -104,8 +107,6 @@ def evaluate(typed: Config) -> None:
             sampler, policy = bound(rule, sampler)
             shift = shift_for(importance, sampler, policy.to(device), risk)
             lines.append(f"Evaluating the rule {rule.name} on {sampler.name}.")
-        asked = typed["episodes"]
-        asked = None if asked is None else checks.integer("episodes", asked, least=2)
         obstacle = None
         if evidence is not None:
             most = asked or math.inf

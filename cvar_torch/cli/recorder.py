@@ -74,7 +74,7 @@ class Recorder(Follower):
     def step(self, trainer: Trainer, step: Step) -> Order | None:
         """See `Monitor.step`."""
         now = time.monotonic()
-        self.curves.add(step, now)
+        self.curves.add(step)
         if now >= self._hold_due or now >= self._save_due:
             self._hold(trainer)
             if now >= self._save_due:
@@ -167,7 +167,9 @@ def restore(sampler: Sampler, risk: Risk, settings: Settings, saved: dict[str, A
     except (RuntimeError, KeyError, TypeError, ValueError) as error:
         detail = " ".join(str(error).split())
         raise InputError(f"The checkpoint does not fit this config and code: {detail}") from error
-    budget, training_budget = (Budget(**limits) for limits in saved["budgets"])
+    # A released run's default budget may have had an hour as well as its steps.
+    untimed = {"seconds": None} if settings.budget == Budget() else {}
+    budget, training_budget = (Budget(**limits | untimed) for limits in saved["budgets"])
     if trainer.budget == budget:
         trainer.training_budget = training_budget
     return trainer

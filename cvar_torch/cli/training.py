@@ -145,7 +145,7 @@ def _prepare(
         config["limits"] = [limit.settings() for limit in risk.limits]
     rule = rival(config.get("compare"), env, risk)
     sampler = stack.enter_context(closing(make_sampler(env)))
-    sampler.fit_checks(settings.budget.steps, settings.budget.seconds)
+    sampler.fit_checks(settings.budget.steps, settings.budget.seconds, settings.budget.episodes)
     notes += sampler.ready_for(risk)
     gain = env.gain if isinstance(env, Application) else None
     console.say(*lines, *notes, summary.goal(risk, gain))

@@ -1,15 +1,28 @@
-"""What the checks of an environment may spend before a run, and what they have spent."""
+"""What the checks of an environment may spend before a run, and what they have spent.
+
+The clock shortens a check only under a budget of seconds. All else is counted.
+"""
 
 import math
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 SHARE = 0.05
 """The checks aim at this share of a run's steps, and of its seconds."""
-USUAL_SECONDS = 10.0
-"""What they aim at where there is no budget, as in an evaluation."""
+RESETS_PER_EPISODE = 20
+"""The checks may reset a spare copy this often for each episode that a run can afford."""
+
+
+class Usage(NamedTuple):
+    """What some checks in another process spent, and left undone."""
+
+    steps: int
+    shortened: bool
+    unfinished: tuple[str, ...]
 
 
 @dataclass
@@ -25,11 +38,17 @@ class Allowance:
     """Whether a run is to pay for the checks."""
     bill: tuple[int, float] = (0, 0.0)
     """The steps and seconds that it pays."""
+    episodes: float = math.inf
+    """The most of the whole run or evaluation."""
+    shortened: bool = False
+    """Whether the trials were shorter than usual."""
+    unfinished: dict[str, bool] = field(default_factory=dict)
+    """A sentence on each suspicion that was not followed to its end, and whether it was said."""
 
-    def fit(self, steps: float | None, seconds: float | None) -> None:
+    def fit(self, steps: float | None, seconds: float | None, episodes: float | None) -> None:
         """Be this process's part of a run with this budget."""
         self.steps, self.seconds = SHARE * (steps or math.inf), SHARE * (seconds or math.inf)
-        self.budgeted = True
+        self.episodes, self.budgeted = episodes or math.inf, True
 
     @property
     def left(self) -> float:
@@ -38,7 +57,29 @@ class Allowance:
 
     def shared(self, parts: int) -> "Allowance":
         """That of each of so many copies that are checked side by side."""
-        return Allowance(self.steps / parts, self.seconds, self.taken // parts)
+        episodes = self.episodes / parts
+        return Allowance(self.steps / parts, self.seconds, self.taken // parts, episodes=episodes)
+
+    def usage(self, since: int) -> Usage:
+        """What has been spent beyond so many steps."""
+        return Usage(self.taken - since, self.shortened, tuple(self.unfinished))
+
+    def add(self, usage: Usage) -> None:
+        """Count what was spent of a `shared` allowance."""
+        self.taken += usage.steps
+        self.shortened |= usage.shortened
+        self.unfinished = dict.fromkeys(usage.unfinished, False) | self.unfinished
+
+    def resets(self, length: int) -> float:
+        """How often a spare copy may be reset, if episodes take about `length` steps."""
+        return RESETS_PER_EPISODE * min(self.episodes, self.steps / SHARE / length)
+
+    def warn_of_unfinished(self) -> None:
+        """Say what the checks have left open, once."""
+        new = [sentence for sentence, said in self.unfinished.items() if not said]
+        self.unfinished = dict.fromkeys(self.unfinished, True)
+        for sentence in new:
+            warnings.warn(sentence, stacklevel=2)
 
     def pace(self, step_seconds: float) -> None:
         """Allow no more steps than fit into the seconds, at this many for each."""

@@ -8,7 +8,9 @@ Only an episode that then comes out differently counts, so a mere counter costs 
 
 import copy
 import itertools
+import math
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any, NamedTuple, Protocol
@@ -16,12 +18,17 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from cvar_torch.arrays import Floats
+from cvar_torch.envs.allowance import Allowance
 from cvar_torch.errors import EnvironmentFailure
 from cvar_torch.inspection.variables import MOST_ITEMS, Variable, variables
 
 FURTHEST, MOST_RESETS = 1e6, 20_000
 """Numbers are set up to this many episodes ahead, and a spare copy is reset up to this often."""
-AGEING_SECONDS = 2.0
+MOST_COMPARISONS, TEST_RESETS = 300, 8
+"""Of a spare copy's episodes with its first; and the resets that show whether resets move it."""
+PATIENCE = 30.0
+"""After this many seconds of resets, the user is told what the wait is for."""
+OVER_BUDGET, NO_SPARE = "to fit the budget", "since no spare copy can be made"
 SEEDS, FEWEST_TURNS = 4, 2
 SHORT_SEARCH = 24
 """The probes for what one episode leaves to the next, where nothing adds up over them."""
@@ -45,10 +52,26 @@ def carried_note(name: str, path: str) -> str:
     return f"{carried_cause(name, path)} Until then the verdict gives no bound."
 
 
+def unfinished_note(name: str, paths: list[str], why: str) -> str:
+    """That state was not followed up as far as usual."""
+    named = ", ".join(list(dict.fromkeys(path.partition("[")[0] for path in paths))[:3])
+    return (
+        f"The search for state that {name} carries between episodes was cut short {why}. "
+        f"If its episodes depend on {named}, which a reset does not restore, they are not "
+        "independent and the verdict may be wrong."
+    )
+
+
 class Probe(Protocol):
     """Runs test episodes on one copy of an environment."""
 
     root: Any
+    length: int
+    """The steps of the last probe."""
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether a small allowance has left the probes fewer or shorter than usual."""
 
     def reset(self) -> None:
         """Begin an episode, always from the same seed."""
@@ -75,8 +98,9 @@ class Drift(NamedTuple):
 class Carryover:
     """Watches one copy. Each `look` follows up whatever has moved since the last."""
 
-    def __init__(self, probe: Probe) -> None:
-        self.probe = probe
+    def __init__(self, name: str, probe: Probe, allowance: Allowance) -> None:
+        """What is left open is noted in `allowance.unfinished`."""
+        self.name, self.probe, self.allowance = name, probe, allowance
         self.cleared: set[str] = set()
         self.last = self._after_reset()
 
@@ -88,16 +112,20 @@ class Carryover:
         moved = [path for path in shared if _moved(before[path], now[path])]
         self.cleared.update(moved)
         numbers = [path for path in moved if now[path].accessor is not None]
-        found = self._extrapolate(numbers, before) if numbers else None
-        others = [path for path in moved if path not in numbers]
-        if found is None and others:
+        if numbers and (found := self._extrapolate(numbers, before)):
+            return found
+        if numbers and self.probe.cut_short:
+            self._leave_open(numbers, OVER_BUDGET)
+        if others := [path for path in moved if path not in numbers]:
             with spare() as other:
-                found = (
-                    others[0].partition("[")[0]
-                    if other and self._changes_with_resets(*other, others)
-                    else None
-                )
-        return found
+                if other is None:
+                    self._leave_open(others, NO_SPARE)
+                elif self._changes_with_resets(*other, others):
+                    return others[0].partition("[")[0]
+        return None
+
+    def _leave_open(self, paths: list[str], why: str) -> None:
+        self.allowance.unfinished.setdefault(unfinished_note(self.name, paths, why), False)
 
     def _after_reset(self) -> dict[str, Variable]:
         self.probe.reset()
@@ -143,20 +171,53 @@ class Carryover:
             shared = isinstance(value, Iterator) and path in own and own[path].value is value
             if shared and not isinstance(value, itertools.cycle | itertools.count):
                 return False  # It might be used up. All copies draw from it, in the verdict too.
-        deadline, age = time.monotonic() + AGEING_SECONDS, 0
-        try:
+        with suppress(EnvironmentFailure):  # Its data has run out, which a real run would report.
             initial = [spare.run(0) for _ in range(NOISY_CONFIRMATIONS)]
-            stride = MOST_RESETS ** (1 / max(min(spare.affordable(), 300), 1))
-            target = 1.0
-            while (target := target * stride) <= MOST_RESETS + 1 and spare.affordable() > 0:
-                while age < target and time.monotonic() < deadline:
-                    skip()
-                    age += 1
+            lengths = all(self.last[path].is_length for path in paths)
+            usual = MOST_RESETS if not lengths or _resets_move(spare, skip, paths) else 0
+            most = int(min(usual, self.allowance.resets(spare.length)))
+            resets, done = self._resets(skip, paths), 0
+            for target in _reset_counts(spare, most):
+                done += sum(itertools.islice(resets, max(target - done, 0)))
                 if _separated(initial, iter(()), (spare.run(0) for _ in initial)):
                     return True
-        except EnvironmentFailure:  # Its data has run out, which a real run would report.
-            pass
+            if done < usual or spare.cut_short:
+                self._leave_open(paths, OVER_BUDGET)
         return False
+
+    def _resets(self, skip: Callable[[], Any], paths: list[str]) -> Iterator[int]:
+        """1 for each reset. Only a budget of seconds ends them."""
+        start, told = time.monotonic(), False
+        while (seconds := time.monotonic() - start) < self.allowance.seconds:
+            if seconds > PATIENCE and not told:
+                told = True
+                warnings.warn(
+                    f"A spare copy of {self.name} is being reset up to {MOST_RESETS:,} times, to "
+                    f"see whether its episodes depend on {paths[0]}. Have reset() restore that to "
+                    "skip this wait.",
+                    stacklevel=1,
+                )
+            skip()
+            yield 1
+
+
+def _resets_move(spare: Probe, skip: Callable[[], Any], paths: list[str]) -> bool:
+    """Whether resets alone change these collections, which a log of steps or returns ignores."""
+    before = variables(spare.root)
+    for _ in range(TEST_RESETS):
+        skip()
+    now = variables(spare.root)
+    return any(x not in before or x not in now or _moved(before[x], now[x]) for x in paths)
+
+
+def _reset_counts(spare: Probe, most: int) -> Iterator[int]:
+    """After how many resets to compare: evenly on a log scale while probes last, and at `most`."""
+    count = min(spare.affordable(), MOST_COMPARISONS)
+    for turn in range(1, count):
+        if spare.affordable() <= 0:
+            break
+        yield math.ceil(most ** (turn / count))
+    yield most
 
 
 class _Perturbation:

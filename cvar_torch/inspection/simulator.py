@@ -50,6 +50,12 @@ class SimulatorProbe:
         self, simulator: Any, run: Callable[[int], TrialBatch], allowance: Allowance
     ) -> None:
         self.root, self.trial, self.allowance, self.left = simulator, run, allowance, PROBES
+        self.length = 1
+
+    @property
+    def cut_short(self) -> bool:
+        """See `Probe.cut_short`."""
+        return self.allowance.shortened or (self.left > 0 and not self.allowance.left)
 
     def reset(self) -> None:
         """A simulator is always between batches."""
@@ -61,7 +67,8 @@ class SimulatorProbe:
     def run(self, seed: int) -> Floats:
         """The mean of each sum, and of the first observations."""
         self.left -= 1
-        trial = self.trial(seed)
+        taken, trial = self.allowance.taken, self.trial(seed)
+        self.length = self.allowance.taken - taken
         return np.append(trial.sums.mean(0), trial.first.mean())
 
 

@@ -123,6 +123,7 @@ class Pace(NamedTuple):
     verdict_steps: int
     """The most that the verdict spends, and the selection too."""
     seconds: float | None = None
+    """No built-in sampler sets it, so that a result never depends on the machine's speed."""
     iterations: int | None = None
     growth: float = 0.25
     """The power at which batches grow."""
@@ -197,10 +198,12 @@ class Sampler(ABC):
         """How the environment's own costs add to the sums that are called `costs`."""
         return Totals(self.costs, literal=self.spec.menu is not None)
 
-    def fit_checks(self, steps: int | None, seconds: float | None) -> None:
+    def fit_checks(
+        self, steps: int | None, seconds: float | None, episodes: int | None = None
+    ) -> None:
         """Keep the checks within a share of a run's budget, and bill them to it."""
         if self.allowance is not None:
-            self.allowance.fit(steps and steps / ranks.size(), seconds)
+            self.allowance.fit(steps and steps / ranks.size(), seconds, episodes)
 
     def ready_for(self, risk: Risk) -> list[str]:
         """Choose and check the costs of a request. Returns notes for the user."""

@@ -55,7 +55,7 @@ def sampler_for(
     sampler = make_sampler(env)
     try:
         if budget is not None and sampler is not env:
-            sampler.fit_checks(budget.steps, budget.seconds)
+            sampler.fit_checks(budget.steps, budget.seconds, budget.episodes)
         for note in sampler.ready_for(request):
             if not quiet:
                 warnings.warn(note, stacklevel=4)

@@ -8,10 +8,11 @@ from cvar_torch.training.trainer import Result, Trainer
 
 def describe_run(trainer: Trainer, result: Result) -> dict[str, Any]:
     """The verdict, the work, and how training ended."""
-    shift = trainer.algorithm.shift
+    shift, allowance = trainer.algorithm.shift, trainer.sampler.allowance
     return {
         **describe_assessment(result.assessment),
         **result.work.totals(),
+        "checks_shortened": allowance is not None and allowance.shortened,
         "risk": trainer.risk.kind,
         "algorithm": trainer.algorithm.name,
         "environment": trainer.sampler.name,

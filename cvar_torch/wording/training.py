@@ -24,7 +24,8 @@ def training_lines(result: Record) -> list[str]:
         f"{result['steps']:,} steps and {result['seconds']:.1f} s"
     )
     if result.get("check_steps"):
-        work += f" ({result['check_steps']:,} of the steps checked the environment)"
+        short = ", in trials that the budget cut short" if result.get("checks_shortened") else ""
+        work += f" ({result['check_steps']:,} of the steps checked the environment{short})"
     if result["converged"]:
         ending = f"Training converged. The run took {work}."
     elif result.get("stopped"):

@@ -186,7 +186,8 @@ def test_the_next_day_at_each_reset_gets_no_bound_and_a_random_day_does():
         found = judge(CARRIED["Calendar.day"])
     assert (found.verdict, found.cvar_upper, found.cvar_lower) == ("undecided", None, None)
     assert "Have reset() draw it at random" in str(found)
-    found = judge(partial(Calendar, counting, **BOOKS))
+    with pytest.warns(UserWarning, match="cut short.*Calendar.log"):
+        found = judge(partial(Calendar, counting, **BOOKS))
     assert (found.verdict, found.cvar) == ("not_met", pytest.approx(10.6, abs=0.1))
 
 

@@ -3,7 +3,7 @@
 import json
 import re
 import shutil
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -60,7 +60,8 @@ def test_each_limit_has_its_verdict_and_its_distribution(cli, legs):
     assert after(page, "expected cost", 2)[1] == "3"
     assert after(page, "Your rule's verdict", 40).count("not met") == 3
     assert "the budget ran out" in page.texts[:6]
-    assert f"{datetime.now(UTC):%Y-%m}" in page.texts[3]
+    days = (datetime.now(UTC) - timedelta(days=ago) for ago in (0, 1))  # A month may have ended.
+    assert any(f"{day:%Y-%m}" in page.texts[3] for day in days)
     assert after(page, "Version of cvar_torch") == [__version__]
 
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from gymnasium import Env
 
 from cvar_torch.envs import generators
-from cvar_torch.envs.allowance import Allowance
+from cvar_torch.envs.allowance import Allowance, Usage
 from cvar_torch.errors import EnvironmentFailure, InputError
 from cvar_torch.inspection.carryover import Carryover, Spare, carried_note
 from cvar_torch.inspection.gym import wrappers
@@ -143,9 +143,11 @@ class DeterminismCheck:
         return Diagnosis(self.pool.seeding, None if first.repeats(again) else NONDETERMINISTIC)
 
 
-def trial_steps(allowance: Allowance, usual: int) -> int:
-    """The length of a trial that fits an allowance."""
-    return int(min(usual, max(allowance.steps / TRIALS, FEWEST_STEPS)))
+def trial_steps(allowance: Allowance, usual: int, copies: int = 1) -> int:
+    """The length of a trial of so many copies that fits an allowance, which notes a shortening."""
+    steps = int(min(usual, max(allowance.steps / copies / TRIALS, FEWEST_STEPS)))
+    allowance.shortened |= steps < usual
+    return steps
 
 
 class CheckedCopies(Copies):
@@ -191,12 +193,12 @@ class CheckedCopies(Copies):
         self.diagnosis = self.diagnosis._replace(carried=self._look(self.seeding))
         return self.diagnosis.carried
 
-    def metered(self, allowance: Allowance, method: str, *arguments: Any) -> tuple[Any, int]:
-        """A method's result and its steps, for a caller in another process."""
+    def metered(self, allowance: Allowance, method: str, *arguments: Any) -> tuple[Any, Usage]:
+        """A method's result and what it spent, for a caller in another process."""
         own = self.rules.allowance
         vars(own).update(vars(allowance))
         taken = own.taken
-        return getattr(self, method)(*arguments), own.taken - taken
+        return getattr(self, method)(*arguments), own.usage(since=taken)
 
     def _begin(self) -> None:
         """Size the trials, and note what the first copy holds before they run."""
@@ -206,7 +208,7 @@ class CheckedCopies(Copies):
         if self._steps < TOO_SHORT and not self.given:
             self.width = 1
         self.probe = GymProbe(alone.pool, alone.env)
-        self.carryover = Carryover(self.probe)
+        self.carryover = Carryover(self.rules.name, self.probe, self.rules.allowance)
 
     def _look(self, seeding: Seeding) -> str | None:
         if self.diagnosis.carried is not None or self.carryover is None:

@@ -28,6 +28,12 @@ class GymProbe:
         allowance = self.pool.rules.allowance
         steps = min(allowance.left or allowance.steps / 4, MOST_STEPS)
         self.end, self.longest = allowance.taken + steps, max(int(steps / FEWEST_PROBES), SHORTEST)
+        self._scarce, self._truncated = steps < MOST_STEPS, False
+
+    @property
+    def cut_short(self) -> bool:
+        """See `Probe.cut_short`."""
+        return self._scarce and (self._truncated or self.affordable() <= 0)
 
     def affordable(self) -> int:
         """How many more probes like the last one this look may run."""
@@ -53,4 +59,5 @@ class GymProbe:
             shown += float(flat @ np.linspace(1, 2, len(flat)))
             shown += 0 if view.mask is None else float(view.mask.nonzero()[1].sum())
         self.length = length
+        self._truncated |= views[-1] is not None
         return np.array([length, shown, *np.sum(costs, axis=0)])

@@ -10,6 +10,7 @@ from typing import Any
 from gymnasium import Env
 from gymnasium.vector import AsyncVectorEnv
 
+from cvar_torch.envs.allowance import Usage
 from cvar_torch.envs.generators import seed_globals
 from cvar_torch.envs.gym import NEGATED_REWARD
 from cvar_torch.errors import CvarTorchError
@@ -31,10 +32,10 @@ class SubEnvironments:
         self.seeders = [Seeder(env, env.reset) for env in envs]
         self._install()
 
-    def examine(self, rules: Rules, limited: bool) -> tuple[Diagnosis, int]:
+    def examine(self, rules: Rules, limited: bool) -> tuple[Diagnosis, Usage]:
         """See `CheckedCopies.examine`. `rules` are the vector's, with no function among them.
 
-        Also returns the steps that were taken.
+        Also returns what was spent.
         """
         first = self.envs[0]
         own = replace(
@@ -51,12 +52,12 @@ class SubEnvironments:
         self.release()
         try:
             order = "examine", limited and bool(rules.costs)
-            found, steps = self.copies.metered(rules.allowance, *order)
+            found, usage = self.copies.metered(rules.allowance, *order)
         finally:
             self._install()
         self.copies.adopt(found)
         self.seeding = found.seeding
-        return found, steps
+        return found, usage
 
     def idle(self) -> None:
         """Let the vector's next step pass without reaching the environment, or ending anything."""

@@ -114,8 +114,9 @@ class CheckedVector(Vector):
         parts = self.env.num_envs if apart else 1
         share = allowance.shared(parts)
         answers = self._ask("examine", replace(rules, allowance=share), limited)
-        found, steps = zip(*answers, strict=True)
-        allowance.taken += sum(steps)
+        found, usages = zip(*answers, strict=True)
+        for usage in usages:
+            allowance.add(usage)
         return found
 
     def _refuse(self, found: list[Diagnosis]) -> None:
@@ -136,8 +137,8 @@ class CheckedVector(Vector):
         if not plain:
             time_steps(pool)
             self.probe = GymProbe(pool, pool.env)
-            self.carryover = Carryover(self.probe)
-        steps = trial_steps(self.rules.allowance.shared(pool.env.num_envs), steps)
+            self.carryover = Carryover(self.rules.name, self.probe, self.rules.allowance)
+        steps = trial_steps(self.rules.allowance, steps, pool.env.num_envs)
         self.determinism = determinism = DeterminismCheck(pool, pool.env, steps)
         found = determinism.examine(limited)
         if not plain and _identical_noise(determinism.trial(), determinism.trial(OTHER_SEED)):

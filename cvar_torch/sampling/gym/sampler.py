@@ -16,7 +16,7 @@ from gymnasium.vector import VectorEnv
 from numpy.typing import NDArray
 
 from cvar_torch import ranks
-from cvar_torch.envs.allowance import USUAL_SECONDS, Allowance
+from cvar_torch.envs.allowance import Allowance
 from cvar_torch.envs.generators import seeded_globals
 from cvar_torch.envs.gym import (
     COMPONENT,
@@ -42,8 +42,8 @@ from cvar_torch.sampling.gym.workers import Workers
 from cvar_torch.sampling.steps.rollout import Rollout, StepSampler
 from cvar_torch.seeds import derive
 
-PLAIN_PACE = Pace(steps=10_000_000, batch_steps=4_000, verdict_steps=1_000_000, seconds=3600)
-NATIVE_PACE = Pace(steps=60_000_000, batch_steps=24_000, verdict_steps=6_000_000, seconds=3600)
+PLAIN_PACE = Pace(steps=10_000_000, batch_steps=4_000, verdict_steps=1_000_000)
+NATIVE_PACE = Pace(steps=60_000_000, batch_steps=24_000, verdict_steps=6_000_000)
 SURVEY_STEPS = 20_000
 """A cost is missing if this many random steps never show it."""
 SURVEY_SHARE = 0.2
@@ -80,7 +80,7 @@ class GymSampler(StepSampler):
 
     def __init__(self, source: GymEnvironment) -> None:
         self.source, self.name, self.discount = source, source.name, source.discount
-        self.allowance, cost = Allowance(seconds=USUAL_SECONDS), source.cost_rule()
+        self.allowance, cost = Allowance(), source.cost_rule()
         ready = isinstance(source.factory, Env | VectorEnv)
         make = partial(clone, source.factory) if ready else source.maker()
         first = make
@@ -162,7 +162,10 @@ class GymSampler(StepSampler):
         """See `Sampler.dependence`."""
         with self._running(0):
             path = self.pool.carried()
-        return None if path is None else carried_cause(self.name, path)
+        if path is not None:
+            return carried_cause(self.name, path)
+        self.allowance.warn_of_unfinished()
+        return None
 
     @property
     def layout(self) -> tuple[int, ...]:

@@ -176,8 +176,9 @@ class Workers(Pool):
         """`_ask_all` for an order that takes steps. The workers share the allowance."""
         allowance = self.rules.allowance
         share = allowance.shared(len(self.pools))
-        answers, steps = zip(*self._ask_all("metered", share, *order), strict=True)
-        allowance.taken += sum(steps)
+        answers, usages = zip(*self._ask_all("metered", share, *order), strict=True)
+        for usage in usages:
+            allowance.add(usage)
         return list(answers)
 
     def _ask_all(self, *order: Any) -> list[Any]:

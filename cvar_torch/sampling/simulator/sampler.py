@@ -100,7 +100,10 @@ class SimulatorSampler(StepSampler):
 
     def dependence(self) -> str | None:
         """See `Sampler.dependence`."""
-        return None if self._carried is None else carried_cause(self.name, self._carried)
+        if self._carried is not None:
+            return carried_cause(self.name, self._carried)
+        self.allowance.warn_of_unfinished()
+        return None
 
     def paths(self, choose: Choose, count: int, seed: int, device: torch.device) -> Paths:
         """Episodes whose sums autograd can follow back to the actions of `choose`."""
@@ -126,6 +129,7 @@ class SimulatorSampler(StepSampler):
             with suppress(EnvironmentFailure):  # Real episodes will tell if it fails on those too.
                 for size in (*short, usual):
                     with nullcontext() if size is usual else suppress(InputError):
+                        self.allowance.shortened = size is not usual
                         notes = self._examine(partial(self._trial, device, *size))
                         break
         except BaseException:
@@ -137,7 +141,8 @@ class SimulatorSampler(StepSampler):
     def _examine(self, run: Callable[[int], TrialBatch]) -> list[str]:
         run(0)
         self._generators = generators.find(self.simulator)  # It may have made more.
-        carryover = Carryover(SimulatorProbe(self.simulator, run, self.allowance))
+        probe = SimulatorProbe(self.simulator, run, self.allowance)
+        carryover = Carryover(self.name, probe, self.allowance)
         ours, theirs = run(1), run(2)
         if ours.streams & theirs.streams:
             self._restarts = True

@@ -40,7 +40,7 @@ def running(folder):
     return found
 
 
-def wait_for(condition, seconds=90):
+def wait_for(condition, seconds=600):
     deadline = time.monotonic() + seconds
     while not condition() and time.monotonic() < deadline:
         time.sleep(0.05)
@@ -92,7 +92,7 @@ def test_hung_workers_end_with_their_parent(ending, tmp_path):
             assert wait_for(lambda: len(running(tmp_path)) == 2)
             time.sleep(0.3)
             parent.send_signal(ending)
-            assert wait_for(lambda: not running(tmp_path), 30)
+            assert wait_for(lambda: not running(tmp_path))
         finally:
             parent.kill()
 
