@@ -11,7 +11,7 @@ from typing import Any
 
 from cvar_torch.errors import CvarTorchError, InputError
 from cvar_torch.rules.arguments import ARGUMENTS, bind
-from cvar_torch.rules.models import load_model, normaliser_of
+from cvar_torch.rules.models import is_feedforward, load_model, normaliser_of
 from cvar_torch.rules.states import Copies, Predictions, States
 from cvar_torch.storage.factories import search_folders
 
@@ -119,7 +119,8 @@ def _predicting(model: Any, name: str) -> Rule:
 
     known = hasattr(model, "observation_space") and hasattr(model, "action_space")
     both = (model.observation_space, model.action_space) if known else None
-    states = partial(Predictions, answer_to, known) if "state" in takes else None
+    remembers = "state" in takes and not is_feedforward(model)
+    states = partial(Predictions, answer_to, known) if remembers else None
     return Rule(predict, name, known, 1, takes_mask=True, numbered=True, spaces=both, states=states)
 
 

@@ -6,6 +6,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from cvar_torch import evaluate_policy
 from cvar_torch.errors import InputError
@@ -111,10 +113,8 @@ def test_a_models_statistics_are_applied_or_asked_for():
 
 @pytest.mark.parametrize("norm_obs", [True, False])
 def test_a_saved_model_is_judged_as_it_is_deployed(tmp_path, norm_obs):
-    baselines = pytest.importorskip("stable_baselines3")
-    vectors = baselines.common.vec_env
-    venv = vectors.VecNormalize(vectors.DummyVecEnv([Boiler]), norm_obs=norm_obs)
-    model = baselines.PPO("MlpPolicy", venv, n_steps=64, n_epochs=1, seed=0).learn(64)
+    venv = VecNormalize(DummyVecEnv([Boiler]), norm_obs=norm_obs)
+    model = PPO("MlpPolicy", venv, n_steps=64, n_epochs=1, seed=0).learn(64)
     model.save(path := tmp_path / "m.zip")
     if norm_obs:
         with pytest.raises(InputError, match=r"m_vecnormalize\.pkl"):

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from memory_toys import Copying, Cue
+from sb3_contrib import RecurrentPPO
 
 from cvar_torch import batched, evaluate_policy
 from cvar_torch.rules.rule import RuleError
@@ -74,9 +75,7 @@ def test_a_function_with_a_state_is_refused():
 
 
 def test_recurrent_ppo_acts_as_it_does_by_itself(tmp_path):
-    model = pytest.importorskip("sb3_contrib").RecurrentPPO(
-        "MlpLstmPolicy", Cue(), seed=0, policy_kwargs={"lstm_hidden_size": 8}
-    )
+    model = RecurrentPPO("MlpLstmPolicy", Cue(), seed=0, policy_kwargs={"lstm_hidden_size": 8})
     with torch.no_grad():
         for parameter in model.policy.parameters():
             parameter.normal_(std=1.0 * (parameter.ndim > 1))

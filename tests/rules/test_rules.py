@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.stats import norm
+from stable_baselines3 import PPO
 from user_toys import ROADS, Dial, Stake, fails_late, lanes, motorway, stake_two
 
 import cvar_torch
@@ -90,7 +91,7 @@ def test_a_random_rule_follows_the_seed():
 
 
 def test_a_model_of_stable_baselines_is_judged_as_itself_and_from_its_file(tmp_path):
-    model = pytest.importorskip("stable_baselines3").PPO("MlpPolicy", "CartPole-v1", seed=0)
+    model = PPO("MlpPolicy", "CartPole-v1", seed=0)
     with torch.no_grad():
         model.policy.action_net.bias[1] = 9
     model.save(tmp_path / "model.zip")

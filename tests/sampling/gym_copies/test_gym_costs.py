@@ -88,7 +88,6 @@ def test_what_is_wrong_is_named(names, options, message, monkeypatch):
 
 
 def test_an_mo_gymnasium_environment_and_its_vector():
-    pytest.importorskip("mo_gymnasium")
     from mo_gymnasium.wrappers.vector import MOSyncVectorEnv
 
     source = GymEnvironment("deep-sea-treasure-v0")
