@@ -17,7 +17,7 @@ SHAPED = (spaces.Box, spaces.MultiBinary)
 
 def pick(x: Tensor, rows: slice | Tensor) -> Tensor:
     """`x[rows]`, by the quickest way."""
-    return x[rows] if isinstance(rows, slice) else x.index_select(0, rows)
+    return x[rows] if isinstance(rows, slice) else x.index_select(0, rows.to(x.device))
 
 
 @dataclass

@@ -36,7 +36,7 @@ class Normaliser(nn.Module):
     def update(self, x: Tensor, forget: float = 0.0) -> None:
         """Take in more observations, from every process, and forget a share of the earlier ones."""
         x = x if x.is_floating_point() else x.double()
-        x, rounding = x.double(), ROUNDING * torch.finfo(x.dtype).eps
+        x, rounding = x.to(self.mean.device, torch.float64), ROUNDING * torch.finfo(x.dtype).eps
         sums = [(x - self.mean).sum(0), self.count.new_tensor(len(x))]
         ranks.add_up(sums)
         first, count = sums

@@ -41,11 +41,8 @@ class Observer:
         self.decisive = {payoff.column for payoff in payoffs if math.isfinite(payoff.knot)}
         totals = {column for column, own in enumerate(spec.totals.series) if own.total != SUM}
         self.decisive, self.sums = self.decisive | totals, set(range(len(spec.costs))) - totals
-        first, *more = (
-            levels if column in self.decisive else Levels()
-            for column, levels in enumerate(spec.all_levels)
-        )
-        self.spec = replace(spec, budget_aware=True, levels=first, more_levels=tuple(more))
+        seen = [x if i in self.decisive else Levels() for i, x in enumerate(spec.all_levels)]
+        self.spec = replace(spec.with_levels(seen), budget_aware=True)
         """The critic's."""
 
     def __call__(self, points: Points) -> Seen:

@@ -44,9 +44,9 @@ class Demonstrations(NamedTuple):
         elif policy.memory is not None:
             numbers = policy.actions.numbers(_draws(policy.actions, action))
             state = policy.memory.replayed(trace.observation, numbers, trace.runs())
-        mask = (
-            torch.ones(len(action), policy.spec.actions) > 0 if trace.mask is None else trace.mask
-        )
+        mask = trace.mask
+        if mask is None:
+            mask = action.new_ones(len(action), policy.spec.actions, dtype=torch.bool)
         return Demonstrations(trace.observation, trace.spent, trace.step, mask, action, state)
 
     def joined(self, other: "Demonstrations") -> "Demonstrations":
@@ -62,7 +62,7 @@ def clone(policy: Policy, examples: Demonstrations, seed: int) -> None:
             "A network with a state of its own cannot start from a rule. Use policy=recurrent, "
             "or give the rule as compare."
         )
-    observation, spent, step, mask, action = (x.to(policy.device) for x in examples[:5])
+    observation, spent, step, mask, action = examples[:5]
     inputs = policy.inputs(observation, spent, step, examples.state)
     draw = _draws(policy.actions, action)
     scale = STEP_SIZE * min(getattr(policy.network, "step_scale", 1.0), 10.0)

@@ -51,7 +51,7 @@ def first_policy(
     teacher = None if isinstance(algorithm, Planning) else settings.teacher
     if teacher is not None:
         runner, rule = teacher.bind(sampler)
-        pilot, episodes = piloting.run(rule, sampler=runner)
+        pilot, episodes = piloting.run(rule.to(piloting.device), sampler=runner)
         spec = piloting.scaled_like(spec, episodes) if scalable else spec
     elif scalable:
         spec, pilot, episodes = piloting.scaled(spec, risk)
@@ -117,7 +117,7 @@ def _warn_if_endless(sampler: Sampler, pilot: Outcomes) -> None:
 
 def _normalise(policy: Policy, observation: torch.Tensor, state: torch.Tensor | None) -> None:
     if policy.normaliser is not None:
-        policy.normaliser.update(observation.to(policy.device))
+        policy.normaliser.update(observation)
     if policy.memory is not None and state is not None:
         policy.memory.normaliser.update(policy.memory.summary(state))
 
