@@ -1,6 +1,6 @@
 """What importance sampling gains, in evaluation and in training.
 
-python -m benchmarks.importance [put] [tilt] [policy] [training] [budgets]
+python -m benchmarks.importance [put] [rare] [tilt] [policy] [training] [budgets]
 
 A variance ratio is plain over importance, across repeats of equal episodes, with those that learn
 the shift included. Its interval is a 90% bootstrap one.
@@ -9,6 +9,7 @@ the shift included. Its interval is a 90% bootstrap one.
 import argparse
 import math
 import time
+from dataclasses import replace
 from importlib.resources import files
 
 import numpy as np
@@ -23,7 +24,7 @@ from cvar_torch.arrays import Floats
 from cvar_torch.data.tables import read_table
 from cvar_torch.envs.table_builder import build_table
 from cvar_torch.importance import Importance
-from cvar_torch.policies import Policy
+from cvar_torch.policies import Levels, Policy
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.sampling.table.sampler import TableSampler
 
@@ -122,6 +123,40 @@ def put(episodes: int = 20_000, repeats: int = 1000) -> None:
         )
 
 
+def rare_optimum(sampler: TableSampler) -> Policy:
+    """The exact optimum at the rare level, as a policy. It owes nothing to any learner."""
+    best = exact.solve(sampler.table, RARE_ALPHA, RARE_LIMIT).policy.probability
+    states, levels, actions = best.shape
+    policy = Policy(replace(sampler.spec, levels=Levels(0.0, 1.0, levels)))
+    (terms,) = policy.parameters()
+    terms.data.view(states, -1, actions)[:, 1 : 1 + levels] = torch.tensor(np.log(best + 1e-12))
+    return policy
+
+
+def plain_variance(sampler: TableSampler, policy: Policy, alpha: float) -> float:
+    """The number of plain episodes times the variance of their CVaR, exactly, for whole costs."""
+    table, probabilities = sampler.table, sampler.table_policy(policy)
+    var, cap = exact.evaluate(table, probabilities, alpha).var, sampler.risk_cap(policy)
+    assert cap is not None
+    excess = [exact.expected_excess(table, probabilities, xi) for xi in np.arange(var, cap + 1)]
+    # For a whole number x >= 0, x^2 = 2 (x + (x - 1)+ + (x - 2)+ + ...) - x.
+    return (2 * sum(excess) - excess[0] - excess[0] ** 2) / (1 - alpha) ** 2
+
+
+def rare(episodes: int = 100_000, repeats: int = 400) -> None:
+    """The tilt's cut in the squared error of CVaR on `routing`, under two fixed policies."""
+    sampler = built_in("routing")
+    heading("| Policy | CVaR, exact | CVaR, mean | Cut in squared error |")
+    for name, policy in {"optimum": rare_optimum(sampler), "uniform": Policy(sampler.spec)}.items():
+        truth = exact.evaluate(sampler.table, sampler.table_policy(policy), RARE_ALPHA).cvar
+        cvar = estimates(sampler, policy, RARE_ALPHA, episodes, repeats, "importance")[1]
+        plain, squares = plain_variance(sampler, policy, RARE_ALPHA) / episodes, (cvar - truth) ** 2
+        resampled = np.random.default_rng(0).choice(squares, (2000, repeats)).mean(1)
+        low, high = np.quantile(plain / resampled, [0.05, 0.95])
+        cut = f"{plain / squares.mean():.0f} ({low:.0f} to {high:.0f})"
+        print(f"| {name} | {truth:.3f} | {cvar.mean():.3f} | {cut} |", flush=True)
+
+
 def tilt() -> None:
     """The transition tilt on `routing`, before and after training."""
     sampler = built_in("routing")
@@ -191,7 +226,7 @@ def budgets() -> None:
 
 def main() -> None:
     """Run the parts that are asked for, or all."""
-    parts = {part.__name__: part for part in (put, tilt, policy, training, budgets)}
+    parts = {part.__name__: part for part in (put, rare, tilt, policy, training, budgets)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     chosen = parser.parse_args().parts or list(parts)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from small_problems import Walk, random_policy, sampler_of
 
-from benchmarks.importance import built_in, put_in_closed_form
+from benchmarks.importance import built_in, plain_variance, put_in_closed_form, rare_optimum
 from cvar_torch import Budget, exact
 from cvar_torch.algorithms import ALGORITHMS
 from cvar_torch.api import evaluate_policy, make_sampler, train_policy
@@ -139,6 +139,23 @@ def test_the_tilt_makes_a_rare_tail_cheap():
     error = np.mean([(each.cvar - 36.456449) ** 2 for each in found])
     plain = sampler.outcomes(Policy(sampler.spec), 10 * episodes, 0).cvar_deviation(alpha) ** 2
     assert plain / episodes / error > 100
+
+
+def test_the_tilt_cuts_the_variance_a_hundredfold_for_a_policy_that_makes_up_for_early_costs():
+    sampler, alpha, episodes = built_in("routing"), 0.999, 100_000
+    policy, options = rare_optimum(sampler), {"episodes": episodes, "sampling": "importance"}
+    found = [evaluate_policy(policy, sampler, alpha, seed=seed, **options) for seed in range(8)]
+    variance = np.mean([x.outcomes.cvar_deviation(alpha) ** 2 / x.outcomes.count for x in found])
+    assert plain_variance(sampler, policy, alpha) / episodes / variance > 100
+    assert np.mean([x.cvar for x in found]) == pytest.approx(27, abs=4 * (variance / 8) ** 0.5)
+
+
+def test_the_plain_variance_of_the_benchmark_is_that_of_a_binomial_tail():
+    rows = [(t, "go", t + 1, 0.5, 1, cost) for t in range(8) for cost in (0, 1)]
+    sampler, law = make_sampler(build_table(rows)), stats.binom(8, 0.5)
+    first, second = (law.expect(lambda c, k=k: np.maximum(c - 5, 0) ** k) for k in (1, 2))
+    variance = plain_variance(sampler, Policy(sampler.spec), 0.8)
+    assert variance == pytest.approx((second - first**2) / 0.2**2)
 
 
 def test_the_tilt_finds_a_cost_that_the_pilot_would_never_draw():

@@ -212,12 +212,12 @@ def spread_scores(path: Ints, length: Indices, scores: Floats, counts: Floats) -
 @compiled
 def spread_in_force(
     table: Dynamics, proposal: Proposal, path: Ints, length: Indices, score: Floats, counts: Floats
-) -> float:
+) -> Floats:
     """Add each episode's `score` to the choices that it made while the proposal was in force.
 
-    Returns the sum over those steps of the score times the risk cost.
+    Returns the same sums for each row of the table.
     """
-    end, total = 0, 0.0
+    end, by_row = 0, np.zeros(len(table.cost))
     for episode in range(len(length)):
         begin, end = end, end + length[episode]
         spent = 0.0
@@ -225,9 +225,9 @@ def spread_in_force(
             risk_cost = table.risk_costs[path[step, 1], proposal.column]
             if spent <= proposal.until_spent:
                 counts[path[step, 0]] += score[episode]
-                total += score[episode] * risk_cost
+                by_row[path[step, 1]] += score[episode]
             spent += risk_cost
-    return total
+    return by_row
 
 
 @compiled
