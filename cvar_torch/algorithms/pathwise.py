@@ -37,9 +37,15 @@ LEAST_LOGARITHM = -7.0
 """A graded action's log-probability is pulled back from below this, where it would stick."""
 EARLY_FLOOR = 6.0
 """That floor is nearer 0 by this times the `entropy` schedule, or doing nothing wins at once."""
-FEW_PARAMETERS = 64
+FEW_PARAMETERS, FEW_EPISODES = 64, 10
 OVERSHOOT = 0.25
 """A draw this far past a bound is pulled back as hard as the batch's usual gradient pushes."""
+STEEPEST = 30.0
+"""An episode's gradient at an action is clipped to this many times the batch's range of losses.
+
+An action's range is about 1, so a steeper slope holds only for a sliver of it, as beside a division
+by nearly 0. A heavy tail's slopes are kept, since its losses are as large as they are.
+"""
 
 
 def _no_gradient(problem: Problem) -> str | None:
@@ -116,6 +122,7 @@ class Pathwise(GrowingBatches):
         mine = ranks.share(count)
         self._scores: list[tuple[Any, Tensor]] = []
         self._state = self.policy.first_state(len(mine))
+        self._loss_range = self._usual_range(count)
         self.clear_gradients()
         with torch.enable_grad():
             seed = derive(self.batch_seed(), mine.start)
@@ -138,6 +145,8 @@ class Pathwise(GrowingBatches):
         for constraint, weight in zip(self.constraints, weights, strict=False):
             sums = paths.risk_costs[:, constraint.limit.column]
             terms = terms.add(smoothed(constraint.payoff, sums, outcomes), alpha=weight)
+        if len(terms):
+            self._loss_range = max(self._loss_range, (terms.max() - terms.min()).item())
         advantage = (terms - terms.mean()).detach() if self._scores else terms
         return terms.sum() + sum((advantage[rows] * score).sum() for rows, score in self._scores)
 
@@ -150,6 +159,17 @@ class Pathwise(GrowingBatches):
     def sharpnesses(self) -> tuple[float, ...]:
         """None for a `Box`, whose snapshots have no exploration left."""
         return () if self.policy.spec.continuous else super().sharpnesses()
+
+    def _usual_range(self, count: int) -> float:
+        """A floor for the losses' range, which a policy may shrink to 0: the pilot's spread."""
+        risks = [constraint.scales.first_spread for constraint in self.constraints]
+        spreads = [self.lagrangian.scales.first_cost_spread, *risks]
+        return float(self.objective(count).weights[: len(spreads)] @ spreads)
+
+    def _backward(self, overshoot: Tensor, gradient: Tensor) -> Tensor:
+        """The gradient that reaches the network, from the simulator's. Both are `[n, dims]`."""
+        # The pull is sized by the whole batch, so it would spread one episode's overflow.
+        return _pulled_back(overshoot, _clipped(gradient, STEEPEST * self._loss_range))
 
     def _choose(self, observation: Tensor, spent: Tensor, t: int, rows: Any) -> Tensor:
         policy, box = self.policy, self.policy.actions
@@ -166,7 +186,7 @@ class Pathwise(GrowingBatches):
         free = torch.addcmul(box.centre, box.radius, draw)
         overshoot = free.detach() - free.detach().clamp(box.low, box.high)
         if draw.requires_grad:
-            draw.register_hook(partial(_pulled_back, overshoot / box.radius.clamp(min=1e-30)))
+            draw.register_hook(partial(self._backward, overshoot / box.radius.clamp(min=1e-30)))
         # Clipping would leave a draw past a bound with no gradient, and so there for good.
         action = free - overshoot
         self._remember(inputs, action, rows)
@@ -186,7 +206,7 @@ class Pathwise(GrowingBatches):
         if logarithms.requires_grad:
             floor = LEAST_LOGARITHM / (1 + EARLY_FLOOR * temperature)
             overshoot = (1 - logarithms.detach() / floor).clamp_(max=0) / 2
-            logarithms.register_hook(lambda gradient: _pulled_back(overshoot.T, gradient.T).T)
+            logarithms.register_hook(lambda gradient: self._backward(overshoot.T, gradient.T).T)
         gumbel = torch.rand_like(logarithms).clamp_(min=1e-10).log_().neg_().log_().neg_()
         return ((logarithms + gumbel) / (SOFTNESS + temperature)).softmax(0)
 
@@ -200,6 +220,17 @@ class Pathwise(GrowingBatches):
         draw = distribution.sample()
         self._scores.append((rows, distribution.log_prob(draw).sum(1)))
         return draw
+
+
+def _clipped(gradient: Tensor, steepest: float) -> Tensor:
+    """Each episode's gradient within a bound, and with 0 for NaN."""
+    if 2 * gradient.isnan().any(1).sum() > max(len(gradient), FEW_EPISODES):
+        warnings.warn(
+            "The simulator's gradient is NaN in most episodes at some step, so pathwise learns "
+            "little there. Look for 0/0, or a root or norm at 0, or use algorithm=pg_cvar_mb.",
+            stacklevel=1,
+        )
+    return gradient.nan_to_num(0.0).clamp_(-steepest, steepest)
 
 
 def _pulled_back(overshoot: Tensor, gradient: Tensor) -> Tensor:

@@ -49,6 +49,8 @@ VOLATILITY = (0.05, 0.15, 0.25)
 CORRELATION = ((1.0, 0.1, 0.1), (0.1, 1.0, 0.7), (0.1, 0.7, 1.0))
 
 TRIED_ASSETS = 4
+LEAST_SCORES = 0.01
+"""Scores that add up to less share the rest equally, so the weights have a bounded slope."""
 
 
 class Portfolio(Application):
@@ -150,7 +152,8 @@ class Portfolio(Application):
             return wanted * (share / wanted.sum(1, keepdim=True).clamp(min=1))
         if len(self.assets) == 1:
             return action
-        scores = action[:, 1:] + 1e-9
+        scores = action[:, 1:]
+        scores = scores + (LEAST_SCORES - scores.sum(1, keepdim=True)).relu() / len(self.assets)
         return scores * (action[:, :1] / scores.sum(1, keepdim=True))
 
     def step(self, state: Tensor, action: Tensor, noise: Tensor, t: int) -> Transition:

@@ -199,6 +199,68 @@ def test_a_cost_that_is_not_finite_is_named():
         make_sampler(Stake()).paths(lambda seen, *_: seen * math.nan, 4, 0, CPU).episodes("Stake")
 
 
+class Spoiled(Stake):
+    """The values are right, but a share of the paths has `slope` times its true gradient."""
+
+    def __init__(self, slope, share=0.01):
+        super().__init__(horizon=3)
+        self.slope, self.share, self.checked = slope, share, False
+
+    def step(self, state, action, noise, t):
+        stake = action[:, 0].clone()
+        if self.checked and stake.requires_grad:
+            bad = torch.special.ndtr(noise[:, 0].abs()) < 0.5 + self.share / 2
+            stake.register_hook(lambda gradient: gradient * torch.where(bad, self.slope, 1.0))
+        return Transition(stake[:, None], -stake, stake * noise[:, 0])
+
+
+def spoiled_trainer(env):
+    settings = Settings(Pathwise(), network=Constant, budget=Budget(episodes=250_000))
+    trainer = Trainer(make_sampler(env), Risk(0.9, 0.5 * 3**0.5 * TAIL), settings)
+    env.checked = True
+    return trainer
+
+
+@pytest.mark.parametrize("slope", [math.nan, -math.inf, -1e30])
+def test_a_few_bad_paths_neither_end_a_run_nor_stop_its_learning(slope):
+    result = spoiled_trainer(Spoiled(slope, share=0.0005)).run()
+    assert result.algorithm == "pathwise"
+    assert result.assessment.expected_cost == pytest.approx(-1.5, abs=0.1)
+
+
+def test_a_gradient_that_is_mostly_nan_is_named():
+    with pytest.warns(UserWarning, match="NaN in most episodes"):
+        spoiled_trainer(Spoiled(math.nan, share=0.9)).iterate()
+
+
+def test_a_division_by_nearly_nothing_at_every_step_leaves_the_gradient_finite():
+    class Dividing(Portfolio):
+        def weights(self, action):
+            scores = action[:, 1:] + 1e-9
+            return scores * (action[:, :1] / scores.sum(1, keepdim=True))
+
+    trainer = Trainer(make_sampler(Dividing()), Risk(0.95, 18), Settings(Pathwise(batch=200)))
+    usual = trainer.iterate().gradient_norm
+    *_, head = (x for x in trainer.algorithm.policy.modules() if isinstance(x, torch.nn.Linear))
+    with torch.no_grad():
+        head.bias[1:4] = -1.2  # Most scores are then clipped to 0.
+    assert trainer.iterate().gradient_norm < 1e4 * usual
+
+
+def test_a_heavy_tails_slopes_are_not_clipped(monkeypatch):
+    class Heavy(Stake):
+        def step(self, state, action, noise, t):
+            return super().step(state, action, (3 * noise).exp(), t)
+
+    def norms():
+        trainer = Trainer(make_sampler(Heavy()), Risk(0.9, 5), Settings(Pathwise(), Constant))
+        return [trainer.iterate().gradient_norm for _ in range(30)]
+
+    clipped = norms()
+    monkeypatch.setattr("cvar_torch.algorithms.pathwise.STEEPEST", math.inf)
+    assert clipped == norms()
+
+
 def test_a_restored_run_equals_an_unbroken_one():
     def fresh():
         sampler = make_sampler(Leaving(horizon=3, discount=0.9))

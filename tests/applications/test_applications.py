@@ -25,6 +25,17 @@ def test_portfolio_grows_at_its_drift():
     assert cost == pytest.approx(-100 * np.expm1(0.07), abs=0.3)
 
 
+@pytest.mark.parametrize("size", [0.0, 1e-9, 1e-4, 0.01, 1.0])
+def test_portfolio_weights_add_up_and_have_a_bounded_slope(size):
+    scores = torch.rand(50, 3, generator=torch.Generator().manual_seed(0)) * size
+    action, weights = torch.column_stack([torch.full([50], 0.6), scores]), Portfolio().weights
+    torch.testing.assert_close(weights(action).sum(1), action[:, 0])
+    assert torch.autograd.functional.jacobian(weights, action).abs().max() <= 100
+    if size in (0, 1):
+        shares = scores / scores.sum(1, keepdim=True) if size else torch.full((50, 3), 1 / 3)
+        torch.testing.assert_close(weights(action), 0.6 * shares)
+
+
 def test_portfolio_pays_fees_on_the_drifted_weights(tmp_path):
     env = Portfolio(dated(tmp_path / "p.csv", 1.1 ** np.arange(20), "M"), horizon=2, fee=0.01)
     first = 1 + 0.05 - 0.005
