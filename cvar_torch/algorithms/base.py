@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -156,6 +157,7 @@ class Algorithm(ReleasedAlgorithm, Stateful):
         ignored = self.ignored(sampler)
         self.sampler, self.policy, self.risk = sampler, policy, risk
         self.seed, self.shift, self.parts = seed, shift, parts.without(ignored)
+        self._unchecked = [key for key in parts.given() if key not in ignored]
         parts = self.parts
         checks.flag("normalise", parts.normalise)
         checks.number("training.floor", parts.floor, least=0)
@@ -194,7 +196,10 @@ class Algorithm(ReleasedAlgorithm, Stateful):
             # Unless groups cancel the noise, little is learned under a narrow spread.
             done = self.clock.progress ** (1 if self.group > 1 else 2)
             self.policy.sharpen(1 - first * (LAST_SPREAD / first) ** done)
-        return self.step(most_episodes)
+        step = self.step(most_episodes)
+        if self._unchecked:
+            self._warn_of_idle_remedies()
+        return step
 
     def snapshot(self, restart: bool = False) -> Policy:
         """A copy of the algorithm's output. With `restart`, an average begins anew."""
@@ -299,6 +304,13 @@ class Algorithm(ReleasedAlgorithm, Stateful):
     def set_extra_state(self, state: Any) -> None:
         """Restore it."""
         self.clock.load_state_dict(state)
+
+    def _warn_of_idle_remedies(self) -> None:
+        """Whether a remedy acts depends on the loop's targets too, so the first step shows it."""
+        idle = self.parts.remedies.idle(self.constraints, self.lagrangian.pooled)
+        for key in filter(idle.__contains__, self._unchecked):
+            warnings.warn(f"{key} has no effect, since {idle[key]}.", stacklevel=2)
+        self._unchecked = []
 
     def _clock(self, unused: list[str]) -> Clock:
         decays = self.decays(self.sampler)

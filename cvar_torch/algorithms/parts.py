@@ -1,6 +1,6 @@
 """The exchangeable parts of an algorithm."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from cvar_torch.baselines import Baseline
 from cvar_torch.lagrangian import Remedies
 from cvar_torch.lagrangian.constraint import Modules
 from cvar_torch.risk.estimators import CVaREstimator, VaREstimator
-from cvar_torch.risk.multipliers import Multiplier
+from cvar_torch.risk.multipliers import DampedMultiplier, Multiplier
 from cvar_torch.schedules import ScheduleFactory
 
 _KEYS = {"floor": "training.floor", "normalise": "training.normalise"}
@@ -26,7 +26,8 @@ class Parts:
 
     var: VaREstimator | None = None
     cvar: CVaREstimator | None = None
-    multiplier: Multiplier | None = None
+    multiplier: Multiplier | Mapping[str, float] | None = None
+    """A rule, or some settings of `DampedMultiplier`. The others are then the algorithm's own."""
     baseline: Baseline | None = None
     optimizer: Callable[[Iterable[nn.Parameter]], Optimizer] | None = None
     zeta1: ScheduleFactory | None = None
@@ -50,7 +51,11 @@ class Parts:
     ) -> Modules:
         """A limit's modules, given an algorithm's own. Only its own estimators are pooled for."""
         pooled = not (self.var or self.cvar or var.uses_step_size or cvar.uses_step_size)
-        multiplier = self.multiplier or multiplier
+        if not isinstance(self.multiplier, Mapping):
+            multiplier = self.multiplier or multiplier
+        elif self.multiplier:
+            own = multiplier.settings if isinstance(multiplier, DampedMultiplier) else {}
+            multiplier = DampedMultiplier(**{**own, **self.multiplier})
         return Modules(self.var or var(), self.cvar or cvar(), multiplier, pooled)
 
     def given(self) -> list[str]:

@@ -11,6 +11,7 @@ OVERRIDE = re.compile(r"(?P<prefix>\+{0,2})(?P<key>[A-Za-z_][\w./]*)=(?P<value>.
 
 DEFAULT_ENV = "routing"
 IMPLIED_ENV = {"env._target_": "custom", "env.id": "gym", "env.factory": "gym", "env.path": "table"}
+SOURCES = ("resume", "run", "rule", "warm_start")
 
 
 def rewrite(arguments: Sequence[str], command: str, sweep: bool = False) -> list[str]:
@@ -20,9 +21,11 @@ def rewrite(arguments: Sequence[str], command: str, sweep: bool = False) -> list
     of a saved run. They are checked later, against the target's signature or the run's config.
     """
     matches = [OVERRIDE.fullmatch(argument) for argument in arguments]
-    keys = [match["key"] for match in matches if match]
-    open_prefixes = [key.removesuffix("_target_") for key in keys if key.endswith("._target_")]
     values = {match["key"]: match["value"] for match in matches if match}
+    open_prefixes = [key.removesuffix("_target_") for key in values if key.endswith("._target_")]
+    # Giving one of these its default must not change what the other arguments mean.
+    values = {key: x for key, x in values.items() if key not in SOURCES or x.lower() != "null"}
+    keys = list(values)
     inherits = command == "train" and _inherits_environment(values)
     open_prefixes.append("env." if inherits or command in ("evaluate", "decide") else "env.kwargs.")
     resuming = command == "train" and "resume" in keys

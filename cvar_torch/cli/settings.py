@@ -20,7 +20,7 @@ from cvar_torch.errors import InputError
 from cvar_torch.importance import Importance
 from cvar_torch.policies import NetworkFactory, cnn, recurrent
 from cvar_torch.risk.estimators import CVaREstimator, VaREstimator
-from cvar_torch.risk.multipliers import Multiplier
+from cvar_torch.risk.multipliers import DampedMultiplier, Multiplier
 from cvar_torch.schedules import Decay, Timescale
 from cvar_torch.storage.policy_file import load_policy
 from cvar_torch.training.budget import Budget
@@ -52,8 +52,13 @@ def build_settings(config: Config) -> Settings:
     """Check and build every setting but the environment, the limit and the warm start."""
     training = targets.given(targets.section("training", config["training"], TRAINING + OF_PARTS))
     tuned = [key for key in (*MODULES, *SCHEDULES) if not _is_usual(config[key])]
+    modules = {key: _module(key, config[key], MODULES[key]) for key in MODULES if key in tuned}
+    if type(damped := modules.get("multiplier")) is DampedMultiplier:
+        # An algorithm has gains of its own, which the keys that were left null must keep.
+        given = targets.given(config["multiplier"])
+        modules["multiplier"] = {key: x for key, x in damped.settings.items() if key in given}
     parts = Parts(
-        **{key: _module(key, config[key], kind) for key, kind in MODULES.items() if key in tuned},
+        **modules,
         **{key: _schedule(key, config[key]) for key in SCHEDULES if key in tuned},
         **{key: training.pop(key) for key in OF_PARTS if key in training},
         optimizer=_optimizer(config["optimizer"]),

@@ -148,6 +148,21 @@ class Remedies:
     stall_charge: StallCharge | None = StallCharge()
 
     @staticmethod
+    def idle(constraints: Sequence[Constraint], pooled: bool) -> dict[str, str]:
+        """By its key, why each remedy cannot act on limits that have been through an iteration."""
+        unsearched = any(constraint.unsearched for constraint in constraints)
+        where = (
+            "it acts only on a limit on a tail, in a run with training.select=true and "
+            "training.search=false"
+        )
+        idle = {} if pooled else {"remedies.smoothing": "only the default var and cvar are pooled"}
+        if not unsearched:
+            idle["remedies.thinner_tail"] = where
+            if not any(constraint.balanced for constraint in constraints):
+                idle["remedies.warm_up"] = f"here {where}"
+        return idle
+
+    @staticmethod
     def of(settings: Mapping[str, Any]) -> "Remedies":
         """The defaults, but for remedies given as False or with settings of their own."""
         chosen = dict(vars(Remedies()))

@@ -88,9 +88,15 @@ class DampedMultiplier(Multiplier):
         minimum = checks.number("multiplier.minimum", minimum, above=0)
         maximum = checks.number("multiplier.maximum", maximum, above=minimum)
         initial = checks.number("multiplier.initial", initial, least=minimum, most=maximum)
+        self._range = {"initial": initial, "minimum": minimum, "maximum": maximum}
         self.floor, self.ceiling = math.log(minimum), math.log(maximum)
         self.integral = math.log(initial)
         self.value = self._multiplier(self.integral)
+
+    @property
+    def settings(self) -> dict[str, float]:
+        """The arguments that it was built with."""
+        return {"proportional": self.proportional, "persistence": self.persistence, **self._range}
 
     def start(self, unit: float) -> None:
         """Set the unit of lambda."""
