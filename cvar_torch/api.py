@@ -80,7 +80,7 @@ def train_policy(
     request, seed = run.origin.risk, chosen.seed
     try:
         with sampler_for(env, request, quiet=True, budget=chosen.budget) as sampler:
-            found = rules.compare(run.assessment, rule, sampler, request, seed)
+            found = rules.compare(run.assessment, rule, sampler, request, seed, subject=run.policy)
     except CvarTorchError as error:  # The trained policy is worth more than the comparison.
         warnings.warn(str(error), stacklevel=2)
         failure = {"rule": rule.name, "error": str(error)}
@@ -175,7 +175,7 @@ def evaluate_policy(
             found = assess(runner, subject, request, episodes, seed, shift, **options)
         beside = None
         if rule is not None:
-            beside = rules.compare(found, rule, sampler, request, seed, options["poll"])
+            beside = rules.compare(found, rule, sampler, request, seed, options["poll"], subject)
     record = describe_assessment(found) | {"risk": request.kind, "importance": None}
     record |= {"held_out": None, "compare": beside and beside.describe(request)}
     simulated = not isinstance(source_of(sampler), Table)

@@ -148,7 +148,7 @@ def evaluate(typed: Config) -> None:
             )
             held_out = held_out_figures(env, policy, risk, episodes, seed, poll)
             review = None if rule else sampler.review(policy, risk, found.outcomes, seed)
-            compared = rules.comparison(other, sampler, risk, found, seed, poll)
+            compared = rules.comparison(other, sampler, risk, found, seed, poll, rule or policy)
             kept = examples.collect(sampler, policy, risk, found.outcomes, seed, poll)
     record = describe_assessment(found) | {
         "seconds": time.monotonic() - start,

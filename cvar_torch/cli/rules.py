@@ -6,6 +6,7 @@ from typing import Any
 
 from cvar_torch.errors import CvarTorchError, VerdictError
 from cvar_torch.limits import Risk
+from cvar_torch.policies import Policy
 from cvar_torch.rules import Rule, compare
 from cvar_torch.sampling.making import sampler_for
 from cvar_torch.storage.factories import search_folders
@@ -21,7 +22,13 @@ def subject_of(folder: RunFolder) -> Rule | None:
 
 
 def comparison(
-    rule: Rule | None, env: Any, risk: Risk, ours: Assessment, seed: int, poll: Callable[[], None]
+    rule: Rule | None,
+    env: Any,
+    risk: Risk,
+    ours: Assessment,
+    seed: int,
+    poll: Callable[[], None],
+    subject: Policy | Rule,
 ) -> dict[str, Any] | None:
     """The record of a comparison. A rule that fails only now does not cost the run its result.
 
@@ -31,7 +38,7 @@ def comparison(
         return None
     try:
         with sampler_for(env, risk, quiet=True) as sampler:
-            return compare(ours, rule, sampler, risk, seed, poll).describe(risk)
+            return compare(ours, rule, sampler, risk, seed, poll, subject).describe(risk)
     except CvarTorchError as error:
         warnings.warn(str(error), stacklevel=1)
         return {"rule": rule.name, "error": str(error)}

@@ -191,7 +191,9 @@ def _comparison(
     rule: Rule | None, trainer: Trainer, result: Result, stopping: Stopping
 ) -> dict[str, Any] | None:
     seed, sampler = trainer.settings.seed, trainer.sampler
-    return rules.comparison(rule, sampler, trainer.risk, result.assessment, seed, stopping.check)
+    return rules.comparison(
+        rule, sampler, trainer.risk, result.assessment, seed, stopping.check, result.policy
+    )
 
 
 def write_policy_files(

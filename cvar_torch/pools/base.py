@@ -146,10 +146,13 @@ class Pool(ABC):
         return None
 
     @abstractmethod
-    def start(self, episodes: range, seed: int, survey: bool, group: int = 1) -> View:
+    def start(
+        self, episodes: range, seed: int, survey: bool, group: int = 1, paired: bool = False
+    ) -> View:
         """Reseed every copy, and drop whatever was running.
 
         Each `group` successive episodes are reset with one seed, if the pool resets them itself.
+        If they are `paired`, every reset is seeded, and the seed reaches the global generators too.
         """
 
     @abstractmethod

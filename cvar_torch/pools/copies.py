@@ -6,6 +6,7 @@ six-value steps, and take about as long to merge `info` as a light environment t
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
 from itertools import compress
 from typing import Any
@@ -23,6 +24,7 @@ from cvar_torch.pools.base import NOBODY, Pool, Rules, Seeding, Stepped, View, r
 from cvar_torch.pools.costs import Costs
 from cvar_torch.pools.making import close_all, make_copy, peel
 from cvar_torch.pools.seeding import Seeder
+from cvar_torch.pools.streams import OwnStreams, Streams
 
 
 class Copies(Pool):
@@ -40,6 +42,7 @@ class Copies(Pool):
         self.make, self.width, self.place = make, width, place
         self.envs, self.owned = list(ready), owned
         self.seeding, self.seeders = Seeding.FIRST_RESET, list[Seeder]()
+        self._streams: Streams | None = None
         self.follow(rules)
 
     def follow(self, rules: Rules) -> None:
@@ -69,24 +72,35 @@ class Copies(Pool):
             self.envs.append(env)
         self.seeders += [Seeder(peel(env)[0]) for env in self.envs[len(self.seeders) : count]]
 
-    def start(self, episodes: range, seed: int, survey: bool, group: int = 1) -> View:
+    def start(
+        self, episodes: range, seed: int, survey: bool, group: int = 1, paired: bool = False
+    ) -> View:
         """See `Pool.start`."""
         self.grow(min(len(episodes), self.width))
         count = min(len(episodes), self.width)
         self.survey, self.keys = survey, set[str]()
-        self.running = self.seeders[:count]
+        self.running: list[Any] = self.seeders[:count]
+        self._kept: Callable[[], AbstractContextManager[None]] = nullcontext
+        if paired and (streams := self._streams or Streams()).swapped:
+            self._streams, self._kept = streams, streams.kept
+            self.running = [OwnStreams(seeder, streams) for seeder in self.running]
         self.waiting = iter(episodes[count:])
         self.episode, self.length = np.array(episodes[:count]), np.zeros(count, np.int64)
         self.longest = 0
         """No running episode has taken more steps."""
-        seeds = reset_seeds(count if group == 1 else len(episodes), seed)
+        seeds = reset_seeds(count if group == 1 and not paired else len(episodes), seed)
         self.seeds = (seeds[place // group] for place in range(len(seeds)))
         """For the episodes in their order. Past the last, a copy goes on with its own series."""
-        firsts = map(self._reset, self.running, self.seeds)
+        with self._kept():
+            firsts = list(map(self._reset, self.running, self.seeds))
         return self._view(*zip(*firsts, strict=True))
 
     def step(self, action: NDArray[Any]) -> Stepped:
         """See `Pool.step`."""
+        with self._kept():
+            return self._step(action)
+
+    def _step(self, action: NDArray[Any]) -> Stepped:
         rules, count = self.rules, len(action)
         chosen = action.tolist() if isinstance(rules.action_space, spaces.Discrete) else action
         if rules.form is not None:

@@ -57,7 +57,9 @@ class Vector(Pool):
         """See `Pool.follow`."""
         self.rules, self.costs = rules, Costs(rules)
 
-    def start(self, episodes: range, seed: int, survey: bool, group: int = 1) -> View:
+    def start(
+        self, episodes: range, seed: int, survey: bool, group: int = 1, paired: bool = False
+    ) -> View:
         """See `Pool.start`."""
         if self.make is not None:
             width = min(max(1 << (len(episodes) - 1).bit_length(), 16), self.most)

@@ -26,6 +26,12 @@ class ByName:
     """For each place, the argument that goes there, or else None and the default."""
     keywords: dict[str, str]
 
+    @property
+    def leading(self) -> int | None:
+        """If it takes just the first few of `ARGUMENTS` in their order, how many."""
+        roles = tuple(role for role, _ in self.positional)
+        return len(roles) if roles == ARGUMENTS[: len(roles)] and not self.keywords else None
+
     def __call__(self, observation: Any, spent: Any, step: Any, mask: Any = None) -> Any:
         given = {"observation": observation, "spent": spent, "step": step, "mask": mask}
         places = [default if role is None else given[role] for role, default in self.positional]
@@ -74,6 +80,14 @@ def bind(function: Callable[..., Any], name: str) -> ByName:
     leading += [each for each in places[len(leading) :] if each.kind == each.POSITIONAL_ONLY]
     in_order = [(roles.pop(each.name, None), each.default) for each in leading]
     return ByName(function, (*in_order, *((role, None) for role in more)), roles)
+
+
+def bound_names(function: Callable[..., Any], name: str) -> set[str]:
+    """The parameters that get an argument at each step."""
+    with warnings.catch_warnings(action="ignore"):  # Binding it to run warns.
+        found = bind(function, name)
+    leading = zip(inspect.signature(function).parameters, found.positional, strict=False)
+    return {own for own, (role, _) in leading if role is not None} | set(found.keywords)
 
 
 def _role(parameter: Parameter) -> str | None:

@@ -15,19 +15,29 @@ from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.rules.policy import RulePolicy
 from cvar_torch.rules.rule import Rule
 from cvar_torch.rules.table import SteppedTable
-from cvar_torch.sampling.base import Sampler
+from cvar_torch.sampling.base import Episodes, Sampler
 from cvar_torch.sampling.making import sampler_for
+from cvar_torch.sampling.paired import paired_episodes
 from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.seeds import derive
 from cvar_torch.storage.results import describe_assessment, describe_distribution
 from cvar_torch.training.budget import Budget
+from cvar_torch.training.selection.chooser import centred_scores
 from cvar_torch.training.settings import Teacher
-from cvar_torch.verdict import Assessment, assess
-from cvar_torch.verdict.intervals import cost_estimate, difference, limit_estimate
+from cvar_torch.verdict import Assessment, Evidence, assess
+from cvar_torch.verdict.intervals import (
+    cost_estimate,
+    difference,
+    least_correlation,
+    limit_estimate,
+    paired_cost_difference,
+)
 from cvar_torch.verdict.sequence import Sequential
 
 MOST_STEPS = 2_000_000
 """The rule in a comparison gets as many episodes as the policy had, up to about these steps."""
+PAIRED_SHARE = 0.5
+"""Each then runs this share of that number again, on shared episodes."""
 TRIAL_EPISODES, MOST_EPISODES = 4, 100_000
 
 
@@ -51,6 +61,10 @@ class Comparison:
     """The rule's own."""
     differences: tuple[Difference, ...]
     """In the expected cost, then in each statistic that is judged."""
+    pairs: int = 0
+    """The episodes that both met, which the differences come from; 0 if they are not paired."""
+    steps: int = 0
+    """What the whole comparison took."""
 
     def describe(self, risk: Risk) -> dict[str, Any]:
         """The record that `result.json` holds as `compare`."""
@@ -60,6 +74,7 @@ class Comparison:
             **describe_assessment(self.assessment),
             "distribution": describe_distribution(headline),
             "differences": [each._asdict() for each in self.differences],
+            "pairs": self.pairs,
         }
 
 
@@ -139,24 +154,50 @@ def compare(
     risk: Risk,
     seed: int,
     poll: Callable[[], None] = lambda: None,
+    subject: Policy | Rule | None = None,
+    episodes: int | None = None,
 ) -> Comparison:
-    """Judge a rule on episodes of its own, and set it beside the assessment of a policy."""
-    episodes = max(min(ours.outcomes.count, int(MOST_STEPS / ours.outcomes.length)), 2)
+    """Judge a rule on episodes of its own, and set it beside the assessment of a `subject`.
+
+    The differences come from further episodes that both meet. They come from the two assessments
+    if that is more precise, if the subject is not given, or if its tail was importance sampled.
+    """
+    usual = min(ours.outcomes.count, int(MOST_STEPS / ours.outcomes.length))
+    episodes = max(usual if episodes is None else episodes, 2)
     theirs = assess_rule(rule, sampler, risk, episodes, derive(seed, "compare"), poll=poll)
     runner, policy = bound(rule, sampler)
+    evidence, steps = [ours.evidence, theirs.evidence], theirs.steps
+    samples: list[Episodes] = []
+    if subject is not None and ours.sampling == "plain":
+        own = bound(subject, runner)[1] if isinstance(subject, Rule) else subject
+        count, shared = max(int(PAIRED_SHARE * episodes), 2), derive(seed, "paired")
+        samples = [paired_episodes(runner, x, count, shared, poll) for x in (own, policy)]
+        steps += sum(each.outcomes.steps for each in samples)
+        unpaired = ours.expected_cost_error**2 + theirs.expected_cost_error**2
+        if (samples[0].cost - samples[1].cost).var() / count < unpaired:
+            evidence = [_evidence(each) for each in samples]
+        else:
+            samples = []
     # What is known of a rule's range holds for every policy.
-    both = (Sequential(runner, policy, risk, 0, poll, x.evidence) for x in (ours, theirs))
-    return Comparison(rule.name, theirs, differences(risk, *both))
+    first, second = (Sequential(runner, policy, risk, 0, poll, each) for each in evidence)
+    found = differences(risk, first, second, *samples)
+    return Comparison(rule.name, theirs, found, len(samples[0].cost) if samples else 0, steps)
 
 
-def differences(risk: Risk, ours: Sequential, theirs: Sequential) -> tuple[Difference, ...]:
-    """How two independent samples differ."""
-    labels = ["expected cost", *(limit.label for limit in risk.judged)]
-    figures = (
-        [cost_estimate(test.evidence), *map(limit_estimate, test.all_bounds())]
-        for test in (ours, theirs)
-    )
-    return tuple(
-        Difference(label, *map(float, (policy.value, rule.value, *difference(policy, rule))))
-        for label, policy, rule in zip(labels, *figures, strict=False)
-    )
+def _evidence(episodes: Episodes) -> Evidence:
+    span = float(episodes.cost.min()), float(episodes.cost.max())
+    return Evidence("", outcomes=episodes.outcomes, cost_range=span)
+
+
+def differences(
+    risk: Risk, ours: Sequential, theirs: Sequential, *pairs: Episodes
+) -> tuple[Difference, ...]:
+    """How two samples differ. They are independent, unless both are given as `pairs`."""
+    one, other = (cost_estimate(test.evidence) for test in (ours, theirs))
+    gap = paired_cost_difference(*(x.cost for x in pairs)) if pairs else difference(one, other)
+    found = [("expected cost", one.value, other.value, *gap)]
+    for limit, *bounds in zip(risk.judged, ours.all_bounds(), theirs.all_bounds(), strict=False):
+        one, other = map(limit_estimate, bounds)
+        correlation = least_correlation(*(centred_scores(limit, x) for x in pairs)) if pairs else 0
+        found.append((limit.label, one.value, other.value, *difference(one, other, correlation)))
+    return tuple(Difference(label, *map(float, figures)) for label, *figures in found)

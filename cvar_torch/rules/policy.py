@@ -1,6 +1,8 @@
 """A rule in the place of a policy, so that every sampler can run it."""
 
+from collections import deque
 from collections.abc import Callable
+from operator import attrgetter, call
 from typing import Any
 
 import numpy as np
@@ -91,8 +93,14 @@ class RulePolicy(Policy):
         def where() -> str:
             return f"step {step[len(answers)]}, given {seen[len(answers)]!r}"
 
-        for point in zip(rules, seen, sums, step.tolist(), masks, strict=True):
-            answers.append(self._call(where, *point))
+        columns: list[Any] = [seen, sums, step.tolist(), masks]
+        first = rules[0]
+        if isinstance(first, Rule) and not first.takes_mask:  # Spares a call at every step.
+            functions = map(attrgetter("function"), rules)
+            calls = map(call, functions, *columns[: first.arguments])
+        else:
+            calls = map(call, rules, *columns)
+        self._call(where, deque, map(answers.append, calls), 0)
         return answers
 
     def _call(self, where: Callable[[], str], rule: Decide, *point: Any) -> Any:

@@ -4,7 +4,7 @@ import inspect
 import os
 import pkgutil
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -42,21 +42,21 @@ class Rule:
     """The observation and action spaces that it was made for, if it says."""
     states: Callable[[], States] | None = None
     """Makes what keeps each running episode's state, if the rule has one."""
+    source: Any = field(default=None, compare=False, repr=False)
+    """The user's own function or object."""
 
     @staticmethod
-    def of(given: Any, key: str = "rule") -> "Rule":
+    def of(given: Any, key: str = "rule", name: str | None = None) -> "Rule":
         """The rule that a user gave as `key`."""
+        own_name, given = resolved(given, key)
+        name = name or own_name
         if isinstance(given, Rule):
-            return given
-        name = None
-        if isinstance(given, str | Path):
-            name, given = str(given), _named(key, str(given))
-        if isinstance(given, Rule):
-            return replace(given, name=str(name))
-        name = name or getattr(given, "__name__", type(given).__name__)
+            return given if given.name == name else replace(given, name=name)
         if inspect.isclass(given):
-            raise InputError(f"{key} is the class {name}. Give an instance of it.")
-        rule = Rule._calling(given, name, key)
+            raise InputError(
+                f"{key} is the class {name}. Give an instance of it, or its parameters."
+            )
+        rule = replace(Rule._calling(given, name, key), source=given)
         owner = given.__self__ if inspect.ismethod(given) else given
         if not callable(getattr(owner, "reset", None)):
             return rule
@@ -72,12 +72,23 @@ class Rule:
         if not callable(given):
             raise InputError(f"{key} must be {FORMS}, not {type(given).__name__}.")
         is_batched = getattr(given, "batched", False) is True
-        return Rule(bind(given, name), name, is_batched, takes_mask=True)
+        if (count := (by_name := bind(given, name)).leading) is not None:
+            return Rule(given, name, is_batched, count)
+        return Rule(by_name, name, is_batched, takes_mask=True)
 
     def __call__(self, observation: Any, spent: Any = 0.0, step: Any = 0, mask: Any = None) -> Any:
         """The action, or the actions if it is batched."""
         allowed = {"mask": mask} if self.takes_mask else {}
         return self.function(*(observation, spent, step)[: self.arguments], **allowed)
+
+
+def resolved(given: Any, key: str) -> tuple[str, Any]:
+    """What messages call a rule, and the object that its name stands for."""
+    if isinstance(given, str | Path):
+        return str(given), _named(key, str(given))
+    if isinstance(given, Rule):
+        return given.name, given
+    return getattr(getattr(given, "func", given), "__name__", type(given).__name__), given
 
 
 def names_a_rule(given: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -93,3 +93,20 @@ class Predictions(States):
             return action
 
         return decide
+
+
+class Population(States):
+    """Several rules in one batch. Episode e is under rule e modulo their number."""
+
+    def __init__(self, rules: Sequence[Decide], states: Sequence[States | None]) -> None:
+        self.rules = np.fromiter(rules, object)
+        self.states = [(place, own) for place, own in enumerate(states) if own is not None]
+
+    def deciders(self, episode: Indices, first: NDArray[np.bool_]) -> list[Decide]:
+        """See `States.deciders`."""
+        member = episode % len(self.rules)
+        found = self.rules[member]
+        for place, states in self.states:
+            rows = member == place
+            found[rows] = np.fromiter(states.deciders(episode[rows], first[rows]), object)
+        return list(found)

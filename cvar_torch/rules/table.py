@@ -37,7 +37,8 @@ class SteppedTable(StepSampler):
                 return
             seen = map(torch.from_numpy, (self.source.shown[state], table.mask[state]))
             pair = table.pair_start[state] + rollout.act(running, *seen).cpu().numpy()
-            row = np.searchsorted(self.edges, pair + rng.random(len(pair)), "right")
+            noise = rng.random(rollout.count)[running] if rollout.paired else rng.random(len(pair))
+            row = np.searchsorted(self.edges, pair + noise, "right")
             row = row.clip(table.row_start[pair], table.row_start[pair + 1] - 1)
             going = table.next_state[row] < table.size
             rollout.record(table.cost[row], self.risk_costs[row], ~going)

@@ -97,6 +97,19 @@ class Episodes:
         """The least that any sum has been."""
         return float(self.lowest.min())
 
+    @staticmethod
+    def joined(parts: Sequence["Episodes"]) -> "Episodes":
+        """The totals of unweighted episodes, one part after another."""
+        totals = ((x.cost, x.risk_costs, x.length, x.capped) for x in parts)
+        cost, risk_costs, length, capped = map(np.concatenate, zip(*totals, strict=True))
+        return Episodes(cost, risk_costs, length, capped)
+
+    def take(self, rows: slice) -> "Episodes":
+        """The totals of some unweighted episodes."""
+        totals = self.cost, self.risk_costs, self.length, self.capped
+        cost, risk_costs, length, capped = (np.array(x[rows]) for x in totals)
+        return Episodes(cost, risk_costs, length, capped)
+
     def weigh(self, shift: Mixture, log_ratio: Floats) -> None:
         """Mark the episodes as drawn from a shift's mixture."""
         self.log_ratio, self.log_weight = log_ratio, shift.log_weight(log_ratio)
@@ -253,6 +266,10 @@ class Sampler(ABC):
 
     def laid_out(self, layout: tuple[int, ...]) -> AbstractContextManager[None]:
         """Within a block, run as under an earlier `layout`."""
+        return nullcontext()
+
+    def paired(self) -> AbstractContextManager[None]:
+        """Within a block, equal counts and seeds give all policies the same noise, if they can."""
         return nullcontext()
 
     @property

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvar_torch.arrays import Floats
 from cvar_torch.limits import ChanceLimit, CVaRLimit
 from cvar_torch.risk.bounds import ERROR_RATE, least_cvar, skewed_width
+from cvar_torch.risk.ties import slack
 from cvar_torch.verdict.bounds import Bounds
 from cvar_torch.verdict.evidence import Evidence
 
@@ -60,8 +62,36 @@ def limit_estimate(bounds: Bounds) -> Estimate:
     return Estimate(value, variance, count, bounds.fall(count), rise)
 
 
-def difference(ours: Estimate, theirs: Estimate) -> tuple[float, float, float]:
+def difference(
+    ours: Estimate, theirs: Estimate, correlation: float = 0.0
+) -> tuple[float, float, float]:
     """Ours less theirs, and its 95% interval, by recovering each side's variance (MOVER)."""
+
+    def combined(one: float, other: float) -> float:
+        return math.sqrt(max(one**2 + other**2 - 2 * correlation * one * other, 0.0))
+
     (our_fall, our_rise), (their_fall, their_rise) = ours.reaches(theirs), theirs.reaches(ours)
     gap = ours.value - theirs.value
-    return gap, gap - math.hypot(our_fall, their_rise), gap + math.hypot(our_rise, their_fall)
+    return gap, gap - combined(our_fall, their_rise), gap + combined(our_rise, their_fall)
+
+
+def paired_cost_difference(ours: Floats, theirs: Floats) -> tuple[float, float, float]:
+    """The mean difference of G over pairs of episodes, and its 95% interval."""
+    gaps = ours - theirs
+    gap = float(gaps.mean())
+    own = Estimate(gap, float(gaps.var()), len(gaps), gap - gaps.min(), gaps.max() - gap)
+    if np.ptp(gaps) <= slack(max(abs(ours).max(), abs(theirs).max())):
+        return gap, gap, gap
+    fall, rise = own.reaches(own)
+    return gap, gap - fall, gap + rise
+
+
+def least_correlation(ours: Floats, theirs: Floats) -> float:
+    """Of paired scores. It errs low, the more so if a few episodes hold most of their variance."""
+    ours, theirs = ours - ours.mean(), theirs - theirs.mean()
+    if not (ours.any() and theirs.any()):
+        return 0.0
+    squares = ours**2 / (ours @ ours) + theirs**2 / (theirs @ theirs)
+    effective = 4 / (squares @ squares)
+    seen = ours @ theirs / math.sqrt((ours @ ours) * (theirs @ theirs))
+    return max(float(seen - (1 - seen**2) / math.sqrt(effective) - 1 / effective), -1.0)

@@ -29,8 +29,10 @@ def comparison_lines(result: Record) -> list[str]:
         return [f"There is no comparison with {theirs['rule']}. {theirs['error']}"]
     word = theirs["verdict"].replace("_", " ")
     verdict = f", whose own verdict is {word}" if judged_limits(theirs) else ""
+    shared = f", on {theirs['pairs']:,} more that both met" if theirs.get("pairs") else ""
     lines = [
-        f"Beside the rule {theirs['rule']}{verdict} ({theirs['verdict_episodes']:,} episodes):",
+        f"Beside the rule {theirs['rule']}{verdict} ({theirs['verdict_episodes']:,} episodes)"
+        f"{shared}:",
         *map(_difference, theirs["differences"]),
     ]
     if cause := theirs.get("dependence") or result.get("dependence"):

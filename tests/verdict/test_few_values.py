@@ -11,10 +11,12 @@ from scipy import stats
 from benchmarks import coverage, generated
 from cvar_torch import GymEnvironment, Simulator, batched, build_table, evaluate_policy
 from cvar_torch.envs.simulator import Transition
-from cvar_torch.limits import ChanceLimit
+from cvar_torch.limits import ChanceLimit, Risk
 from cvar_torch.policies import Policy
 from cvar_torch.risk.bounds import least_cvar, skewed_width
 from cvar_torch.risk.outcomes import Outcomes
+from cvar_torch.rules import Rule, compare
+from cvar_torch.sampling.making import sampler_for
 from cvar_torch.verdict import within
 from cvar_torch.verdict.bounds import Bounds
 
@@ -75,10 +77,10 @@ def test_the_intervals_of_a_comparison_cover_on_a_rare_crash(ours, theirs):
 
 def test_the_intervals_are_not_much_wider_than_normal_ones_on_a_smooth_cost():
     normal = coverage.CASES["normal"]().env
-    found = evaluate_policy(
-        Policy(coverage.Direct(normal).spec), normal, 0.9, 9, compare=lambda o: 0, episodes=10_000
-    )
-    for each, deviation in zip(found.comparison.differences, (1, 1.926), strict=True):
+    found = evaluate_policy(Policy(coverage.Direct(normal).spec), normal, 0.9, 9, episodes=10_000)
+    with sampler_for(normal, risk := Risk(0.9, 9)) as sampler:
+        unpaired = compare(found, Rule.of(lambda o: 0), sampler, risk, 0)
+    for each, deviation in zip(unpaired.differences, (1, 1.926), strict=True):
         assert 1 < (each.high - each.low) / (2 * 1.96 * deviation * (2 / 10_000) ** 0.5) < 1.4
 
 

@@ -35,6 +35,7 @@ from cvar_torch.policies import Spec
 from cvar_torch.pools import making
 from cvar_torch.pools.base import Rules, Seeding, Stepped, View
 from cvar_torch.pools.cloning import clone
+from cvar_torch.pools.copies import Copies
 from cvar_torch.pools.costs import default_weights
 from cvar_torch.sampling.base import Pace
 from cvar_torch.sampling.gym import pools
@@ -185,6 +186,11 @@ class GymSampler(StepSampler):
             if (pool.width, pool.seeding) == borrowed:  # Else a check has found something since.
                 pool.width, pool.seeding = own
 
+    @property
+    def shares_seeds(self) -> bool:
+        """See `StepSampler.shares_seeds`. A vector environment resets its copies by itself."""
+        return isinstance(self.pool, Copies | Workers)
+
     def grid(self, column: int) -> float | None:
         """See `Sampler.grid`."""
         return self._grids[self.totals.source[column]]
@@ -266,7 +272,9 @@ class GymSampler(StepSampler):
         return notes
 
     def _steps(self, rollout: Rollout, seed: int) -> Iterator[Stepped]:
-        view: View | None = self.pool.start(range(rollout.count), seed, False, rollout.group)
+        view: View | None = self.pool.start(
+            range(rollout.count), seed, False, rollout.group, rollout.paired
+        )
         while view is not None:
             mask = None if view.mask is None else torch.from_numpy(view.mask)
             draw = rollout.draw(view.episode, torch.from_numpy(view.observation), mask)

@@ -92,7 +92,9 @@ class Workers(Pool):
         known = [pool.diagnosis.carried for pool in self.pools]
         return next(filter(None, known + (self._checks("carried") if self.processes else [])), None)
 
-    def start(self, episodes: range, seed: int, survey: bool, group: int = 1) -> View:
+    def start(
+        self, episodes: range, seed: int, survey: bool, group: int = 1, paired: bool = False
+    ) -> View:
         """See `Pool.start`."""
         if not self.processes:
             self._launch()
@@ -101,7 +103,7 @@ class Workers(Pool):
         groups = -(-len(episodes) // group)
         ends = [groups * index // workers * group for index in range(workers + 1)]
         orders = {
-            index: ("start", episodes[first:last], seeds[index], survey, group)
+            index: ("start", episodes[first:last], seeds[index], survey, group, paired)
             for index, (first, last) in enumerate(pairwise(ends))
             if last > first
         }

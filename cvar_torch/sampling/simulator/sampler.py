@@ -205,7 +205,11 @@ class SimulatorSampler(StepSampler):
     def _noise(self, rollout: Rollout | Paths, running: Indices, slot: int) -> Tensor:
         if isinstance(rollout, Paths):
             return rollout.noise(running, self.noise_size)
-        noise = torch.randn(len(running), self.noise_size, device=rollout.policy.device)
+        device = rollout.policy.device
+        if rollout.paired:  # The policy's draws and the episodes that have ended must not move it.
+            own = torch.Generator().manual_seed(derive(rollout.batch_seed, rollout.first, slot))
+            return torch.randn(rollout.count, self.noise_size, generator=own)[running].to(device)
+        noise = torch.randn(len(running), self.noise_size, device=device)
         return noise if rollout.draws is None else rollout.draws.noise(running, slot, noise)
 
     def _observation(self, observation: Any, n: int, t: int) -> Tensor:

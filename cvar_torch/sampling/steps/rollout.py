@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,6 +47,8 @@ class Rollout:
     watcher: Watcher | None = None
     discounted_already: float = 1.0
     """The discount that is in the costs as they are recorded."""
+    paired: bool = False
+    """Whether an episode's noise should follow from the seed and its number alone."""
 
     def __post_init__(self) -> None:
         self.columns = len(self.totals.names)
@@ -205,6 +208,21 @@ class StepSampler(Sampler):
     most_chunk_episodes = 1 << 13
     discounted_already = 1.0
     """See `Rollout.discounted_already`."""
+    _paired = False
+
+    @property
+    def shares_seeds(self) -> bool:
+        """Whether the episodes of a `Watcher.group` meet the same noise."""
+        return False
+
+    @contextmanager
+    def paired(self) -> Iterator[None]:
+        """See `Sampler.paired`."""
+        before, self._paired = self._paired, True
+        try:
+            yield
+        finally:
+            self._paired = before
 
     @abstractmethod
     def run(self, rollout: Rollout, seed: int) -> None:
@@ -237,7 +255,7 @@ class StepSampler(Sampler):
             if watcher is not None:
                 size = min(size, watcher.copies or size)
                 watcher.begin(size)
-            booking = self.totals, self.discount, watcher, self.discounted_already
+            booking = self.totals, self.discount, watcher, self.discounted_already, self._paired
             rollout = Rollout(self.name, policy, first, size, trace, shift, seed, *booking)
             with torch.no_grad(), seeded(derive(seed, "torch", first), policy.device):
                 self.run(rollout, derive(seed, "environment", first))
