@@ -11,6 +11,7 @@ import numpy as np
 from cvar_torch.pools.base import Seeding
 from cvar_torch.pools.seeding import Seeder
 
+NUMPY: Any = np.random
 OFFSET = 1 << 31
 """Added to the seed of `reset`, so that no stream is that of a generator which is given it."""
 WATCHED_CALLS = 400
@@ -28,7 +29,7 @@ class Global(NamedTuple):
 
 
 def _seed_numpy(seed: int) -> None:
-    np.random.set_bit_generator(np.random.MT19937(seed))
+    NUMPY.set_bit_generator(np.random.MT19937(seed))
 
 
 def _peek_numpy() -> Any:
@@ -40,7 +41,7 @@ def global_generators() -> list[Global]:
     """Those of Python, NumPy and, if it is in use, PyTorch."""
     found = [
         Global(random.getstate, random.setstate, random.seed, random.getstate),
-        Global(np.random.get_bit_generator, np.random.set_bit_generator, _seed_numpy, _peek_numpy),
+        Global(NUMPY.get_bit_generator, NUMPY.set_bit_generator, _seed_numpy, _peek_numpy),
     ]
     if (torch := sys.modules.get("torch")) is not None:
         own = torch.default_generator

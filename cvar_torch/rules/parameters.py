@@ -22,14 +22,14 @@ class Family:
         """`asked` are names that the user calls parameters, although they may have no default."""
         self.key, (self.name, given) = key, resolved(given, key)
         self.batched = isinstance(given, Rule) and given.batched
-        self.source = given.source if isinstance(given, Rule) else given
-        owner = self.source.__self__ if inspect.ismethod(self.source) else self.source
+        self.source: Any = given.source if isinstance(given, Rule) else given
+        owner: Any = self.source.__self__ if inspect.ismethod(self.source) else self.source
         self.method = None if owner is self.source else self.source.__name__
-        self.instance = None
+        self.instance: Any = None
         """The object that was given, if it is one that has to be made anew for other values."""
         if not (inspect.isfunction(owner) or inspect.isclass(owner) or isinstance(owner, partial)):
             self.instance, owner = owner, type(owner)
-        self.maker = owner
+        self.maker: Any = owner
         self.is_class = inspect.isclass(getattr(owner, "func", owner))
         self.defaults = self._defaults(set(asked))
         """Each parameter's value in the rule as it was given, or `REQUIRED`."""
@@ -47,7 +47,7 @@ class Family:
     def own(self, values: Mapping[str, Any]) -> Any:
         """The user's own function or object, with these values."""
         if not self.is_class:
-            made = partial(self.maker, **values)
+            made: Any = partial(self.maker, **values)
         elif self.instance is not None and not values:
             made = self.instance
         else:

@@ -105,10 +105,11 @@ class Episodes:
         return Episodes(cost, risk_costs, length, capped)
 
     def take(self, rows: slice) -> "Episodes":
-        """The totals of some unweighted episodes."""
-        totals = self.cost, self.risk_costs, self.length, self.capped
-        cost, risk_costs, length, capped = (np.array(x[rows]) for x in totals)
-        return Episodes(cost, risk_costs, length, capped)
+        """A copy of the totals of some unweighted episodes."""
+        part = Episodes(
+            self.cost[rows], self.risk_costs[rows], self.length[rows], self.capped[rows]
+        )
+        return Episodes.joined([part])
 
     def weigh(self, shift: Mixture, log_ratio: Floats) -> None:
         """Mark the episodes as drawn from a shift's mixture."""
