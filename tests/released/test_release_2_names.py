@@ -95,6 +95,7 @@ def test_a_rule_is_judged_compared_and_judged_further():
     assert evaluate_policy(careful, own.Ferry(), until_decided=True, **options).episodes < 10**6
 
 
+@pytest.mark.slow
 def test_a_result_is_saved_started_from_and_deployed(tmp_path):
     options = {"alpha": 0.8, "limit": 2, "budget": SHORT, "progress": False}
     result = train_policy(own.Ferry(), algorithm="model_cvar", **options)

@@ -102,6 +102,7 @@ def test_parts_are_chosen_by_name(settings):
 
 
 @pytest.mark.parametrize(("limit", "binding"), [(4, True), (30, False)])
+@pytest.mark.slow
 def test_a_result_says_whether_its_limit_binds(limit, binding):
     result = train_policy(ROADS, limit=limit, search=False, budget=Budget(episodes=1_000_000))
     assert result.binding == binding
@@ -179,6 +180,7 @@ def test_a_users_simulator_and_network(tmp_path):
         (GymEnvironment("FrozenLake-v1", cost=lambda s, a, reward, reached, info: 0.0), 0),
     ],
 )
+@pytest.mark.slow
 def test_gymnasium_environments_give_their_risk_cost(env, risk_cost):
     result = train_policy(env, limit=9, budget=Budget(episodes=300, iterations=2))
     assert result.assessment.mean_risk == pytest.approx(risk_cost)

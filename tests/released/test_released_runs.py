@@ -140,7 +140,7 @@ def test_a_policy_acts_as_it_did(name):
     assert_acts_as(load_policy(FIXTURES / name), recorded(name)["policy"])
 
 
-@each(FINISHED, quick=["release_1/mini_batch", "release_2/python", "release_3/drawdown"])
+@each(FINISHED, quick=["release_1/mini_batch", "release_2/pathwise", "release_3/drawdown"])
 def test_a_run_evaluates_near_its_result(cli, name):
     run = copy_of(name)
     cli.ok("evaluate", f"run={run}", "episodes=500", "fresh=true", "hydra.run.dir=again")
@@ -152,7 +152,7 @@ def test_a_run_evaluates_near_its_result(cli, name):
     assert_same_limits(again, before)
 
 
-@each(UNCONVERGED, quick=["release_1/mini_batch", "release_2/model", "release_3/memory"])
+@each(UNCONVERGED, quick=["release_1/mini_batch", "release_2/pathwise", "release_3/memory"])
 def test_a_run_trains_on_from_all_that_it_had_learned(cli, resume, name):
     before = cli.result(FIXTURES / name)
     more = before["iterations"] + 1
@@ -262,7 +262,7 @@ def test_a_run_exports(cli, name):
 STARTS = ["release_1/ppo", *of(2, "python model replay_box"), *of(3, "memory drawdown")]
 
 
-@each(STARTS, quick=["release_2/python"])
+@each(STARTS, quick=["release_3/drawdown"])
 def test_a_stored_policy_starts_a_new_run(cli, name):
     source = copy_of(name)
     options = "algorithm=ppo_cvar", "budget.iterations=1", "budget.episodes=300"
