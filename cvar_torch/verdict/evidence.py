@@ -128,7 +128,7 @@ class Evidence:
         """The evidence as tensors and plain values."""
         rounds = [[[*e[:2], list(e.expected), list(e.seen)] for e in each] for each in self.rounds]
         outcomes = None if self.outcomes is None else self.outcomes.state_dict()
-        state = vars(self) | {"rounds": rounds, "outcomes": outcomes}
+        state: dict[str, Any] = vars(self) | {"rounds": rounds, "outcomes": outcomes}
         state[STORED_FINGERPRINTS] = [list(each) for each in state.pop("fingerprints")]
         return state
 
