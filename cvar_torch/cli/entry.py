@@ -1,5 +1,7 @@
 """Runs a command under Hydra, and ends it with a short message if the user must mend something."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -26,6 +28,8 @@ Config = dict[str, Any]
 FULL_ERROR = "HYDRA_FULL_ERROR"
 NOT_MET = 3
 """The exit code of a strict command whose verdict is not `met`."""
+GC_THRESHOLD = 50_000
+"""New objects between collections. At Python's own, a fifth of the imports' time goes on them."""
 
 
 def run_command(
@@ -35,6 +39,9 @@ def run_command(
 
     A failure raises `SystemExit` with a non-zero code. HYDRA_FULL_ERROR=1 shows its traceback.
     """
+    if arguments is None:  # The process is this command's own.
+        gc.set_threshold(GC_THRESHOLD)
+        atexit.register(gc.freeze)  # Else Python walks through all of PyTorch as it exits.
     given = list(sys.argv[1:] if arguments is None else arguments)
     sweep = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(given))
     verbose = os.environ.get(FULL_ERROR) == "1"

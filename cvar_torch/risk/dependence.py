@@ -7,7 +7,7 @@ normal approximation would.
 import math
 
 import numpy as np
-from scipy import signal, special
+from scipy import fft, special
 
 from cvar_torch.arrays import Floats
 
@@ -73,7 +73,8 @@ def _serial(scores: Floats) -> float:
     """The surprise of the largest likeness between episodes a fixed distance apart."""
     count = len(scores)
     lags = np.arange(1, 3 * count // 4)
-    products = signal.fftconvolve(scores, scores[::-1])[count - 1 + lags]
+    size = fft.next_fast_len(2 * count, real=True)  # Padded, so that no lag wraps round.
+    products = fft.irfft(np.abs(fft.rfft(scores, size)) ** 2, size)[lags]
     shares = 0.5 / (lags * (lags + 1.0)) + 0.5 / len(lags)
     surprise = _bennett(products, (count - lags).astype(float), float(np.abs(scores).max()) ** 2)
     return float((surprise + np.log(shares)).max())

@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from cvar_torch import ranks
 from cvar_torch.arrays import Floats
@@ -79,7 +79,7 @@ def _is_smooth(effects: Floats, draw: np.ndarray, options: int) -> bool:
     if len(counts) < FEWEST_OPTIONS or len(draw) <= len(counts):
         return False
     ratios, shares = [], []
-    least = stats.f.isf(SIGNIFICANCE, len(counts) - 1, len(draw) - len(counts))
+    least = special.fdtri(len(counts) - 1, len(draw) - len(counts), 1 - SIGNIFICANCE)
     for effect in effects.T:
         means = np.bincount(group, effect) / counts
         noise = (effect - means[group]).var() * np.mean(1 / counts)
