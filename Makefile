@@ -2,8 +2,9 @@
 #
 #   make train ARGS="risk.limit=20 seed=1"
 #   make test ARGS="-k export"
-#   make test-slow      (how well the algorithms learn, and each kind of install)
-#   make test-oldest    (both sets of tests on constraints-oldest.txt, in .venv-oldest)
+#   make test-slow      (how well the algorithms learn, each kind of install, and the long cases)
+#   make test-all       (both sets in one session, which compiles the kernels once)
+#   make test-oldest    (both sets on constraints-oldest.txt, in .venv-oldest)
 #   make lint
 
 VENV ?= .venv
@@ -17,7 +18,7 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
 PYTEST := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 ORT_DISABLE_TELEMETRY=1 \
 	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: train test test-slow test-oldest lint
+.PHONY: train test test-slow test-all test-oldest lint
 
 train: $(VENV)/.core
 	$(BIN)/python -m cvar_torch.train $(ARGS)
@@ -28,8 +29,11 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow $(ARGS)
 
+test-all: $(VENV)/.dev
+	$(PYTEST) $(ARGS)
+
 test-oldest:
-	$(MAKE) test test-slow VENV=$(OLDEST_VENV) CONSTRAINTS=constraints-oldest.txt
+	$(MAKE) test-all VENV=$(OLDEST_VENV) CONSTRAINTS=constraints-oldest.txt
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

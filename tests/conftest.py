@@ -1,6 +1,8 @@
 import gc
+import hashlib
 import json
 import os
+import shutil
 import subprocess
 import sys
 from importlib import import_module
@@ -8,6 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pytest
+import quick_hydra
+from filelock import FileLock
 from forks import Forked
 from hypothesis import HealthCheck, settings
 
@@ -17,6 +21,8 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 settings.register_profile("untimed", deadline=None, suppress_health_check=[HealthCheck.too_slow])
 settings.load_profile("untimed")
 
+pytest_plugins = ["schedule"]
+
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -25,6 +31,13 @@ def pytest_collection_finish():
     gc.collect()
     gc.freeze()
     gc.set_threshold(20_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def hydra_reads_once():
+    with pytest.MonkeyPatch.context() as patch:
+        quick_hydra.install(patch)
+        yield
 
 
 class Outcome(NamedTuple):
@@ -59,6 +72,15 @@ class Commands:
     def train(self, folder, *arguments):
         """A short training run. Later overrides win."""
         return self.ok("train", *self.small, *arguments, f"hydra.run.dir={folder}")
+
+    def trained(self, folder, *arguments):
+        """A copy of a short run on a built-in problem, which is trained once for all tests."""
+        root = self.scratch.parent if "PYTEST_XDIST_WORKER" in os.environ else self.scratch
+        kept = root / f"trained_{hashlib.sha256(repr(arguments).encode()).hexdigest()[:12]}"
+        with FileLock(kept.with_suffix(".lock")):
+            if not (kept / "result.json").exists():
+                self.train(kept, *arguments)
+        return Path(shutil.copytree(kept, folder))
 
     def refused(self, command, *arguments):
         """The message of a command that must fail."""
@@ -106,8 +128,6 @@ def cli(tmp_path, tmp_path_factory, monkeypatch, capsys):
     monkeypatch.setattr(sys, "path", list(sys.path))
     for name in ("HYDRA_FULL_ERROR", "RANK", "WORLD_SIZE", "SLURM_RESTART_COUNT"):
         monkeypatch.delenv(name, raising=False)
-    # Hydra composes the whole config an extra time just to read hydra.mode, which no test sets.
-    monkeypatch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)
     # A signal that a test sends to this process must never be enforced by the clock.
     monkeypatch.setattr("cvar_torch.cli.stopping.GRACE", 3600)
     commands = Commands(capsys, tmp_path_factory.getbasetemp())

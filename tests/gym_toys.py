@@ -175,3 +175,25 @@ def drawn_in_reset(seed):
 def hidden(_):
     """A stream that is the same in every copy, and that holds no generator."""
     return iter(np.random.default_rng(0).random(5000)).__next__
+
+
+class Weather(gymnasium.Env):
+    """A step costs its action, and ten times a normal draw. If `late`, all is paid at the end."""
+
+    observation_space, action_space = spaces.Box(-np.inf, np.inf, (1,)), spaces.Discrete(2)
+    length = 4
+
+    def __init__(self, late=False, shared=True):
+        self.late, self.shared = late, shared
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.t, self.owed = 0, 0.0
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        draw = (self.np_random if self.shared else np.random).normal()
+        self.t, self.owed = self.t + 1, self.owed + action + 10 * draw
+        paid = self.owed * (self.t == self.length or not self.late)
+        self.owed -= paid
+        return np.zeros(1, np.float32), -paid, self.t == self.length, False, {"cost": draw}

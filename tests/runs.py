@@ -20,8 +20,11 @@ home,short,work,0.1,1,10
 home,long,work,1,3,0
 """
 
+GATE = "monitor._target_=waiting.Gate"
+
 USER_MODULE = '''
 import ctypes
+import os
 import time
 from pathlib import Path
 
@@ -30,6 +33,11 @@ import torch
 from gymnasium.spaces import Box, Discrete
 
 from cvar_torch import Simulator, Transition
+
+if "UNHURRIED" in os.environ:
+    from cvar_torch.cli import stopping
+
+    stopping.GRACE = 3600
 
 
 class Net(torch.nn.Module):
@@ -95,9 +103,28 @@ gymnasium.registry.pop("MyWalk-v0", None)
 gymnasium.register("MyWalk-v0", Walk)
 '''
 
+GATE_MODULE = '''
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from cvar_torch import Monitor
+
+
+class Gate(Monitor):
+    """See `close_gate`."""
+
+    def step(self, trainer, step):
+        with suppress(FileNotFoundError):
+            while trainer.work.iterations >= int(Path("gate").read_text()):
+                Path("at_gate").touch()
+                time.sleep(0.02)
+'''
+
 
 def write_user_files(folder="."):
     Path(folder, "mine.py").write_text(USER_MODULE)
+    Path(folder, "waiting.py").write_text(GATE_MODULE)
     Path(folder, "roads.csv").write_text(ROADS)
 
 
@@ -128,8 +155,18 @@ def checkpoints(run):
     return sorted(Path(run, "checkpoints").glob("*.pt"))
 
 
-def trained_a_while(run):
-    return any(int(path.stem) >= 5 for path in checkpoints(run))
+def close_gate(iteration):
+    """Make a run that has the `GATE` wait after this iteration, so that a test never races it."""
+    Path("at_gate").unlink(missing_ok=True)
+    Path("gate").write_text(str(iteration))
+
+
+@contextmanager
+def at_gate(process):
+    """A block during which the run waits."""
+    wait_for(Path("at_gate").exists, process)
+    yield
+    Path("gate").unlink()
 
 
 def assert_same_run(first, second):

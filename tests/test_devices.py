@@ -83,6 +83,7 @@ RUNS = {
 }
 
 
+@pytest.mark.slow_except("stand-in-a rule", "stand-in-replay", "cuda-a rule", "cuda-replay")
 @pytest.mark.parametrize("options", RUNS.values(), ids=RUNS)
 def test_a_run_on_a_simulator_stays_on_its_device(device, options):
     budget = Budget(steps=400, iterations=2)

@@ -26,6 +26,8 @@ from cvar_torch import __version__
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 SMALL_RUN = ["env=two_roads", "budget.episodes=20000"]
+# Compiling takes most of a first run. The editable install and the read-only wheel do compile.
+INTERPRETED = {"NUMBA_DISABLE_JIT": "1"}
 OFFLINE = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir"]
 # Root ignores permission bits until it gives up this capability.
 UNPRIVILEGED = ["setpriv", "--bounding-set=-dac_override", "--inh-caps=-dac_override"]
@@ -128,7 +130,7 @@ def test_a_git_url_runs_from_another_folder(checkout, tmp_path):
     shutil.rmtree(checkout)
     package = installed.packages / "cvar_torch"
     assert installed.homes(installed.elsewhere) == (package, package / "conf")
-    installed.train(installed.elsewhere)
+    installed.train(installed.elsewhere, **INTERPRETED)
 
 
 @pytest.mark.slow
@@ -137,7 +139,7 @@ def test_a_plain_install_runs_inside_the_checkout_that_hides_it(checkout, tmp_pa
     installed.pip(".", cwd=checkout)
     assert (installed.packages / "cvar_torch/conf/train.yaml").is_file()
     assert installed.homes(checkout) == (checkout / "cvar_torch", checkout / "conf")
-    installed.train(checkout)
+    installed.train(checkout, **INTERPRETED)
 
 
 @pytest.mark.slow

@@ -157,6 +157,7 @@ def test_the_readme_judges_improves_and_compares_a_rule(cli, checkout):
     assert result["expected_cost"] < 1.2 * result["compare"]["expected_cost"]
 
 
+@pytest.mark.slow_except("environments.md", "files.md", "independence.md", "rules.md")
 @each([p for p in PAGES if p not in (README, TUTORIAL) and any(b.runs for b in blocks(p))])
 @pytest.mark.usefixtures("checkout")
 def test_every_snippet_runs(page, cli):
@@ -165,6 +166,7 @@ def test_every_snippet_runs(page, cli):
     assert not [text for text in said if "There is no comparison" in text]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("folder")
 def test_the_tutorial_runs_from_an_environment_to_a_deployed_policy(cli):
     small = {
@@ -210,6 +212,7 @@ def test_the_tutorial_runs_from_an_environment_to_a_deployed_policy(cli):
         assert (episode.step, episode.spent) == (3, 12)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("cli")
 def test_the_picture_of_the_timescales_can_be_drawn():
     runs = timescales.main(["budget.iterations=5", "budget.episodes=2000"], "picture.png")

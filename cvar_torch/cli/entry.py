@@ -40,8 +40,7 @@ def run_command(
     A failure raises `SystemExit` with a non-zero code. HYDRA_FULL_ERROR=1 shows its traceback.
     """
     if arguments is None:  # The process is this command's own.
-        gc.set_threshold(GC_THRESHOLD)
-        atexit.register(gc.freeze)  # Else Python walks through all of PyTorch as it exits.
+        _collect_seldom()
     given = list(sys.argv[1:] if arguments is None else arguments)
     sweep = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(given))
     verbose = os.environ.get(FULL_ERROR) == "1"
@@ -129,8 +128,15 @@ def choices() -> dict[str, str | None]:
     return {group: option for group, option in taken if not group.startswith("hydra/")}
 
 
+def _collect_seldom() -> None:
+    gc.set_threshold(GC_THRESHOLD)
+    atexit.register(gc.freeze)  # Else Python walks through all of PyTorch as it exits.
+
+
 def _run_job(task: Callable[[Config], object], config: DictConfig, verbose: bool) -> None:
     """One job, which a launcher may have sent to another process."""
+    if shares_terminal():
+        _collect_seldom()
     search_folders(started_in())
     os.chdir(started_in())  # Paths are relative to there, even with hydra.job.chdir.
 

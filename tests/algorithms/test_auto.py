@@ -2,7 +2,7 @@
 
 import warnings
 from contextlib import closing
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import pytest
@@ -66,6 +66,7 @@ def test_an_option_goes_to_the_first_algorithm_that_has_it():
         assert (algorithm.name, algorithm.batch, algorithm.growth) == (name, 7, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*C is taken to be G")
 def test_a_default_step_size_or_a_warm_start_changes_no_algorithm():
     run = partial(train_policy, "CartPole-v1", budget=Budget(steps=600))
@@ -75,6 +76,21 @@ def test_a_default_step_size_or_a_warm_start_changes_no_algorithm():
     assert torch.equal(weights(plain), weights(given))
 
 
+def trained_weights(name, **settings):
+    options = {"batch": 10} if name == "ppo_cvar" else {"hidden": [8], "updates": 0.1}
+    settings |= {
+        "algorithm": ALGORITHMS[name](**options),
+        "budget": Budget(steps=4000, iterations=8),
+    }
+    return weights(train_policy(Stepwise(ROADS), 0.8, 3, select=False, **settings))
+
+
+usual_weights = cache(trained_weights)
+
+
+@pytest.mark.slow_except(
+    "replay_cvar-baseline-parts0", "replay_cvar-zeta1-parts3", "ppo_cvar-zeta1-parts3"
+)
 @pytest.mark.parametrize(
     ("key", "parts"),
     [
@@ -88,14 +104,11 @@ def test_a_default_step_size_or_a_warm_start_changes_no_algorithm():
 )
 @pytest.mark.parametrize("name", ["replay_cvar", "ppo_cvar"])
 def test_a_setting_changes_the_weights_or_is_said_to_have_no_effect(name, key, parts):
-    options = {"batch": 10} if name == "ppo_cvar" else {"hidden": [8], "updates": 0.1}
-    algorithm, budget = ALGORITHMS[name](**options), Budget(steps=4000, iterations=8)
-    run = partial(train_policy, Stepwise(ROADS), 0.8, 3, algorithm=algorithm, budget=budget)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        changed = run(parts=parts, select=False)
+        changed = trained_weights(name, parts=parts)
     warned = any(str(each.message).startswith(f"{key} has no effect") for each in said)
-    assert torch.equal(weights(run(select=False)), weights(changed)) == warned
+    assert torch.equal(usual_weights(name), changed) == warned
 
 
 def test_a_refusal_names_the_algorithms_that_can_run():

@@ -65,6 +65,12 @@ def test_listing_every_episode_agrees_with_the_exact_solver():
     assert Listing(ROADS).values(policy, ALPHA) == pytest.approx([truth.expected_cost, truth.cvar])
 
 
+@pytest.mark.slow_except(
+    "table-None-softmax-mean",
+    "table-tilt-softmax-critic",
+    "steps-noise-mlp-mean",
+    "steps-policy-mlp-critic",
+)
 @pytest.mark.parametrize("baseline", BASELINES)
 @pytest.mark.parametrize("network", NETWORKS)
 @pytest.mark.parametrize(

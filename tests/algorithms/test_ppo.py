@@ -91,6 +91,7 @@ def test_long_episodes_teach_before_they_end(part_steps, learns):
     assert (outcomes.mean_cost < 470) == learns  # An untrained walk costs 500 +- 6.
 
 
+@pytest.mark.slow
 def test_the_schedules_end_with_a_small_budget():
     trainer = trainer_of(Line(), steps=40_000)
     algorithm = train(trainer)
@@ -120,6 +121,7 @@ def test_novelty_favours_the_step_away_from_the_crowd():
     assert advantage[moved & (outwards > 1)].mean() < 0 < advantage[moved & (outwards < -1)].mean()
 
 
+@pytest.mark.slow
 def test_only_a_policy_that_is_stuck_outside_starts_again():
     inside, stuck = (trainer_of(Line(), Risk(0.9, limit), 60_000, epochs=1) for limit in (20, 2))
     assert train(inside, 0.7).iterations == inside.work.iterations

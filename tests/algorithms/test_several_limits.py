@@ -76,6 +76,7 @@ def seeing_both(sampler):
     return policy, values
 
 
+@pytest.mark.slow_except("table-baseline0")
 @pytest.mark.parametrize("baseline", [MeanBaseline(), Critic(decay=1.0, hidden=[8])])
 @pytest.mark.parametrize("kind", ["table", "steps"])
 def test_each_limits_estimate_and_gradient_match_exact_values(kind, baseline):
@@ -117,6 +118,7 @@ def test_training_keeps_every_limit_close_to_the_optimum():
     assert alone.limits[0].value == pytest.approx(found.values[2], abs=0.01)
 
 
+@pytest.mark.slow_except("pg_cvar_mb-sampling1", "pg_cvar_sa-plain")
 @pytest.mark.parametrize("sampling", ["plain", Importance(limit="damage")])
 @pytest.mark.parametrize("name", ["pg_cvar_mb", "pg_cvar_sa", "ppo_cvar"])
 def test_a_run_with_several_limits_resumes_exactly(name, sampling):

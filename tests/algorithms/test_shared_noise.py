@@ -2,11 +2,10 @@
 
 from contextlib import closing
 
-import gymnasium
 import numpy as np
 import pytest
 import torch
-from gymnasium.spaces import Box, Discrete
+from gym_toys import Weather
 from small_problems import ROADS
 
 from cvar_torch import Budget, GymEnvironment, InputError
@@ -18,33 +17,10 @@ from cvar_torch.policies import Policy
 from cvar_torch.sampling.steps.hooks import Watcher
 from cvar_torch.training.trainer import Settings, Trainer
 
-LENGTH = 4
-
-
-class Weather(gymnasium.Env):
-    """A step costs its action, and ten times a normal draw. If `late`, all is paid at the end."""
-
-    observation_space, action_space = Box(-np.inf, np.inf, (1,)), Discrete(2)
-
-    def __init__(self, late=False, shared=True):
-        self.late, self.shared = late, shared
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.t, self.owed = 0, 0.0
-        return np.zeros(1, np.float32), {}
-
-    def step(self, action):
-        draw = (self.np_random if self.shared else np.random).normal()
-        self.t, self.owed = self.t + 1, self.owed + action + 10 * draw
-        paid = self.owed * (self.t == LENGTH or not self.late)
-        self.owed -= paid
-        return np.zeros(1, np.float32), -paid, self.t == LENGTH, False, {"cost": draw}
-
 
 def traced(group, count=600, vector="sync", copies=50, **options):
     torch.manual_seed(0)
-    source = GymEnvironment(factory=lambda: Weather(**options), vector=vector, copies=copies)
+    source = GymEnvironment(factory=Weather, kwargs=options, vector=vector, copies=copies)
     watcher = Watcher()
     watcher.group = group
     with closing(make_sampler(source)) as sampler:
@@ -87,8 +63,8 @@ def test_noise_that_a_seed_does_not_share_is_left_alone():
 def test_credit_fades_only_where_there_is_noise():
     steady, late, paired = (traced(g, late=x)[0] for g, x in ((1, False), (1, True), (2, False)))
     assert noise(steady, steady.cost[:, None]) == pytest.approx(1, abs=0.25)
-    last = late.step.numpy() == LENGTH - 1
-    assert noise(late, late.cost[:, None])[:, 0] == pytest.approx(LENGTH * last)
+    last = late.step.numpy() == Weather.length - 1
+    assert noise(late, late.cost[:, None])[:, 0] == pytest.approx(Weather.length * last)
     assert noise(paired, paired.cost[:, None]).max() < 0.1
 
 

@@ -118,6 +118,7 @@ def test_a_batterys_backtest_trades_each_hour_once(tmp_path):
     assert costs == pytest.approx(prices[81:99:2] - prices[82:100:2])
 
 
+@pytest.mark.slow
 def test_a_margin_tightens_training_but_not_the_verdict(tmp_path):
     path = written(tmp_path / "r.csv", returns(assets=1))
     env = Portfolio(path, dependence="rule", margin=True, **QUICK)

@@ -156,6 +156,7 @@ def test_a_premium_that_rests_on_few_claims_is_said_to():
     assert "no claim of the training part is that large" in said(400)[0]
 
 
+@pytest.mark.slow
 def test_a_capped_portfolio_is_told_in_returns_and_its_decision_repeats_the_warning(cli, tmp_path):
     frame = market(months=60)
     frame.iloc[48:] -= 0.2
@@ -188,6 +189,7 @@ def test_a_capped_portfolio_is_told_in_returns_and_its_decision_repeats_the_warn
     assert "score of" not in page
 
 
+@pytest.mark.slow
 def test_a_treaty_is_shown_beside_no_cover_and_in_money(cli, tmp_path):
     claims().to_csv(tmp_path / "c.csv", index=False)
     options = "env=reinsurance", "env.path=c.csv", "env.cover=claim", "env.fixed_retention=true"

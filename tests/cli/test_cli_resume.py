@@ -6,12 +6,14 @@ from pathlib import Path
 import pytest
 import torch
 from runs import (
+    GATE,
     ROADS,
     after_iteration,
     assert_same_run,
+    at_gate,
     checkpoints,
+    close_gate,
     contents,
-    trained_a_while,
     wait_for,
     write_user_files,
 )
@@ -30,17 +32,10 @@ def user_files(cli):
     write_user_files()
 
 
-@pytest.fixture(scope="module")
-def kept(tmp_path_factory):
-    return tmp_path_factory.mktemp("kept")
-
-
 @pytest.fixture
-def whole(cli, kept):
-    """What `stopped_run` would be if it were not stopped. It is trained once, so only read it."""
-    if not (kept / "whole/result.json").exists():
-        cli.train(kept / "whole", *STEADY)
-    return kept / "whole"
+def whole(cli):
+    """What `stopped_run` would be if it were not stopped."""
+    return cli.trained("whole", *STEADY)
 
 
 def stop_at(cli, iteration, *arguments):
@@ -60,6 +55,7 @@ def assert_curves_go_forward(run):
     assert (steps[0], steps[-1]) == (1, RunFolder(run).result()["iterations"])
 
 
+@pytest.mark.slow_except("ppo-plain", "mb on a simulator-importance")
 @pytest.mark.parametrize("sampling", ["plain", "importance"])
 @pytest.mark.parametrize(
     ("arguments", "stops"),
@@ -87,13 +83,13 @@ def test_a_resumed_run_equals_an_unbroken_one(cli, arguments, stops, sampling):
 
 
 def test_a_run_killed_outright_resumes_to_the_same_end(cli):
-    arguments = (*STEADY, "budget.iterations=400")
+    arguments = (*STEADY, GATE, "budget.iterations=60")
+    close_gate(6)
     process = cli.fork("train", *arguments, "checkpoint.seconds=0", "hydra.run.dir=run")
-    wait_for(lambda: trained_a_while("run"), process)
-    process.send_signal(signal.SIGSTOP)
-    assert "still going" in cli.refused("train", "resume=run")
-    process.kill()
-    assert cli.finish(process).code == -signal.SIGKILL
+    with at_gate(process):
+        assert "still going" in cli.refused("train", "resume=run")
+        process.kill()
+        assert cli.finish(process).code == -signal.SIGKILL
     assert "has not finished" in cli.refused("evaluate", "run=run")
     cli.ok("train", "resume=run", "checkpoint.seconds=30")
     cli.ok("train", *arguments, "hydra.run.dir=whole")
@@ -101,15 +97,17 @@ def test_a_run_killed_outright_resumes_to_the_same_end(cli):
     assert_curves_go_forward("run")
 
 
+@pytest.mark.slow_except("stuck-15")
 @pytest.mark.parametrize(("fault", "number"), [("slow", signal.SIGINT), ("stuck", signal.SIGTERM)])
 def test_a_signal_ends_a_batch_that_would_not_end(cli, fault, number):
     if fault == "stuck" and sys.platform != "linux":
         pytest.skip("the simulator hangs by way of Linux's C library")
-    arguments = (*BET, "budget.iterations=60")
+    arguments = (*BET, GATE, "budget.iterations=20")
+    close_gate(6)
     start = cli.fork if fault == "stuck" else cli.spawn  # Only the slow one ends as Python does.
     process = start("train", *arguments, "checkpoint.seconds=0", "hydra.run.dir=run")
-    wait_for(lambda: trained_a_while("run"), process)
-    Path(fault).touch()
+    with at_gate(process):
+        Path(fault).touch()
     wait_for(Path("inside").exists, process)
     process.send_signal(number)
     outcome = cli.finish(process)
@@ -118,21 +116,23 @@ def test_a_signal_ends_a_batch_that_would_not_end(cli, fault, number):
     assert outcome.err.endswith("Resume with: python -m cvar_torch.train resume=run\n")
     Path(fault).unlink()
     cli.ok("train", "resume=run", "checkpoint.seconds=30")
-    assert cli.result("run")["iterations"] == 60
+    assert cli.result("run")["iterations"] == 20
 
 
-def test_a_stop_during_the_verdict_loses_nothing(cli, monkeypatch):
-    cli.train("whole")
-    select = Trainer._select
+@pytest.mark.parametrize("stage", ["_evaluator", "_judge"])
+def test_a_stop_during_selection_or_the_verdict_loses_nothing(cli, monkeypatch, stage):
+    cli.trained("whole")
+    method = getattr(Trainer, stage)
     with monkeypatch.context() as patch:
-        patch.setattr(Trainer, "_select", lambda *a: signal.raise_signal(2) or select(*a))
+        patch.setattr(Trainer, stage, lambda *a: signal.raise_signal(2) or method(*a))
         assert cli.run("train", *cli.small, "hydra.run.dir=run").code == 130
     cli.ok("train", "resume=run")
     assert_same_run("whole", "run")
 
 
+@pytest.mark.slow
 def test_resuming_does_not_need_the_warm_start(cli):
-    cli.train("first", "policy=mlp")
+    cli.trained("first", "policy=mlp")
     cli.train("whole", *STEADY, "warm_start=first")
     stopped_run(cli, "warm_start=first")
     shutil.rmtree("first")
@@ -217,6 +217,7 @@ def test_with_no_good_checkpoint_the_user_decides(cli, whole):
     assert_curves_go_forward("run")
 
 
+@pytest.mark.slow_except(".policy.pt")
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
 @pytest.mark.parametrize("file", ["checkpoints/.000002.pt", ".policy.pt", ".result.json"])
 def test_a_full_disk_loses_nothing(cli, whole, file):
@@ -230,6 +231,7 @@ def test_a_full_disk_loses_nothing(cli, whole, file):
     assert_same_run(whole, "run")
 
 
+@pytest.mark.slow_except("weights")
 @pytest.mark.parametrize("fault", ["cost", "weights"])
 def test_a_nan_stops_the_run_and_is_never_saved(cli, fault):
     def spoil(trainer):

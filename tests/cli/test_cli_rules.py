@@ -24,7 +24,7 @@ def test_a_rule_on_gymnasium_needs_no_limit_and_names_its_failure(cli):
 
 
 def test_compare_leaves_the_run_the_same_and_a_broken_rule_stops_it_early(cli):
-    cli.train("plain", "env=two_roads")
+    cli.trained("plain", "env=two_roads")
     assert "Beside the rule" in cli.train("a", "env=two_roads", "compare=user_toys:lanes")
     plain, compared = cli.result("plain"), cli.result("a")
     assert compared["expected_cost"] == plain["expected_cost"]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from runs import assert_same_run, checkpoints, trained_a_while, wait_for, write_user_files
+from runs import GATE, assert_same_run, at_gate, checkpoints, close_gate, write_user_files
 
 from cvar_torch import load_policy
 from cvar_torch.storage.events import read_scalars
@@ -32,10 +32,11 @@ os.execv(sys.executable, [sys.executable, *sys.argv[1:]])
 
 def start_ranks(cli, store, *arguments):
     meeting = f"distributed.init_method=file://{Path(store).absolute()}"
-    shared = {"WORLD_SIZE": "2", "GLOO_SOCKET_IFNAME": "lo"}
+    shared = {"WORLD_SIZE": "2", "GLOO_SOCKET_IFNAME": "lo", "UNHURRIED": "1"}
     return [cli.fork("train", *arguments, meeting, RANK=rank, **shared) for rank in "01"]
 
 
+@pytest.mark.slow
 @linux
 def test_two_ranks_under_torchrun_take_the_same_steps_as_one_process(cli):
     if not shutil.which("unshare") or subprocess.run([*ISOLATE, "true"], check=False).returncode:
@@ -62,19 +63,27 @@ def test_two_ranks_under_torchrun_take_the_same_steps_as_one_process(cli):
 @linux
 def test_ranks_stop_together_and_a_killed_one_ends_the_job_resumably(cli):
     write_user_files()
-    arguments = (*LONG, "env._target_=mine.Bet", "sampling=importance", "budget.iterations=120")
+    arguments = (
+        *LONG,
+        "env._target_=mine.Bet",
+        "sampling=importance",
+        GATE,
+        "budget.iterations=40",
+    )
+    close_gate(6)
     ranks = start_ranks(cli, "a", *arguments, "checkpoint.seconds=0", "hydra.run.dir=run")
-    wait_for(lambda: trained_a_while("run"), ranks[0])
-    ranks[1].kill()
+    with at_gate(ranks[0]):
+        ranks[1].kill()
+        ranks[1].wait()
     outcome = cli.finish(ranks[0])
     assert outcome.code == 1
     assert outcome.err.startswith("Error: Another rank ended")
     assert outcome.err.endswith("resume=run\n")
 
-    before = int(checkpoints("run")[-1].stem)
+    close_gate(int(checkpoints("run")[-1].stem) + 4)
     ranks = start_ranks(cli, "b", "resume=run")
-    wait_for(lambda: int(checkpoints("run")[-1].stem) > before + 3, ranks[0])
-    ranks[1].terminate()
+    with at_gate(ranks[0]):
+        ranks[1].terminate()
     first, second = map(cli.finish, ranks)
     assert first.code == second.code == 128 + signal.SIGTERM
     assert "Resume with" in first.err
@@ -82,10 +91,11 @@ def test_ranks_stop_together_and_a_killed_one_ends_the_job_resumably(cli):
 
     alone = cli.run("train", "resume=run", "checkpoint.seconds=30")
     assert "had 2 processes and now has 1" in alone.err
-    assert cli.result("run")["iterations"] == 120
+    assert cli.result("run")["iterations"] == 40
     assert not list(Path().glob("outputs/*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plugin", "launcher"),
     [

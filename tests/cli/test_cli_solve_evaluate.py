@@ -66,7 +66,7 @@ def test_solve_refuses_a_simulator(cli):
 
 @pytest.mark.parametrize("sampling", ["plain", "importance"])
 def test_evaluate_agrees_with_the_exact_values_and_leaves_the_run_alone(cli, sampling):
-    cli.train("run")
+    cli.trained("run")
     before = contents("run")
     cli.ok("solve", "run=run", "risk.alpha=0.999", "hydra.run.dir=exact")
     arguments = ("run=run", "episodes=100000", "seed=2", "risk.alpha=0.999", f"sampling={sampling}")
@@ -89,7 +89,7 @@ def test_evaluate_takes_other_data_only_when_told_to(cli):
 
 
 def test_evaluate_refuses_what_it_cannot_use(cli):
-    cli.train("runs/a")
+    cli.trained("runs/a")
     cli.ok("solve", "hydra.run.dir=solved")
     for arguments, words in [
         ([], "run is not set"),

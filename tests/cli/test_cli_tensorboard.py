@@ -54,6 +54,7 @@ def test_a_real_server_serves_the_curves_of_a_resumed_run(cli):
     assert "CVaR against the limit" in json.dumps(get("custom_scalars/layout"))
 
 
+@pytest.mark.slow
 def test_long_runs_are_thinned(cli):
     cli.train("run", "algorithm=pg_cvar_sa", "budget.iterations=3000")
     curves = read_scalars(RunFolder("run").path)

@@ -122,6 +122,7 @@ def test_a_users_network_and_simulator(cli, plus):
     assert "covers the simulator, not the future" in out
 
 
+@pytest.mark.slow_except("arguments0-7")
 @pytest.mark.parametrize(
     ("arguments", "cvar"),
     [
@@ -138,6 +139,7 @@ def test_a_users_gymnasium_environment(cli, arguments, cvar):
     assert (result["expected_cost"], result["cvar"]) == pytest.approx((2, cvar))
 
 
+@pytest.mark.slow
 def test_a_network_with_a_module_for_an_argument_is_rebuilt_from_the_config(cli):
     network = ("policy._target_=mine.Net", "policy.between._target_=torch.nn.ReLU")
     cli.train("whole", *network)
@@ -185,7 +187,7 @@ def test_a_warm_start_begins_with_the_saved_policy(cli):
 
 
 def test_a_run_never_overwrites_another(cli):
-    cli.train("run")
+    cli.trained("run")
     before = contents("run")
     for command in (["train", "seed=5"], ["solve"], ["evaluate", "run=run"]):
         assert "already holds a run" in cli.refused(*command, "hydra.run.dir=run")

@@ -43,6 +43,7 @@ def cvar_of(values, mass, alpha):
     return min(xi + mass @ np.maximum(values - xi, 0) / (1 - alpha) for xi in values)
 
 
+@pytest.mark.slow_except("False-False", "False-True", "True-False")
 @pytest.mark.parametrize("cycles", [False, True])
 @pytest.mark.parametrize("negative", [False, True])
 def test_values_equal_those_of_enumerated_episodes(cycles, negative):

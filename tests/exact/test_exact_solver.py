@@ -50,6 +50,7 @@ def test_the_robot_grid_has_its_known_figures():
     assert (best.expected_cost, best.least_cvar) == pytest.approx((6.677979, 10.999565), abs=1e-6)
 
 
+@pytest.mark.slow_except("True-False")
 @pytest.mark.parametrize(("cycles", "negative"), [(False, False), (True, False), (False, True)])
 def test_optima_equal_a_plain_linear_programme(cycles, negative):
     @seeded
@@ -70,6 +71,7 @@ def test_optima_equal_a_plain_linear_programme(cycles, negative):
     check()
 
 
+@pytest.mark.slow_except("True-True")
 @pytest.mark.parametrize("cycles", [False, True])
 @pytest.mark.parametrize("negative", [False, True])
 def test_no_policy_beats_the_optimum(cycles, negative):
@@ -177,6 +179,7 @@ def test_bad_arguments_are_named(arguments, message):
         solve(build_table(ROADS), *arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_generated_limits_bind(kind):
     problem = generate(kind, 0)

@@ -19,6 +19,9 @@ from cvar_torch.api import make_sampler
 from cvar_torch.applications.storage import Storage
 from cvar_torch.errors import CvarTorchError, InputError
 from cvar_torch.exporting import export_policy, programs
+from cvar_torch.exporting.files import ONNX_FILES
+from cvar_torch.exporting.manifest import describe
+from cvar_torch.exporting.standalone import Standalone
 from cvar_torch.policies import MLP, Gaussian, Levels, Policy, Softmax, Spec
 from cvar_torch.seeds import seeded
 
@@ -111,7 +114,8 @@ CASES = {
 
 # All that this knows of a policy is in its folder.
 CONSUMER = """
-import json, pathlib, sys
+import gc, json, pathlib, sys
+gc.disable()
 sys.modules["cvar_torch"] = None
 import numpy as np, torch
 
@@ -195,18 +199,20 @@ def decision_points(spec):
 
 
 @pytest.fixture(scope="module")
-def exports(tmp_path_factory):
+def exports(request, tmp_path_factory):
+    """The cases that the selected tests ask for, which one process then runs."""
     root, made = tmp_path_factory.mktemp("exports"), {}
-    for name, case in CASES.items():
-        policy = random_policy(*case)
+    users = (item for item in request.session.items if "exports" in item.fixturenames)
+    for name in dict.fromkeys(item.callspec.params["name"] for item in users):
+        policy = random_policy(*CASES[name])
         points, tensors = decision_points(policy.spec)
         exported = export_policy(policy, root / name)
         (root / name / "points.json").write_text(json.dumps(points, default=lambda x: x.tolist()))
         with torch.no_grad():
             made[name] = policy, policy(*tensors), exported
-    folders = [root / name for name in CASES]
+    folders = [root / name for name in made]
     command = [sys.executable, "-I", "-c", CONSUMER, str(DRAWS), *folders]
-    subprocess.run(command, check=True, timeout=300, cwd=root)
+    subprocess.run(command, check=True, timeout=600, cwd=root)
     return made
 
 
@@ -227,12 +233,15 @@ def parameters(policy, distribution):
     return {"mean": mean.reshape(-1, 2, 2), "std": std.reshape(-1, 2, 2)}
 
 
+@pytest.mark.slow_except("two_sums-torch", "two_sums-onnx", "gaussian-torch", "gaussian-onnx")
 @pytest.mark.parametrize("runtime", ["torch", "onnx"])
 @pytest.mark.parametrize("name", CASES)
 def test_an_export_has_our_distribution_and_draws_from_it(exports, name, runtime):
     policy, distribution, exported = exports[name]
     if runtime == "onnx" and not programs.has_onnx():
         pytest.skip("the onnx extra is not installed")
+    written = json.loads(exported.manifest.read_text())
+    assert written == manifest_of(name, written["files"])
     everything, one, draws = (
         np.load(exported.program.with_name(f"{runtime}_{batch}.npz"))
         for batch in ("all", "one", "draws")
@@ -253,10 +262,13 @@ def test_an_export_has_our_distribution_and_draws_from_it(exports, name, runtime
     assert test.pvalue.min() > 1e-4
 
 
-def test_the_manifest_names_states_actions_and_bounds(exports):
-    table, box = (
-        json.loads(exports[name][2].manifest.read_text()) for name in ("table_mlp", "gaussian")
-    )
+def manifest_of(name, files=ONNX_FILES):
+    manifest = describe(Standalone(random_policy(*CASES[name])), files)
+    return json.loads(json.dumps(manifest, allow_nan=False))
+
+
+def test_the_manifest_names_states_actions_and_bounds():
+    table, box = manifest_of("table_mlp"), manifest_of("gaussian")
     assert table["format"] == 1
     assert [tensor["name"] for tensor in table["inputs"]] == ["observation", "spent", "step"]
     assert dict(zip(table["observation"]["states"], table["action"]["names"], strict=True)) == MENU
@@ -265,16 +277,15 @@ def test_the_manifest_names_states_actions_and_bounds(exports):
     assert box["horizon"] == 20
 
 
-def test_the_manifest_names_every_number(exports):
-    for _, _, exported in exports.values():
-        manifest = json.loads(exported.manifest.read_text())
+def test_the_manifest_names_every_number():
+    for manifest in map(manifest_of, CASES):
         for tensor in (
             *manifest["inputs"],
             *filter(None, [manifest["noise"]]),
             *manifest["outputs"],
         ):
             assert len(tensor["names"]) == np.prod(tensor["shape"][1:])
-    nested, whole = (json.loads(exports[n][2].manifest.read_text()) for n in ("nested", "whole"))
+    nested, whole = manifest_of("nested"), manifest_of("whole")
     assert "observation[gear][0]=3" in nested["inputs"][0]["names"]
     assert nested["outputs"][1]["names"][:5] == [
         "action[0]=0",
@@ -299,9 +310,10 @@ def test_a_simulators_names_are_saved_with_its_policy_and_exported(tmp_path):
     )
 
 
-def test_onnx_draws_from_the_callers_numbers_or_fairly_after_any_seed(exports, capfd):
+@pytest.mark.parametrize("name", ["two_sums"])
+def test_onnx_draws_from_the_callers_numbers_or_fairly_after_any_seed(exports, name, capfd):
     onnxruntime = pytest.importorskip("onnxruntime")
-    _, distribution, exported = exports["two_sums"]
+    _, distribution, exported = exports[name]
     points = json.loads(exported.program.with_name("points.json").read_text())
     row = points["observation"].index("=home")
     point = {"observation": 0, "spent": points["spent"][row], "step": points["step"][row]}
@@ -337,6 +349,7 @@ def test_a_network_that_a_trace_cannot_follow_is_refused(tmp_path, network):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not programs.has_onnx(), reason="the onnx extra is not installed")
 def test_an_operation_that_onnx_lacks_still_gives_a_program(tmp_path):
     (tmp_path / "policy.json").write_text('{"files": {"onnx": "policy.onnx"}}')

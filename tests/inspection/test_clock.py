@@ -7,9 +7,10 @@ from contextlib import closing
 from functools import partial
 
 import pytest
+from carryover_toys import CARRIED, Calendar, drawn
 from runs import assert_same_run
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from test_gym_carryover import CARRIED, Calendar, Replayed, drawn
+from test_gym_carryover import Replayed
 
 from cvar_torch import Budget, GymEnvironment, evaluate_policy, train_policy
 from cvar_torch.api import make_sampler
@@ -67,6 +68,7 @@ def searched(factory, steps=None, seconds=None, episodes=None, **options):
     return cause, [str(each.message) for each in caught]
 
 
+@pytest.mark.slow_except("Calendar.cycle")
 @pytest.mark.parametrize("path", ["Calendar.cycle", "Calendar.days", "Calendar.history"])
 def test_a_slow_machine_finds_carried_state_and_explains_the_wait(path, slow_down):
     slow_down(60)
@@ -86,7 +88,7 @@ def test_a_slow_machine_evaluates_as_a_fast_one_does(slow_down):
 def test_a_slow_machine_trains_under_the_default_budget_as_a_fast_one_does(
     cli, slow_down, monkeypatch
 ):
-    pace = gym_sampler.PLAIN_PACE._replace(steps=20_000, batch_steps=400)
+    pace = gym_sampler.PLAIN_PACE._replace(steps=6000, batch_steps=200)
     monkeypatch.setattr(gym_sampler, "PLAIN_PACE", pace)
     problem = "env.factory=gym_toys:Dice", "algorithm=pg_cvar_mb", "risk.limit=5"
     cli.ok("train", *problem, "hydra.run.dir=fast")
@@ -142,6 +144,7 @@ def test_nothing_is_said_of_a_whole_search(factory, budget):
     assert searched(factory, **budget) == (None, [])
 
 
+@pytest.mark.slow
 def test_a_log_that_resets_leave_alone_is_not_waited_for():
     Returns.resets = 0
     assert searched(Returns) == (None, [])

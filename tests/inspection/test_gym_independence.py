@@ -97,8 +97,14 @@ WAYS = {
 @pytest.mark.parametrize(
     ("source", "way"),
     [
-        *itertools.product(REPAIRED, ["factory", "ready", "vector"]),
-        *itertools.product(["closure", "global from each seed"], ["async", "workers"]),
+        *itertools.product(REPAIRED, ["factory"]),
+        *(
+            pytest.param(source, way, marks=[pytest.mark.slow] * (source != "closure"))
+            for source, way in [
+                *itertools.product(REPAIRED, ["ready", "vector"]),
+                *itertools.product(["closure", "global from each seed"], ["async", "workers"]),
+            ]
+        ),
     ],
 )
 def test_every_episode_has_its_own_numbers_and_one_seed_gives_one_result(source, way):
@@ -117,6 +123,7 @@ def test_a_rare_loss_from_a_generator_seeded_in_the_constructor_is_binomial():
     assert stats.binomtest(sum(losses), 20 * 128, 0.02).pvalue > 1e-4
 
 
+@pytest.mark.slow_except("factory", "ready")
 @pytest.mark.parametrize("way", ["factory", "ready", "workers"])
 def test_a_stream_that_no_seed_reaches_is_run_as_one_copy(way):
     env, options = WAYS[way](partial(Drawing, hidden))
@@ -304,6 +311,7 @@ def test_a_vector_keeps_its_own_autoreset_mode():
     assert set(batches(env)[0][0]) == {101, 109}
 
 
+@pytest.mark.slow_except("Endless")
 @pytest.mark.parametrize("make", [Endless, partial(wrappers.TimeLimit, Endless(), 3)])
 def test_an_async_vectors_autoreset_flag_does_not_outlive_a_batch(make):
     with closing(AsyncVectorEnv([make] * 2, shared_memory=False)) as env:

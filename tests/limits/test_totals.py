@@ -165,6 +165,7 @@ def test_every_algorithm_is_judged_on_the_true_totals(algorithm):
         assert own.value == pytest.approx(exactly(result.policy, limit)[1], abs=0.06)
 
 
+@pytest.mark.slow
 def test_a_run_under_a_drawdown_limit_is_evaluated_reported_and_exported(cli, tmp_path):
     options = "env=custom", "env._target_=benchmarks.totals.Stakes", "budget.iterations=3"
     said = cli.train("run", *options, "risk.total=drawdown", "risk.alpha=0.8", "risk.limit=2.5")

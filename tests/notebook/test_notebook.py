@@ -48,6 +48,7 @@ def test_a_saved_result_is_a_run_even_when_moved(cli, run):
         run.save("moved")
 
 
+@pytest.mark.slow
 def test_classes_of_a_session_are_saved_for_evaluate_report_and_export(cli):
     class Own(Dial):
         pass
@@ -81,6 +82,7 @@ def test_a_notebook_gets_a_bar(monkeypatch):
     assert shown[-1] == ""
 
 
+@pytest.mark.slow
 def test_a_frontier_follows_the_line_between_the_two_roads():
     budget = Budget(episodes=3_000_000)
     least, *between, neutral = cvar_torch.train_frontier(build_table(ROADS), 0.95, 1, budget=budget)

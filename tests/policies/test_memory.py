@@ -90,6 +90,7 @@ def test_a_memory_learns_what_no_other_policy_can(env, network, algorithm, steps
     assert evaluate_policy(result, env, episodes=300).expected_cost < 0.2
 
 
+@pytest.mark.slow
 def test_an_episode_and_the_exports_carry_the_same_state(tmp_path):
     policy = random_policy(make_sampler(Cue), Gru).float()
     policy.sharpness.fill_(0.999)
@@ -127,6 +128,7 @@ def test_a_discrete_observation_and_each_part_of_an_action_are_remembered():
     assert state[0, policy.memory.history.own :][:5].tolist() == [0, 1, 1, 0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "choice",
     [

@@ -91,6 +91,7 @@ def test_a_tables_episodes_follow_its_rows(cli, tmp_path):
         assert taken <= possible
 
 
+@pytest.mark.slow_except("run=run")
 @pytest.mark.parametrize("subject", ["run=run", f"rule={__name__}:push"])
 def test_a_gif_shows_the_episode_that_the_csv_lists(cli, tmp_path, monkeypatch, subject):
     monkeypatch.setitem(gymnasium.registry, "Lamp-v0", EnvSpec("Lamp-v0", Lamp))

@@ -11,10 +11,10 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 from scipy import stats
+from test_reporting import Parsed, page_of
 
 from cvar_torch import __version__, load_policy
 from cvar_torch.reporting import risk_charts
-from tests.reporting.test_reporting import Parsed, page_of
 
 LEGS = "state,action,next_state,probability,cost,delay,damage\n" + "".join(
     f"s{leg},free,s{leg + 1},0.7,1,0,0\ns{leg},free,s{leg + 1},0.3,1,4,1\n"
@@ -90,8 +90,9 @@ def test_the_tail_is_readable_however_long_the_gains_are(spread):
     assert bars.containers[0].datavalues.sum() + unseen == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_extending_a_run_leaves_nothing_stale_and_loses_nothing(cli):
-    cli.train("sweep/0", "env=two_roads")
+    cli.trained("sweep/0", "env=two_roads")
     run = Path("sweep/0")
     cli.ok("evaluate", f"run={run}", "episodes=200", "hydra.run.dir=judged")
     cli.ok("report", f"run={run}", "episodes=0", f"out={run}/board.html")
@@ -119,6 +120,7 @@ def test_extending_a_run_leaves_nothing_stale_and_loses_nothing(cli):
     assert "no longer holds the policy" in page_of(Path("judged"), "episodes=50").text
 
 
+@pytest.mark.slow
 def test_the_least_risk_is_held_against_the_frontier_at_its_own_cvar(cli):
     for name, risk in enumerate(["least", "none"]):
         cli.train(f"sweep/{name}", "env=two_roads", f"risk={risk}", "risk.limit=null")

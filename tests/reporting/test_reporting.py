@@ -153,6 +153,7 @@ def test_a_run_without_its_policy_keeps_the_rest_of_its_report(sweep, tmp_path, 
     assert "limit 6" in page.drawn
 
 
+@pytest.mark.slow_except("options0-drawn0")
 @pytest.mark.parametrize(
     ("options", "drawn"),
     [

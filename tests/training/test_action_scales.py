@@ -150,6 +150,7 @@ class Meter(gymnasium.Env):
         return np.array([1e9]), -float(action != self.signal), True, False, {"cost": 0.0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algorithm", "steps"), [("ppo_cvar", 4000), ("replay_cvar", 600)])
 def test_a_large_offset_hides_no_signal(algorithm, steps):
     result = train_policy(Meter, algorithm=algorithm, budget=Budget(steps=steps))

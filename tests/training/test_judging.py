@@ -35,6 +35,7 @@ def true_cvar(policy):
     return exact.evaluate(ROADS, make_sampler(ROADS).table_policy(policy), 0.95).cvar
 
 
+@pytest.mark.slow
 def test_a_tiny_budget_still_ends_inside_the_limit():
     options = {"limit": 2, "budget": Budget(episodes=100_000)}
     results = [train_policy(ROADS, seed=seed, **options) for seed in range(4)]

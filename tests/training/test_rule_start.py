@@ -91,6 +91,7 @@ def test_a_tables_rule_is_cloned_by_name():
     assert chances[:, 1].min() > 0.9
 
 
+@pytest.mark.slow
 def test_the_command_compares_the_rule_and_the_policy_runs_without_it(cli):
     Path("shop.py").write_text(MODULE)
     problem = "env.factory=shop:Perishable", "risk.limit=32", "algorithm=ppo_cvar"

@@ -52,6 +52,7 @@ def chosen_chance(chances, seed, episodes=400_000):
     return sampler.table_policy(policy).probability[0, 0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "chances",
     [(0.4, 0.6), (1e-9, 1 - 1e-9), (0.490, 0.491, 0.492, 0.493, 0.494, 0.05)],

@@ -51,6 +51,7 @@ def test_a_policy_sees_spent_although_its_pilot_risked_nothing():
     assert levels.edges[-1] >= 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limit", "outside"), [(7.5, False), (5.5, True)])
 def test_only_a_policy_that_is_outside_trains_on_into_the_verdicts_share(limit, outside):
     result, reached = trained(1.0, limit)

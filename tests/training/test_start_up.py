@@ -11,6 +11,8 @@ from cvar_torch import Budget, Simulator, evaluate_policy, train_policy
 from cvar_torch.api import make_sampler
 from cvar_torch.envs.simulator import Transition
 
+pytestmark = pytest.mark.filterwarnings("ignore:The search for state")  # The steps are counted.
+
 SPACE = gym.spaces.Discrete(2)
 
 
@@ -46,6 +48,7 @@ class CountedRows(Simulator):
         return Transition(state, action.float(), noise[:, 0])
 
 
+@pytest.mark.slow_except("Counted-4-300", "env2-None-1000")
 @pytest.mark.parametrize(
     ("env", "limit", "steps"),
     [
@@ -83,6 +86,7 @@ def test_a_budget_of_seconds_alone_is_kept_on_slow_steps(monkeypatch):
     assert 7 < clock[0] < 10.5
 
 
+@pytest.mark.slow
 def test_a_verdict_goes_on_under_longer_checks_than_its_run_had():
     run = train_policy(Counted, 0.95, 4, budget=Budget(steps=500))
     later = evaluate_policy(run, Counted, 0.95, 4, episodes=20, go_on=run.assessment)

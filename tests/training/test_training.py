@@ -88,6 +88,7 @@ def test_a_limit_out_of_reach_gives_the_least_risky_policy(name, alpha, limit):
     assert values.cvar <= 1.02 * exact.solve(table, alpha, limit).least_cvar
 
 
+@pytest.mark.slow
 def test_a_slack_limit_gives_the_risk_neutral_optimum():
     result, values = train(built_in("routing"), 0.95, 60)
     assert not result.binding
@@ -109,6 +110,7 @@ def test_no_limit_ignores_the_risk():
     assert (result.binding, result.assessment.verdict) == (False, "not_met")
 
 
+@pytest.mark.slow_except("5-met")
 @pytest.mark.parametrize(("limit", "verdict"), [(5, "met"), (4.9, "not_met")])
 def test_constant_risk(limit, verdict):
     table = build_table([("a", "cheap", "end", 1, 1, 5), ("a", "dear", "end", 1, 2, 5)])
@@ -144,6 +146,7 @@ def test_a_terminal_start_costs_nothing(algorithm):
     assert (found.expected_cost, found.cvar, found.steps, found.verdict) == (0, 0, 0, "met")
 
 
+@pytest.mark.slow
 def test_batches_with_no_tail_episode_still_learn():
     """At first four batches in five see no crash."""
     settings = {"algorithm": MiniBatch(batch=20), "budget": Budget(iterations=1500)}
@@ -169,6 +172,7 @@ def test_capped_episodes_are_counted_and_rule_out_met():
     assert (result.assessment.cvar_upper, result.assessment.verdict) == (None, "undecided")
 
 
+@pytest.mark.slow_except("plain-100", "plain-5000", "importance-100", "importance-5000")
 @pytest.mark.parametrize("episodes", [100, 5000, 300_000])
 @pytest.mark.parametrize("sampling", ["plain", "importance"])
 def test_the_episode_budget_covers_all_the_work(episodes, sampling):

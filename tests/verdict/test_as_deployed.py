@@ -164,6 +164,7 @@ def test_the_verdict_an_episode_and_the_module_that_is_exported_act_alike(proble
     assert_alike(problem, lambda module: module)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("actions", "masks"), [(ACTIONS[1], "observation"), (ACTIONS[2], None)])
 def test_so_does_the_exported_file(actions, masks):
     problem = {
@@ -221,6 +222,7 @@ def test_a_warm_start_takes_the_new_discount_and_horizon(horizon):
     assert new.assessment.mean_risk == through_episode(new.policy, horizon) == 2
 
 
+@pytest.mark.slow_except("info")
 @pytest.mark.parametrize("masks", ["info", "method", "observation", None])
 def test_a_policy_that_was_trained_with_masks_asks_for_one(masks):
     make = partial(Logged, OBSERVATIONS[1], ACTIONS[0], masks, [])

@@ -46,6 +46,7 @@ def first():
     return judge()
 
 
+@pytest.mark.slow_except("change1")
 @pytest.mark.parametrize(
     "change", [{"kwargs": {"p": 0.02}}, {"rule": lambda o: 1}, {"cost": "negated_reward"}]
 )

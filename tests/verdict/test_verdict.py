@@ -31,6 +31,7 @@ def draws(name, sampling="plain"):
     return coverage.CASES[name]().sampler(sampling)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "limit", "planned"),
     [

@@ -74,6 +74,7 @@ def test_real_episodes_correct_a_model_that_misses_hidden_state():
     assert cost < 6.5
 
 
+@pytest.mark.slow
 def test_covering_opens_a_lock_that_random_actions_never_would():
     result, _ = trained(Lock)
     assert result.assessment.expected_cost == pytest.approx(-10 + 24 * 0.01)
@@ -87,6 +88,7 @@ def test_a_refuted_model_hands_over():
     assert result.assessment.expected_cost < 1.25 * 11.66
 
 
+@pytest.mark.slow_except("Legs-3")
 @pytest.mark.parametrize(("env", "stop"), [("Legs", 3), ("Corridor", 6)])
 def test_a_resumed_run_equals_an_unbroken_one(cli, env, stop):
     risk = ["risk.limit=2.3"] if env == "Legs" else ["risk=none", "env.horizon=100"]
@@ -135,6 +137,7 @@ class Lottery(gymnasium.Env):
         return 0, self.np_random.normal(), True, False, {"cost": 0.0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tries", "name"), [(FEWEST_TRIES, "model_cvar"), (0, "ppo_cvar")])
 def test_a_plan_that_was_only_lucky_does_not_refute_its_model(monkeypatch, tries, name):
     monkeypatch.setattr("cvar_torch.algorithms.model.algorithm.FEWEST_TRIES", tries)

@@ -115,6 +115,7 @@ def test_it_trains_a_user_s_network_to_the_bounds():
     assert seen.expected_cost < -15
 
 
+@pytest.mark.slow_except("a ring that wraps")
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -197,6 +198,7 @@ class Lengthening(Simulator):
         return Transition(state, action.float(), action.float(), done)
 
 
+@pytest.mark.slow
 def test_a_batch_stops_early_when_its_episodes_prove_far_longer():
     env, batches = Lengthening(), []
 
@@ -235,11 +237,13 @@ class Uneven(Throttle):
         return super().step(state, action, noise, t)._replace(done=noise[:, 0] > 0.6)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs the loopback interface lo")
 def test_ranks_learn_one_policy_and_resume_from_the_first_ones_state(tmp_path):
     run_ranks(member, 2, tmp_path)
 
 
+@pytest.mark.slow
 def test_it_follows_the_policys_precision():
     start = train(Throttle(), steps=300, updates=0.1).policy.double()
     result = train(Throttle(), steps=2000, updates=0.5, warm_start=start)

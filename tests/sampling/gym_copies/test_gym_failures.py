@@ -79,6 +79,7 @@ def test_a_dead_worker_of_gymnasiums_own(tmp_path):
     assert running(tmp_path) == []
 
 
+@pytest.mark.slow_except("9")
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT])
 def test_hung_workers_end_with_their_parent(ending, tmp_path):
     program = (
@@ -144,6 +145,7 @@ def allowed(observation, mask):
     return mask.argmax() - 1
 
 
+@pytest.mark.slow
 def test_the_command_compares_with_a_rule_on_the_one_copy(cli):
     env = f"env.factory={__name__}:Licensed", "env.kwargs.seats=1", f"compare={__name__}:allowed"
     assert "Beside the rule" in cli.ok("train", *env, "risk.limit=200", "budget.steps=400")

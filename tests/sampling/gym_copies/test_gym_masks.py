@@ -88,12 +88,16 @@ def test_without_a_mask_it_is():
     assert bumps(Doors) > 0.3
 
 
+@pytest.mark.slow_except(
+    "AutoresetMode.NEXT_STEP-ByMethod", "AutoresetMode.SAME_STEP-InObservation"
+)
 @pytest.mark.parametrize("make", [ByMethod, InObservation])
 @pytest.mark.parametrize("mode", list(AutoresetMode))
 def test_nor_in_a_vector(make, mode):
     assert bumps(partial(vector, make, mode)) == 0
 
 
+@pytest.mark.slow
 def test_nor_in_an_asynchronous_vector():
     assert bumps(partial(AsyncVectorEnv, [ByMethod] * 2)) == 0
 

@@ -101,6 +101,7 @@ def test_any_count_width_and_cap(count, width, mode, cap):
     assert episodes.capped[(length > 1) & (length < 9)].all()
 
 
+@pytest.mark.slow_except("None")
 @pytest.mark.parametrize("mode", [None, *AutoresetMode])
 def test_small_batches_do_not_favour_short_episodes(mode):
     env = Countdown if mode is None else vector(Countdown, mode, 4)
@@ -110,7 +111,9 @@ def test_small_batches_do_not_favour_short_episodes(mode):
     assert abs(steps / 600 - 5) < 4 * 4 / 600**0.5
 
 
-@pytest.mark.parametrize("how", ["sync", "subprocess", "instance", "vector"])
+@pytest.mark.parametrize(
+    "how", ["sync", pytest.param("subprocess", marks=pytest.mark.slow), "instance", "vector"]
+)
 @pytest.mark.parametrize("source", ["np_random", "numpy", "python", "own"])
 def test_a_batch_depends_on_its_seed_alone_and_shares_no_stream(source, how):
     make = partial(Dice, source)
@@ -217,7 +220,7 @@ def test_a_rare_cost_is_not_refused():
 
 def test_with_no_limit_and_no_cost_c_is_g():
     with pytest.warns(UserWarning, match="C is taken to be G"):
-        result = train_policy("CartPole-v1", budget=Budget(steps=3000))
+        result = train_policy("CartPole-v1", algorithm="ppo_cvar", budget=Budget(steps=3000))
     with pytest.warns(UserWarning, match="C is taken to be G"):
         again = evaluate_policy(result.policy, "CartPole-v1", episodes=50)
     for found in (result.assessment, again):
