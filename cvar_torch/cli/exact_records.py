@@ -164,6 +164,7 @@ def _of_plain_run(table: Table, policy: TablePolicy, risk: Risk) -> Record:
     if any(limit.has_threshold for limit in risk.limits):
         best, value = exact.solve(table, risk.alpha, risk.limit), figures["cvar"]
         optimum = _against(figures, best.feasible, best.expected_cost, best.least_cvar)
+        optimum |= _blind(table, policy, risk, figures["expected_cost"], optimum["optimum"])
     else:
         mean, value = (
             exact.solve_mean(table, risk.limit if risk.limits else None),
@@ -172,6 +173,19 @@ def _of_plain_run(table: Table, policy: TablePolicy, risk: Risk) -> Record:
         optimum = _against(figures, mean.feasible, mean.expected_cost, mean.least_mean_risk)
     limits = list(map(entry, risk.limits, [value], exact.kept(table, risk.limits, [value])))
     return figures | optimum | {"limits": limits, "conflict": [] if optimum["feasible"] else [0]}
+
+
+def _blind(
+    table: Table, policy: TablePolicy, risk: Risk, cost: float, optimum: float | None
+) -> Record:
+    """For a policy that ignores `spent`, the least that any such policy costs within the limit."""
+    blind = (policy.probability == policy.probability[:, :1]).all()
+    if not blind or risk.limit is None or optimum is None or cost <= optimum:
+        return {}
+    from cvar_torch.exact.blind import blind_bound  # It imports Numba, which `solve` does without.
+
+    bound = blind_bound(table, risk.alpha, risk.limit, most=cost + (cost - optimum))
+    return {} if bound is None else {"blind_bound": bound}
 
 
 def _against(

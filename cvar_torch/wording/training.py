@@ -64,7 +64,21 @@ def exact_lines(result: Record) -> list[str]:
     if _exactly_over(result):
         article = "a" if is_listed(result) else "the"
         line += f" This policy is over {article} limit, and the optimum is not."
-    return [line]
+    return [line, *_blind_lines(exact)]
+
+
+def _blind_lines(exact: Record) -> list[str]:
+    """How much of the gap no policy could close without seeing `spent`."""
+    if (bound := exact.get("blind_bound")) is None:
+        return []
+    share = (bound - exact["optimum"]) / (exact["expected_cost"] - exact["optimum"])
+    if share < 0.01:
+        return []
+    part = "most" if share > 0.5 else f"at least {int(100 * share)}%"
+    return [
+        f"This policy does not see spent, the risk cost so far. No such policy keeps the limit for "
+        f"less than {bound:.6g}, so {part} of the gap is the price of not seeing spent."
+    ]
 
 
 def is_over(kind: str, figures: Record, limit: float) -> bool:
