@@ -25,22 +25,26 @@ ROWS = (
     ("lambda", "beta", "Multiplier\n$\\lambda$", "#7b3294"),
 )
 """Each variable, with its step size, its label and its colour."""
+POINTS = 2000
 
 
 class Recorder(cvar_torch.Monitor):
-    """Keeps the four variables and their step sizes at every iteration."""
+    """Keeps the four variables and their step sizes, at about `POINTS` iterations."""
 
     def __init__(self):
         self.curves, self.first_theta = defaultdict(list), None
         Recorder.latest = self  # The command builds its own monitor.
 
     def step(self, trainer, step):
-        algorithm = trainer.algorithm
+        algorithm, iteration = trainer.algorithm, trainer.work.iterations
+        if (iteration - 1) % max(trainer.budget.iterations // POINTS, 1):
+            return
         (constraint,) = algorithm.constraints
         theta = torch.nn.utils.parameters_to_vector(algorithm.policy.parameters()).detach()
         if self.first_theta is None:
             self.first_theta = theta
         values = {
+            "iteration": iteration,
             "xi": constraint.var.xi,
             "psi": constraint.cvar.psi,
             "theta": (theta - self.first_theta).norm().item(),
@@ -63,7 +67,7 @@ def draw(runs, path):
     figure = Figure(figsize=(10, 9), layout="constrained")
     axes = figure.subplots(len(ROWS) + 1, len(runs), sharex="col")
     for (title, curves), (*panels, sizes) in zip(runs.items(), axes.T, strict=True):
-        iterations = range(1, len(curves["xi"]) + 1)
+        iterations = curves["iteration"]
         for panel, (name, size, label, colour) in zip(panels, ROWS, strict=True):
             panel.plot(iterations, curves[name], color=colour, linewidth=1)
             panel.set_ylabel(label)

@@ -250,7 +250,8 @@ class Algorithm(ReleasedAlgorithm, Stateful):
             self.policy.normaliser.update(torch.cat(self.seen), forget)
         if self.recalled and (memory := self.policy.memory) is not None:
             memory.normaliser.update(memory.summary(torch.cat(self.recalled)))
-        self.seen, self.recalled = [], []
+        self.seen.clear()
+        self.recalled.clear()
         for _ in range(ticks):
             self.clock.tick(self.steering.used)
         self.iterations += 1
@@ -273,7 +274,7 @@ class Algorithm(ReleasedAlgorithm, Stateful):
         """The weights of the loss, as a mean over `episodes`."""
         lagrangian, parts = self.lagrangian, self.parts
         unit = 1 / (episodes * (lagrangian.scales.cost_spread if parts.normalise else 1.0))
-        _, *risk = (unit * lagrangian.prices()).tolist()
+        risk = [unit * price for price in lagrangian.prices().tolist()[1:]]
         entropy = temperature = unit * lagrangian.temperature()
         spec = self.policy.spec
         if (spec.continuous or spec.amounts) and parts.remedies.exploration is not None:

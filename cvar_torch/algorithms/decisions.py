@@ -20,6 +20,7 @@ from cvar_torch.policies.memory import LONGEST_RUN, runs_of
 from cvar_torch.sampling.base import Credit
 from cvar_torch.sampling.steps.trace import BLOCK, Rows, StepCredit
 from cvar_torch.sampling.table.cells import TableBatch
+from cvar_torch.sampling.table.credit_kernels import at_prices, mean_entropy
 from cvar_torch.sampling.table.trace import TableCredit
 
 SEQUENCE = 16
@@ -28,6 +29,7 @@ RUN_BLOCK = 8 * BLOCK
 """Episodes are unrolled side by side, which pays only if there are many."""
 BURIED = 0.01
 """Forced first steps push an action's probability no lower than this."""
+NO_BONUS = torch.zeros(())
 
 
 class Scores(NamedTuple):
@@ -176,10 +178,10 @@ class TableDecisions(Decisions):
     def __init__(self, credit: TableCredit, objective: Objective) -> None:
         self.batch, self.objective, prices = credit.trace.batch, objective, objective.weights
         counts, starts = credit.counts, credit.starts
-        advantage, visits = counts[:, :, : len(prices)] @ prices, counts[:, :, len(prices)]
+        advantage, visits = at_prices(counts, prices), counts[:, :, len(prices)]
         if starts is not None:
             advantage += _of_forced_steps(starts, visits, prices, self.batch)
-        self.advantage, self.visits = self._tensor(advantage), visits @ np.ones((len(visits.T), 1))
+        self.advantage, self.visits = self._tensor(advantage), visits
 
     def scores(self) -> Scores:
         """See `Decisions.scores`. The first call uses the evaluation that was made for sampling."""
@@ -189,10 +191,13 @@ class TableDecisions(Decisions):
         log_p, batch.graph = batch.graph, None
         if log_p is None:
             log_p = self._tensor(batch.logarithms)
-        surprise = -self.visits * batch.probabilities * batch.logarithms
-        self.entropy = float(surprise.sum() / max(self.visits.sum(), 1e-300))
+        self.entropy = mean_entropy(self.visits, batch.probabilities, batch.logarithms)
+        if not (objective.entropy or objective.barrier):
+            return Scores(log_p, NO_BONUS)
+        visits = self.visits @ np.ones((len(self.visits.T), 1))
+        surprise = -visits * batch.probabilities * batch.logarithms
         # The entropy has the gradient of -sum(p log p * log p), with that product held fixed.
-        held = objective.entropy * surprise + objective.barrier * self.visits * batch.cells.uniform
+        held = objective.entropy * surprise + objective.barrier * visits * batch.cells.uniform
         return Scores(log_p, (self._tensor(held) * log_p).sum())
 
     def _tensor(self, array: Floats) -> Tensor:

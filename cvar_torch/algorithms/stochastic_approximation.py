@@ -1,13 +1,16 @@
 """PG-CVaR-SA."""
 
 import math
+from typing import Any
 
 from torch import Tensor
 
 from cvar_torch.algorithms.base import Algorithm, Step
-from cvar_torch.algorithms.batch import Batch
-from cvar_torch.algorithms.decisions import Decisions
+from cvar_torch.algorithms.decisions import Decisions, decisions_of
+from cvar_torch.algorithms.experience import assign_credit, collect, fit_baseline
 from cvar_torch.algorithms.support import Support
+from cvar_torch.baselines import MeanBaseline
+from cvar_torch.policies import Levels, Policy
 from cvar_torch.risk.estimators import RecursiveCVaR, RecursiveVaR
 from cvar_torch.sampling.base import Pace, Sampler
 from cvar_torch.schedules import Decay
@@ -39,16 +42,30 @@ class StochasticApproximation(Algorithm):
         """See `Algorithm.pace`."""
         return super().pace(sampler)._replace(iterations=100_000)
 
+    def start(self, sampler: Sampler, policy: Policy, *arguments: Any, **options: Any) -> None:
+        """See `Algorithm.start`.
+
+        Every episode of a table evaluates the policy at each level of `spent`. So the levels are
+        dropped if neither the policy nor the baseline tells them apart.
+        """
+        super().start(sampler, policy, *arguments, **options)
+        spec = policy.spec
+        if spec.menu and not spec.budget_aware and type(self.baseline) is MeanBaseline:
+            policy.spec = spec.with_levels([Levels()] * len(spec.all_levels))
+
     def step(self, most_episodes: float = math.inf) -> Step:
         """One episode, and one update of each estimate. All four go by the xi from before it."""
-        episode = Batch(self, 1)
-        (decisions,) = episode.decisions()
+        episode = collect(self, 1)
+        credit = assign_credit(self, episode.first)
+        decisions = decisions_of(credit, self.objective(1))
+        fit_baseline(self, credit)
         v, variance = self.step_cvar(episode.outcomes)
         self.step_var(episode.outcomes)
         self.clear_gradients()
         self.loss(decisions).backward()
         norm = self.step_theta()
-        self.step_lambda(episode.outcomes)
+        self.step_multipliers(episode.outcomes)
+        self.finish_iteration()
         return Step(episode.outcomes, v, variance, decisions.entropy, norm)
 
     def loss(self, decisions: Decisions) -> Tensor:

@@ -26,6 +26,8 @@ class MeanBaseline(Baseline):
     def __init__(self) -> None:
         super().__init__()
         self.register_buffer("further", torch.zeros(0), persistent=False)
+        self._sums: list[float] = []
+        """Those of the latest credit's scores, and their number."""
 
     def start(self, sampler: Sampler, policy: Policy) -> None:
         """See `Baseline.start`."""
@@ -36,16 +38,20 @@ class MeanBaseline(Baseline):
         """See `Baseline.credit`."""
         assert episodes.trace is not None
         excess = [f(episodes.risk_costs[:, f.column]) - f.base for f in as_payoffs(xi)]
-        means = [self.cost, self.excess, *self.further.tolist()]
+        means = [self.cost, self.excess, *(self.further.tolist() if len(excess) > 1 else ())]
         scores = np.column_stack([episodes.cost, *excess]) - means
-        scores += episodes.capped[:, None] * penalty
-        weight = np.ones(len(scores)) if episodes.weight is None else episodes.weight
-        self._sums = np.append(weight @ scores, len(scores))
+        if episodes.outcomes.capped:
+            scores += episodes.capped[:, None] * penalty
+        count, weight = len(scores), episodes.weight
+        if weight is None and count == 1:
+            self._sums[:] = *scores[0].tolist(), count
+        else:
+            self._sums[:] = *(np.ones(count) if weight is None else weight) @ scores, count
         return episodes.trace.spread(scores)
 
     def learn(self, credit: Credit, rate: float, seed: int, epochs: int = 1) -> None:
         """See `Baseline.learn`."""
-        cost, excess, *further, count = ranks.total(self._sums)
+        cost, excess, *further, count = ranks.total(np.array(self._sums)).tolist()
         self.cost += rate * cost / count
         self.excess += rate * excess / count
         if further:

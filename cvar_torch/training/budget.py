@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -94,6 +95,8 @@ class Work:
 
     def add_own(self, samples: Sequence[Outcomes]) -> None:
         """Count the episodes that each process has run by itself."""
+        if not samples and ranks.size() == 1:
+            return
         own = np.array([(0, 0, 0), *((x.count, x.steps, x.capped) for x in samples)], np.float64)
         episodes, steps, capped = map(int, ranks.total(own.sum(0)))
         self.episodes += episodes
@@ -159,7 +162,7 @@ class Spending:
     def left(self) -> BudgetLeft:
         """What is left of the whole budget."""
         work, budget = self.work, self.budget
-        steps = work.episodes_left(replace(budget, episodes=None), 1.0)
+        steps = work.episodes_left(without(budget, "episodes"), 1.0)
         episodes = (budget.episodes or math.inf) - work.episodes
         return BudgetLeft(steps, max(episodes, 0), share_used(work, budget))
 
@@ -211,7 +214,17 @@ def training_part(
     )
 
 
+@lru_cache(maxsize=16)
+def without(budget: Budget, name: str) -> Budget:
+    """The budget with no limit of one kind. Every iteration asks, and a new one is checked."""
+    return replace(budget, **{name: None})
+
+
 def share_used(work: Work, budget: Budget) -> float:
     """How far the work has gone towards the nearest of the budget's limits, from 0 to 1."""
-    limits = vars(budget).items()
-    return max((getattr(work, name) / most for name, most in limits if most), default=0.0)
+    return max(
+        work.episodes / (budget.episodes or math.inf),
+        work.steps / (budget.steps or math.inf),
+        work.seconds / (budget.seconds or math.inf),
+        work.iterations / (budget.iterations or math.inf),
+    )

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from enum import Enum
 from functools import partial
 from typing import Any
@@ -16,7 +16,7 @@ from cvar_torch.policies import Levels, Policy
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.seeds import derive, seeded
-from cvar_torch.training.budget import Sizes, Spending, Work, share_used, training_part
+from cvar_torch.training.budget import Sizes, Spending, Work, share_used, training_part, without
 from cvar_torch.training.courses import course_for
 from cvar_torch.training.courses.base import Attempt
 from cvar_torch.training.courses.restarts import Stall
@@ -134,16 +134,17 @@ class Trainer:
     def iterate(self) -> Step:
         """One iteration of the algorithm, and whatever follows from it."""
         algorithm, work, budget = self.algorithm, self.work, self.training_budget
+        spending = self.spending
         if (seen := self.shifting.adapt(algorithm, work, budget)) is not None:
             self._count(seen)
-        used = share_used(work, replace(budget, iterations=None))
+        used = share_used(work, without(budget, "iterations"))
         self.began = used if self.began is None else self.began
         steering = Steering(
             tuple(map(self.course.target, range(len(algorithm.constraints)))),
             budget.episodes or math.inf,
             budget.steps or math.inf,
             max(used - self.began, 0.0) / max(1 - self.began, 1e-9),
-            self.spending.left,
+            spending.left,
             self.course.exploring,
             self.cloned and not self.attempt,
         )
@@ -155,8 +156,8 @@ class Trainer:
         work.iterations += 1
         work.tick(agree=self.budget.seconds is not None)
         self.shifting.earn(step.outcomes)
-        self.course.advance(step.outcomes, algorithm.clock.time - time, self.spending)
-        if (attempt := self.course.next_attempt(self.attempt, self.spending)) is not None:
+        self.course.advance(step.outcomes, algorithm.clock.time - time, spending)
+        if (attempt := self.course.next_attempt(self.attempt, spending)) is not None:
             self._start_anew(attempt)
         return step
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -75,14 +76,14 @@ class Cells:
     @staticmethod
     def key_of(policy: Policy) -> tuple[object, ...]:
         """All that the encoding depends on."""
-        spec = policy.spec
+        spec, sharpness = policy.spec, policy.sharpness
         return (
             spec.all_levels,
             spec.budget_aware,
             spec.horizon,
             spec.phases,
-            policy.device,
-            policy.sharpness.dtype,
+            sharpness.device,
+            sharpness.dtype,
         )
 
 
@@ -105,7 +106,8 @@ class TableBatch:
     @staticmethod
     def of(policy: Policy, cells: Cells, with_graph: bool) -> "TableBatch":
         """The policy at every cell."""
-        with torch.set_grad_enabled(with_graph):
+        as_wanted = torch.is_grad_enabled() == with_graph
+        with nullcontext() if as_wanted else torch.set_grad_enabled(with_graph):
             log_probabilities = policy.log_probabilities(cells.inputs, cells.mask)
         logarithms = np.array(log_probabilities.numpy(force=True), np.float64, order="C")
         probabilities = np.exp(logarithms)

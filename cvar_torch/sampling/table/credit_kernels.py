@@ -87,3 +87,26 @@ def update_means(
             for slot in range(counts.shape[1]):
                 total += counts[cell, slot, first + column]
             values[cell, column] += (total - known * values[cell, column]) / visits[cell]
+
+
+@compiled
+def mean_entropy(visits: Floats, probabilities: Floats, logarithms: Floats) -> float:
+    """The policy's entropy, averaged over `visits`. All three are `[cells, slots]`."""
+    total = count = 0.0
+    for cell in range(len(visits)):
+        seen = visits[cell].sum()
+        count += seen
+        for slot in range(visits.shape[1] if seen else 0):
+            total -= seen * probabilities[cell, slot] * logarithms[cell, slot]
+    return total / max(count, 1e-300)
+
+
+@compiled
+def at_prices(counts: Floats, prices: Floats) -> Floats:
+    """Each choice's advantages added up at the `prices`: `[cells, slots]`, in Fortran's order."""
+    total = np.zeros((counts.shape[1], len(counts))).T
+    for cell in range(len(counts)):
+        for slot in range(counts.shape[1]):
+            for column in range(len(prices)):
+                total[cell, slot] += counts[cell, slot, column] * prices[column]
+    return total

@@ -199,13 +199,20 @@ def run_from(
 
 
 @compiled
-def spread_scores(path: Ints, length: Indices, scores: Floats, counts: Floats) -> None:
-    """Add each episode's row of `scores` to the `counts` of every choice that it made."""
-    step = 0
+def spread_scores(
+    path: Ints, length: Indices, scores: Floats, weight: Floats, counts: Floats
+) -> None:
+    """Add each episode's row of `scores`, and a visit, to the `counts` of every choice it made.
+
+    Both are multiplied by its `weight`, unless that is empty.
+    """
+    step, columns = 0, scores.shape[1]
     for episode in range(len(length)):
+        w = weight[episode] if len(weight) else 1.0
         for _ in range(length[episode]):
-            for column in range(scores.shape[1]):
-                counts[path[step, 0], column] += scores[episode, column]
+            for column in range(columns):
+                counts[path[step, 0], column] += w * scores[episode, column]
+            counts[path[step, 0], columns] += w
             step += 1
 
 

@@ -44,22 +44,22 @@ class TableTrace(Trace):
     forced: bool = False
     """Whether first actions were forced. Those steps' choices are counted on from the last one."""
 
-    @cached_property
+    @property
     def path(self) -> kernels.Ints:
         """Each step's choice and row, episode after episode."""
-        if self.group is None:
-            return self.steps
+        return self.steps if self.group is None else self._unrolled
+
+    @cached_property
+    def _unrolled(self) -> kernels.Ints:
+        assert self.group is not None
         chain, entries = self.batch.cells.chain, entries_in(self.steps)
         length = self.episodes.length
         return chain_kernels.unroll(entries, self.group, length, chain.choice, chain.row)
 
     def spread(self, scores: Floats) -> TableCredit:
         """See `Trace.spread`."""
-        columns = np.column_stack([scores, np.ones(len(scores))])
-        if self.episodes.weight is not None:
-            columns *= self.episodes.weight[:, None]
-        counts = np.zeros((self.batch.probabilities.size << self.forced, columns.shape[1]))
-        kernels.spread_scores(self.path, self.episodes.length, columns, counts)
+        counts = np.zeros((self.batch.probabilities.size << self.forced, scores.shape[1] + 1))
+        kernels.spread_scores(self.path, self.episodes.length, scores, self._weight, counts)
         return self._credit(counts)
 
     def cost_to_go(self, values: Floats, xi: Payoffs, decay: float, penalty: Floats) -> TableCredit:
@@ -80,7 +80,7 @@ class TableTrace(Trace):
                 episodes.length,
                 np.ascontiguousarray(episodes.risk_costs.T),
                 episodes.capped,
-                kernels.NOTHING if episodes.weight is None else episodes.weight,
+                self._weight,
                 np.tile(values, (2, 1)) if self.forced else values,
                 tuple((f.column, float(f.knot), float(f.slope), float(f.jump)) for f in payoffs),
                 decay,
@@ -89,10 +89,13 @@ class TableTrace(Trace):
             )
         return self._credit(counts)
 
+    @property
+    def _weight(self) -> Floats:
+        return kernels.NOTHING if self.episodes.weight is None else self.episodes.weight
+
     def _credit(self, counts: Floats) -> TableCredit:
-        return TableCredit(
-            self, *counts.reshape(-1, *self.batch.probabilities.shape, counts.shape[1])
-        )
+        counts = counts.reshape(-1, *self.batch.probabilities.shape, counts.shape[1])
+        return TableCredit(self, counts[0], counts[1] if self.forced else None)
 
 
 def entries_in(steps: kernels.Ints) -> chain_kernels.Entries:
