@@ -12,6 +12,7 @@ compat.install()
 # Imported on first use, so that reading a table or solving one does not load PyTorch.
 _HOMES = {
     "Budget": "cvar_torch.training.budget",
+    "Decider": "cvar_torch.callbacks.decider",
     "Episode": "cvar_torch.policies.episode",
     "GymEnvironment": "cvar_torch.envs.gym",
     "InputError": "cvar_torch.errors",
@@ -19,6 +20,7 @@ _HOMES = {
     "STOP": "cvar_torch.training.trainer",
     "Simulator": "cvar_torch.envs.simulator",
     "Transition": "cvar_torch.envs.simulator",
+    "as_environment": "cvar_torch.callbacks.environment",
     "batched": "cvar_torch.rules",
     "build_table": "cvar_torch.envs.table_builder",
     "evaluate_policy": "cvar_torch.api",

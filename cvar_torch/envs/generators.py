@@ -25,7 +25,7 @@ NUMPY_GENERATORS = (np.random.BitGenerator, np.random.RandomState)
 EMPTY = (str, bytes, NoneType, ModuleType, FrameType, CodeType, GetSetDescriptorType)
 OPAQUE = (
     *("cvar_torch.inspection.", "cvar_torch.pools.", "cvar_torch.sampling."),
-    *("logging", "matplotlib", "numba"),
+    *("cvar_torch.callbacks.pausing", "logging", "matplotlib", "numba"),
 )
 """The objects of these modules are no part of an environment, and lead to much else."""
 SAMPLE = 16

@@ -56,6 +56,7 @@ class Rules:
         """The failure for an exception in the user's code."""
         old = where == "reset()" and isinstance(error, TypeError) and "'seed'" in str(error)
         cure = f".{OLD_API}" if old else ""
+        cure += f"\n{error.model_traceback}" if hasattr(error, "model_traceback") else ""
         return EnvironmentFailure(
             f"{self.name} raised {type(error).__name__} in {where} at step {step}: {error}{cure}"
         )
