@@ -10,6 +10,8 @@ from hydra.utils import get_object, instantiate
 from cvar_torch.cli.messages import unknown_setting
 from cvar_torch.errors import CvarTorchError, InputError
 
+HYDRAS_KEYS = ("_target_", "_partial_", "_convert_", "_recursive_")
+
 
 def section(key: str, node: Any, known: Collection[str]) -> dict[str, Any]:
     """A section of plain settings, all of which must be `known`. `key` is empty at the top."""
@@ -48,9 +50,27 @@ def factory(key: str, node: Any, supplied: int = 0) -> "partial[Any] | None":
             f"{key}._target_: cannot import {target}: {str(cause).splitlines()[0].rstrip('.')}. "
             "It must be like my_module.MyClass, with the module installed or in the current folder."
         ) from error
-    bound: partial[Any] = instantiate(settings, _partial_=True, _convert_="all")
+    bound: partial[Any] = _built(key, settings | {"_partial_": True})
     _check_signature(key, bound, supplied)
     return bound
+
+
+def _built(key: str, node: Any) -> Any:
+    """As `instantiate`, which would resolve a `${...}` again that an escape had left as text."""
+    if "${" not in repr(node) and "???" not in repr(node):
+        whole = isinstance(node, dict | list)
+        return instantiate(node, _convert_="all") if whole else node
+    if isinstance(node, list):
+        return [_built(key, item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if "_target_" not in node:
+        return {name: _built(f"{key}.{name}", item) for name, item in node.items()}
+    own = {name: item for name, item in node.items() if name not in HYDRAS_KEYS}
+    own = _built(key, own) if node.get("_recursive_", True) else own
+    target = instantiate({"_target_": node["_target_"]}, _partial_=True)
+    bound = partial(target, *own.pop("_args_", ()), **own)
+    return bound if node.get("_partial_") else call(key, bound)
 
 
 def takes(node: dict[str, Any], name: str) -> bool:

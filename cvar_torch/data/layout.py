@@ -10,7 +10,7 @@ from typing import Any
 from cvar_torch import checks
 from cvar_torch.data.columns import fitting
 from cvar_torch.data.dates import is_compact_date, is_date
-from cvar_torch.data.numbers import counts_rows, is_missing, is_number
+from cvar_torch.data.numbers import counts_rows, is_missing, is_number, whole_numbers
 from cvar_torch.data.options import listed
 from cvar_torch.data.sheet import DELIMITERS, Row, Sheet, key, some
 from cvar_torch.errors import InputError
@@ -18,6 +18,7 @@ from cvar_torch.errors import InputError
 DATE_NAME = re.compile(r"date|datum|time|fecha|^(day|month|year|period|jahr|monat|tag|data)$")
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|count)\b", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[%$€£].{0,8}|(EUR|USD|GBP|DKK|CHF)(/\w+)?|units?|", re.I)
+_GROUPED = re.compile(r"(^|,)\D?\d{1,3},\d{3}(\.\d+)?(,|$)")
 _NO_DELIMITER = "\x1f"
 _SHAPE = str.maketrans("023456789", "1" * 9)
 
@@ -213,12 +214,31 @@ def _widen(sheet: Sheet, top: int, below: list[list[str]], kinds: list[str]) -> 
     """Account for rows that have one cell more than the header."""
     commas = sheet.delimiter == "," and len(kinds) == 2
     if len(below) > 2 and counts_rows([cells[0] for cells in below]):
-        sheet.header, sheet.levels = ["", *sheet.header], [(), *sheet.levels]  # As R writes.
+        sheet.name_rows()
     elif commas and "date" not in kinds and all(is_number(",".join(c)) for c in below[:20]):
         sheet.delimiter, kinds = _NO_DELIMITER, ["number"]
+    elif _has_row_names(sheet, [cells for cells in below if _is_data(cells, kinds)], kinds[0]):
+        sheet.name_rows()
     elif commas:
         sheet.fail(top, "the header names one column, and the rows below it have two.")
     return kinds
+
+
+def _has_row_names(sheet: Sheet, rows: list[list[str]], kind: str) -> bool:
+    """Whether the extra cell is an index, as R writes one, and not half of a number."""
+    firsts = [cells[0] for cells in rows]
+    dated = any(_kind(cell) == "date" for cells in rows[:1] for cell in cells[1:2])
+    if DATE_NAME.search(key(sheet.header[0])) and not dated:
+        return False
+    if sheet.delimiter == ",":
+        if any(re.fullmatch(r"0\d+(\.\d+)?", cell) for cells in rows for cell in cells[2:]):
+            return False
+        if kind != "date" and all(_GROUPED.search(",".join(cells[1:])) for cells in rows):
+            return False
+    if kind == "number":
+        numbers = whole_numbers(firsts) if firsts else None
+        return len(rows) > 2 and numbers is not None and all(a < b for a, b in pairwise(numbers))
+    return kind == "date" or len(set(firsts)) == len(firsts)
 
 
 def _data_rows(sheet: Sheet, top: int, kinds: list[str], later: list[Row]) -> Iterator[Row]:

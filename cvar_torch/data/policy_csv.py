@@ -103,7 +103,8 @@ def _base(table: Table) -> Table:
 
 
 def _costs(table: Table) -> list[str | None]:
-    return [None, "cost", "risk_cost", *table.risk_costs]
+    named = ["cost", "risk_cost", *table.risk_costs, *dict(table.headings)]
+    return [None, *dict.fromkeys(named)]
 
 
 def _in_order(policy: TablePolicy, costs: list[str | None]) -> TablePolicy:
@@ -130,9 +131,11 @@ def _axes(sheet: Sheet, found: dict[str, int], known: list[str], strict: bool) -
 
     If `strict`, a sum that is not `known` is refused, not passed over.
     """
-    names, axes = {key(name): name for name in known}, {}
+    names, axes = {key(name): name for name in reversed(known)}, {}
     for cell, position in found.items():
-        if key(cell) in names:
+        if sheet.header[position] in known:
+            axes[sheet.header[position]] = position
+        elif key(cell) in names:
             axes[names[key(cell)]] = position
         elif strict and key(cell).startswith("spent"):
             sums = [name for name in known if name != "step"]

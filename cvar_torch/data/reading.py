@@ -19,7 +19,10 @@ from cvar_torch.errors import InputError
 MISSING_CODES = (-999.0, -999.9, -999.99, -9999.0, -99999.0)
 MISSING_RETURN = -99.99
 LARGEST_VALUE = 1e15
-_VALUE_WORDS = {"amount", "cost", "loss", "paid", "incurred", "damage", "price", "preis", "lmp"}
+_PRICE_WORDS = {"price", "preis", "prix", "precio", "lmp", "lbmp", "rrp", "close"}
+_CLAIM_WORDS = {"amount", "cost", "loss", "paid", "incurred", "damage"}
+_VALUE_WORDS = {"claims": _CLAIM_WORDS, "values": _CLAIM_WORDS | _PRICE_WORDS}
+"""What gives a reason to offer a column for a role. The other roles take prices."""
 
 
 class Values(NamedTuple):
@@ -185,13 +188,16 @@ class Reading:
         dated = (columns.called_date(name) for name in sheet.header)
         if not options and ("number", False) not in zip(self.kinds, dated, strict=True):
             return InputError(f"{sheet.name} has no column of numbers. {columns.listing(sheet)}")
-        likely = [i for i in options if words(sheet.header[i]) & _VALUE_WORDS] or options
-        example = setting("column", columns.name_for(sheet, likely[0])) if options else ""
-        if example and len(options) > 1 and self.role in ("claims", "values"):
+        telling = _VALUE_WORDS.get(self.role, _PRICE_WORDS)
+        likely = [i for i in options if self.assets or words(sheet.header[i]) & telling]
+        example = (
+            f", as in {setting('column', columns.name_for(sheet, likely[0]))}" if likely else ""
+        )
+        if len(options) > 1 and self.role in ("claims", "values"):
             example += ". A list of columns, as in env.column=[A,B], is added up"
         return InputError(
             f"Which column of {sheet.name}? Say env.column=NAME, with a part of its name or its "
-            f"number{f', as in {example}' * bool(example)}. {columns.listing(sheet)}"
+            f"number{example}. {columns.listing(sheet)}"
         )
 
     def values(self, chosen: list[int], names: list[str]) -> Values:

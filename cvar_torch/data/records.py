@@ -1,10 +1,11 @@
 """Files whose columns have fixed names: tables and policies."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from difflib import get_close_matches
 
-from cvar_torch.data.numbers import is_number
+from cvar_torch.data.numbers import counts_rows, is_number
 from cvar_torch.data.sheet import DELIMITERS, Row, Sheet, key, some
 from cvar_torch.errors import InputError
 
@@ -34,6 +35,10 @@ def read_records(
         sheet.notes.append(f"There is no header, so the columns are {', '.join(sheet.header)}.")
     else:
         top = _find_header(sheet, wanted | dict(aliases or {}))
+        below = [cells for line, cells in sheet.head(sheet.delimiter) if line > top]
+        wider = len(below) > 1 and all(len(cells) == sheet.widths[top] + 1 for cells in below)
+        if wider and counts_rows([cells[0] for cells in below]):
+            sheet.name_rows()
     found: dict[str, int] = {}
     for position, cell in enumerate(sheet.header):
         if (column := wanted.get(_bare(cell))) and found.setdefault(column, position) != position:
@@ -53,9 +58,11 @@ def read_records(
             if get_close_matches(_bare(cell), [key(column), *column.split("_")], cutoff=0.75):
                 sheet.fail(top, f"is {cell!r} meant to be {column}? Rename it or remove it.")
     if others:
+        stems = Counter(map(without_unit, rest.values()))
         for position, cell in rest.items():
-            if found.setdefault(without_unit(cell), position) != position:
-                found.setdefault(cell, position)
+            alone = stems[without_unit(cell)] == 1 and without_unit(cell) not in found
+            if found.setdefault(without_unit(cell) if alone else cell, position) != position:
+                found.setdefault(f"{cell} (column {position + 1})", position)
     elif rest:
         sheet.notes.append(f"Columns not used: {some(list(rest.values()))}.")
 

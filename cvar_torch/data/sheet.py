@@ -121,6 +121,11 @@ class Sheet:
         self.columns = [cells[i::width] for i in range(width)]
         self.content.text, self.content.grid = b"", None
 
+    def name_rows(self) -> None:
+        """Give the first column, which the header leaves out as R does, an empty name."""
+        self.header, self.levels = ["", *self.header], [(), *self.levels]
+        self.notes.append("The header is one cell short, so the first column labels the rows.")
+
     def keep(self, rows: Sequence[int]) -> None:
         """Keep these stored rows alone. The caller accounts for the others."""
         self.columns = [[cells[row] for row in rows] for cells in self.columns]

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,7 @@ def load_table(
     if "%" in rows.header[found["probability"]] and numbers["probability"].max() > 1:
         numbers["probability"] /= 100
         rows.notes.append("The probabilities are in percent, as their header says.")
-    if key(rows.header[found["cost"]]).startswith("reward"):
+    if rewards := key(rows.header[found["cost"]]).startswith("reward"):
         numbers["cost"] = 0.0 - numbers["cost"]
         rows.notes.append("The file has rewards, so the cost is minus the reward.")
     rows.columns = []
@@ -61,6 +62,8 @@ def load_table(
         name=name,
         where=rows.where,
     )
+    costs = ["cost"] * (not rewards) + ["risk_cost"] * ("risk_cost" in found) + named
+    table = replace(table, headings=tuple((rows.header[found[cost]], cost) for cost in costs))
     base = table.timeline.base if table.timeline else table
     terminal = base.states[base.size :]
     lines = [

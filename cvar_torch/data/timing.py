@@ -23,6 +23,9 @@ _END_WORDS = {"end", "ending", "ended", "he", "bis", "ende", "fin", "fine", "to"
 _START_WORDS = {"start", "starting", "begin", "beginning", "hb", "von", "anfang", "debut", "from"}
 _LOSS_NAME = re.compile(r"loss|occur|accident|incident|event|schadent?a|schadend|sinistre")
 _LATER_NAME = re.compile(r"report|notif|paid|pay|clos|settl|updat")
+_UPKEEP_NAME = re.compile(r"updat|modif|export|extract|valuat|asof")
+MOST_STRETCH, FEWEST_TO_SPAN = 1.15, 20
+"""Losses that start sparsely may span this many times as long as the file's other dates."""
 
 
 class Times(NamedTuple):
@@ -47,7 +50,7 @@ def read_times(
         if kinds.count("number") > 1 and (months := calendars.dotted_months(sheet.columns[column])):
             sheet.columns[column], kinds[column] = months, "date"
     named = [find(sheet, "date_column", name) for name in listed(given)]
-    if not (columns := named or _date_columns(sheet, kinds, free, role)):
+    if not (columns := named or _date_columns(sheet, kinds, free, role, dayfirst)):
         for column in free if role not in ("claims", "values") else ():
             _refuse_unread_dates(sheet, column, kinds[column])
         return None
@@ -181,7 +184,9 @@ def _is_years(sheet: Sheet, column: int) -> bool:
     return bool(values.max() < 10_000 and (values.min() < 9_000 or not is_date(cells[0], True)))
 
 
-def _date_columns(sheet: Sheet, kinds: list[str], free: list[int], role: str) -> list[int]:
+def _date_columns(
+    sheet: Sheet, kinds: list[str], free: list[int], role: str, dayfirst: bool | None
+) -> list[int]:
     """The column of dates that change, or else the columns of year, month and day."""
     numbers = [i for i in free if kinds[i] == "number"]
     if kinds.count("number") > 1:
@@ -199,7 +204,7 @@ def _date_columns(sheet: Sheet, kinds: list[str], free: list[int], role: str) ->
         elif role != "hours":  # Dates among the assets are each asset's own, and checked as such.
             own = range(min(numbers, default=0), max(numbers, default=0))
             rivals = rivals[:1] + [i for i in rivals[1:] if i not in own]
-        chosen = _one_of(sheet, rivals, role)
+        chosen = _one_of(sheet, rivals, role, dayfirst)
         is_year = kinds[chosen] == "number"
         return calendars.calendar_columns(sheet, chosen, free) if is_year else [chosen]
     if kinds.count("number") > 1:
@@ -227,7 +232,7 @@ def _other_year(sheet: Sheet, column: int, dates: list[int]) -> bool:
     return not any(all(year[-2:] in day for year, day in rows) for rows in pairs)
 
 
-def _one_of(sheet: Sheet, rivals: list[int], role: str) -> int:
+def _one_of(sheet: Sheet, rivals: list[int], role: str, dayfirst: bool | None) -> int:
     """The column of dates that the file shows to be the rows' own; or else the question."""
     if len(rivals) == 1:
         return rivals[0]
@@ -242,6 +247,8 @@ def _one_of(sheet: Sheet, rivals: list[int], role: str) -> int:
     if len(starts) == len(ends) and (role != "claims" or len(left) == 2):
         left = [i for i in left if i not in ends or i in starts]
     if all(_same_times(sheet, left[0], other) for other in left[1:]):
+        for other in rivals if role == "claims" else ():
+            _refuse_stretched(sheet, left[0], other, dayfirst)
         return left[0]
     which = "the day of each loss" if role == "claims" else "the time of each row"
     examples = [f"{names[i]!r} (such as {sheet.columns[i][0]})" for i in rivals]
@@ -251,6 +258,40 @@ def _one_of(sheet: Sheet, rivals: list[int], role: str) -> int:
         f"{sheet.name} has several columns of dates: {some(examples, 10)}. Which gives {which}? "
         f"Name it, as in {example}."
     )
+
+
+def _refuse_stretched(sheet: Sheet, loss: int, other: int, dayfirst: bool | None) -> None:
+    """A register of what came in during one year holds only stray losses of the years before."""
+    if other == loss or _UPKEEP_NAME.search(key(sheet.header[other])):
+        return
+    (own, unit), (theirs, their_unit) = (_days(sheet, i, dayfirst) for i in (loss, other))
+    if min(len(own), len(theirs)) < FEWEST_TO_SPAN:
+        return
+    offsets, shorter = (own - own.min()).astype(np.int64), np.ptp(theirs).astype(np.int64)
+    longer = offsets.max() + unit
+    opening = max(longer / 10, unit - 1)
+    sparse = (offsets < opening).mean() < opening / longer / 2
+    if sparse and longer > MOST_STRETCH * (shorter + their_unit) and own.min() < theirs.min():
+        first, second = (setting("date_column", name_for(sheet, i)) for i in (other, loss))
+        raise InputError(
+            f"{sheet.name} has several columns of dates, which span different times: "
+            f"{sheet.header[loss]!r} runs from {own.min()} to {own.max()}, and "
+            f"{sheet.header[other]!r} from {theirs.min()} to {theirs.max()}. If it lists the "
+            f"claims that came in during the shorter time, say {first}. If it lists every loss of "
+            f"the longer, say {second}."
+        )
+
+
+def _days(sheet: Sheet, column: int, dayfirst: bool | None) -> tuple[Dates, int]:
+    """The days of a column, if it is well filled, and how many days a cell stands for."""
+    cells = [cell for cell in sheet.columns[column] if not is_missing(cell)]
+    if len(cells) >= 0.9 * len(sheet.lines):
+        if (years := whole_numbers(cells)) is not None and years.max() < 9_000:
+            return (years - 1970).astype("datetime64[Y]").astype("datetime64[D]"), 366
+        for order in (True, False) if dayfirst is None else (dayfirst,):
+            with suppress(InputError):
+                return read_dates(sheet, cells, order).local.astype("datetime64[D]"), 1
+    return np.array([], "datetime64[D]"), 1
 
 
 def _same_times(sheet: Sheet, one: int, other: int) -> bool:

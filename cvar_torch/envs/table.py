@@ -65,6 +65,8 @@ class Table:
     """The named risk costs, by row."""
     timeline: Timeline | None = None
     """Set if the table was unrolled over a horizon."""
+    headings: tuple[tuple[str, str], ...] = ()
+    """How its file spells the name of a cost, such as with a unit, and that name."""
 
     @property
     def size(self) -> int:
@@ -104,6 +106,7 @@ class Table:
     def cost_column(self, name: str | None) -> Floats:
         """The cost of that name by row. None is C."""
         named = {"cost": self.cost, "risk_cost": self.risk_cost} | self.risk_costs
+        name = name if name is None or name in named else dict(self.headings).get(name, name)
         if name is not None and name not in named:
             raise InputError(f"{self.name} has no cost {name!r}. Its costs are {', '.join(named)}.")
         return self.risk_cost if name is None else named[name]

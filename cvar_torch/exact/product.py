@@ -106,6 +106,7 @@ class Product:
         for name, column in table.risk_costs.items():
             self._means[name] = len(dense)
             dense.append(lattice.mean(column[row]))
+        self._means |= {heading: self._means[name] for heading, name in table.headings}
         blocks, ends = [csr_array(np.array(dense))], lattice.row_ends
         self.sums: dict[Name, Sum] = {}
         for (name, cap), (count, overflow, _) in zip(caps.items(), stages, strict=True):

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from cvar_torch import checks
+from cvar_torch.data.policy_csv import protect
 from cvar_torch.envs.totals import SUM, Totals
 from cvar_torch.errors import CvarTorchError
 from cvar_torch.limits import Risk
@@ -131,9 +132,13 @@ def as_csv(spec: Spec, costs: tuple[str | None, ...], named: list[tuple[str, Pat
             *((heading, np.cumsum(added)) for heading, added in totals.items()),
         ]
         headings, values = zip(*columns, strict=True)
-        writer.writerows([headings] * (place == 0))
-        writer.writerows(zip(*(map(str, column) for column in values), strict=True))
+        writer.writerows([map(_cell, headings)] * (place == 0))
+        writer.writerows(zip(*(map(_cell, column) for column in values), strict=True))
     return text.getvalue().encode()
+
+
+def _cell(value: Any) -> str:
+    return protect(value) if isinstance(value, str) else str(value)
 
 
 @dataclass
