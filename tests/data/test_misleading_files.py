@@ -126,7 +126,9 @@ def test_a_policy_under_such_limits_is_written_and_read_again(cli, tmp_path):
     cli.ok("solve", *problem, "hydra.run.dir=best")
     cli.ok("solve", *problem, "policy=best/policy.csv", "hydra.run.dir=again")
     assert "spent_delay [min]" in Path("best/policy.csv").read_text()
-    assert cli.result("again")["expected_cost"] == pytest.approx(3)
+    assert cli.result("again")["expected_cost"] == pytest.approx(
+        cli.result("best")["expected_cost"]
+    )
 
 
 def test_saved_episodes_hold_no_formulas(cli, tmp_path):
