@@ -3,11 +3,12 @@
 import pytest
 
 LONGEST = """
-test_exporting test_cli_resume test_manual test_install test_released_runs test_importance
-test_training test_replay_training test_cli_scaling test_learning_quality test_model_runs
-test_examples test_rule_start test_memory test_gym_sampling test_cli_train test_reporting
-test_gym_independence test_devices test_clock test_cli_config test_totals test_ppo test_auto
-test_several_limits test_gym_carryover test_model_planning test_released_names test_pathwise
+test_exporting test_cli_resume test_training test_released_runs test_learning_quality test_manual
+test_cli_scaling test_rule_start test_replay_training test_install test_model_runs test_examples
+test_memory test_importance test_gym_sampling test_reporting test_cli_train test_gym_independence
+test_algorithm_steps test_totals test_devices test_ppo test_several_limits test_clock
+test_action_scales test_cli_config test_auto test_gym_carryover test_model_planning test_countdown
+test_released_names test_pathwise
 """.split()  # noqa: SIM905
 """These start first and in this order, so that no core waits for the other at the end.
 

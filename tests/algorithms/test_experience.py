@@ -40,6 +40,7 @@ def test_only_fitting_changes_the_critic_and_only_finishing_the_clock():
         assert (algorithm.clock.time, algorithm.iterations) == (1, 1)
 
 
+@pytest.mark.slow_except("PPO")
 @pytest.mark.parametrize("base", [PPO, MiniBatch])
 def test_a_subclass_that_overrides_step_lambda_is_called_once_an_iteration(base):
     calls = []

@@ -69,6 +69,7 @@ ENVIRONMENTS = {
 }
 
 
+@pytest.mark.slow_except("np_random")
 @pytest.mark.parametrize("env", ENVIRONMENTS.values(), ids=ENVIRONMENTS)
 def test_a_rule_that_is_cheaper_by_one_on_every_seed_is_so_with_no_width(env):
     def cheap(observation):
@@ -93,6 +94,7 @@ def test_paired_episodes_differ_from_each_other_and_from_the_rules_own_draws(noi
     assert stats.kstest(sums, stats.triang(0.5, 0, 2).cdf).pvalue > 1e-4
 
 
+@pytest.mark.slow_except("0.9")
 @pytest.mark.parametrize("shared", [0.0, 0.9, 0.995])
 def test_intervals_on_paired_episodes_hold_their_level(shared):
     """Lognormal costs, whose CVaR has a closed form, with correlated logarithms."""

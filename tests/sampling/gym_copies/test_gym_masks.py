@@ -70,6 +70,7 @@ def bumps(factory, **options):
         return sampler.outcomes(Policy(sampler.spec), 60, 0).mean_risk
 
 
+@pytest.mark.slow_except("ByMethod", "InObservation")
 @pytest.mark.parametrize(
     "make",
     [

@@ -23,7 +23,7 @@ def some_policy(case, **changes):
     return policy
 
 
-@pytest.mark.slow_except("routing-8000")
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "episodes"), [("routing", 8000), ("taxi", 300)])
 def test_exact_values_match_the_environments_own_episodes(name, episodes):
     if name == "taxi" and "is_rainy" not in inspect.signature(TaxiEnv).parameters:

@@ -74,7 +74,9 @@ for _mode in AutoresetMode:
     )
 
 
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize(
+    "way", [pytest.param(way, marks=[pytest.mark.slow] * (way == "async vector")) for way in WAYS]
+)
 def test_episodes_are_whole_with_no_dummy_step_and_no_lost_cost(way):
     env, options = WAYS[way]()
     episodes, _ = sample(env, 101, **options)
