@@ -72,14 +72,14 @@ def draw(runs, path):
             panel.plot(iterations, curves[name], color=colour, linewidth=1)
             panel.set_ylabel(label)
             if any(curves[size]):
-                sizes.semilogy(iterations, curves[size], color=colour)
-                end = iterations[-1], curves[size][-1]
-                sizes.annotate(size, end, (3, -3), textcoords="offset points", color=colour)
+                sizes.semilogy(iterations, curves[size], color=colour, label=size)
         panels[0].set_title(title)
         limit = curves["limit"][0]
         panels[1].axhline(limit, color="grey", linestyle="--")
         panels[1].annotate("limit K", (1, limit), (0, 4), textcoords="offset points", color="grey")
         sizes.set(xlabel="Iteration n", ylabel="Step sizes")
+        sizes.legend(ncols=len(ROWS), frameon=False, loc="upper right", columnspacing=1)
+        sizes.set_ylim(top=3 * sizes.get_ylim()[1])
         sizes.locator_params(axis="x", nbins=5)
     for panel in axes.flat:
         panel.spines[["top", "right"]].set_visible(False)
