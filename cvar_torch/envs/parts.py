@@ -1,9 +1,13 @@
 """The parts of a `Dict` or `Tuple` space, and where each lies in a flattened row."""
 
 from collections.abc import Iterator
+from functools import reduce
+from operator import getitem
 from typing import Any, NamedTuple
 
+import numpy as np
 from gymnasium import spaces
+from numpy.typing import NDArray
 
 
 class Part(NamedTuple):
@@ -46,3 +50,31 @@ def nested(space: Any, values: Iterator[Any]) -> Any:
     if isinstance(space, spaces.Tuple):
         return tuple(nested(part, values) for part in space.spaces)
     return next(values)
+
+
+def flattened(space: Any, value: Any) -> NDArray[np.float64]:
+    """As `spaces.flatten`, but a `Box` of whole numbers keeps any fractions, as a sampler does."""
+    if isinstance(space, spaces.Box | spaces.MultiBinary):
+        kind = np.promote_types(space.dtype, np.float32)
+        return np.asarray(value, kind).ravel().astype(np.float64)
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        own = ((part, reduce(getitem, path, value)) for path, part in leaves(space))
+        return np.concatenate([flattened(*pair) for pair in own])
+    return np.asarray(spaces.flatten(space, value), np.float64)
+
+
+def unflattened(space: Any, row: NDArray[Any]) -> Any:
+    """Undo `flattened`."""
+    if isinstance(space, spaces.Box | spaces.MultiBinary):
+        return typed(space, row).reshape(space.shape)
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        return nested(space, (unflattened(x.space, row[x.columns]) for x in parts_of(space)))
+    return spaces.unflatten(space, row)
+
+
+def typed(space: Any, numbers: NDArray[Any]) -> NDArray[Any]:
+    """Numbers in the space's type, unless that would cut off fractions or wrap them round."""
+    with np.errstate(invalid="ignore"):
+        cast = numbers.astype(space.dtype)
+    exact = space.dtype.kind == "f" and space.dtype != np.float16
+    return cast if exact or np.array_equal(cast, numbers) else numbers

@@ -20,7 +20,7 @@ import numpy as np
 from cvar_torch.arrays import Floats
 from cvar_torch.envs.allowance import Allowance
 from cvar_torch.errors import EnvironmentFailure
-from cvar_torch.inspection.variables import MOST_ITEMS, Variable, variables
+from cvar_torch.inspection.variables import MOST_ITEMS, Variable, has_moved, variables
 
 FURTHEST, MOST_RESETS = 1e6, 20_000
 """Numbers are set up to this many episodes ahead, and a spare copy is reset up to this often."""
@@ -109,7 +109,7 @@ class Carryover:
         before, now = self.last, self._after_reset()
         self.last = now
         shared = [path for path in now if path in before and path not in self.cleared]
-        moved = [path for path in shared if _moved(before[path], now[path])]
+        moved = [path for path in shared if has_moved(before[path], now[path])]
         self.cleared.update(moved)
         numbers = [path for path in moved if now[path].accessor is not None]
         if numbers and (found := self._extrapolate(numbers, before)):
@@ -137,11 +137,11 @@ class Carryover:
         self.probe.run(0)
         now, drifts = variables(self.probe.root), {}
         paths = [path for path in paths if path in start and path in now and now[path].accessor]
-        adds_up = any(_moved(start[path], now[path]) for path in paths)
+        adds_up = any(has_moved(start[path], now[path]) for path in paths)
         for path in paths:
             with suppress(TypeError, ValueError, RuntimeError):  # Its shape or type has changed.
                 change = now[path].value - start[path].value
-                if not _moved(start[path], now[path]):
+                if not has_moved(start[path], now[path]):
                     change = now[path].value - before[path].value
                     change = 1 if isinstance(change, int | np.integer) else change
                 drifts[path] = Drift(now[path], change)
@@ -207,7 +207,7 @@ def _resets_move(spare: Probe, skip: Callable[[], Any], paths: list[str]) -> boo
     for _ in range(TEST_RESETS):
         skip()
     now = variables(spare.root)
-    return any(x not in before or x not in now or _moved(before[x], now[x]) for x in paths)
+    return any(x not in before or x not in now or has_moved(before[x], now[x]) for x in paths)
 
 
 def _reset_counts(spare: Probe, most: int) -> Iterator[int]:
@@ -274,18 +274,6 @@ class _Perturbation:
     def _write(self, path: str, value: Any) -> None:
         with suppress(LookupError):  # A list may have become shorter.
             self.accessors[path].write(value)
-
-
-def _moved(before: Variable, now: Variable) -> bool:
-    """An iterator that stays may have moved."""
-    if isinstance(now.value, Iterator):
-        return now.value is before.value
-    if now.is_length:
-        return bool(before.is_length and now.value != before.value)
-    if np.shape(before.value) != np.shape(now.value):
-        return False
-    differs = (before.value != now.value) & (now.value == now.value)
-    return bool(differs.any() if hasattr(differs, "any") else differs)
 
 
 def _distances(drifts: dict[str, Drift], everything: dict[str, Variable]) -> Iterator[int]:

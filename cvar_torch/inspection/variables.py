@@ -66,6 +66,23 @@ def variables(root: Any) -> dict[str, Variable]:
     return found
 
 
+def has_moved(before: Variable, now: Variable) -> bool:
+    """An iterator that stays may have moved."""
+    if isinstance(now.value, Iterator):
+        return now.value is before.value
+    if now.is_length:
+        return bool(before.is_length and now.value != before.value)
+    if np.shape(before.value) != np.shape(now.value):
+        return False
+    differs = (before.value != now.value) & (now.value == now.value)
+    return bool(differs.any() if hasattr(differs, "any") else differs)
+
+
+def changed(before: dict[str, Variable], now: dict[str, Variable]) -> list[str]:
+    """The paths of the variables that are new or have moved."""
+    return [path for path, own in now.items() if path not in before or has_moved(before[path], own)]
+
+
 def _is_array(item: Any) -> bool:
     if isinstance(item, np.ndarray):
         return item.dtype.kind in "iuf" and item.size <= MOST_NUMBERS

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from cvar_torch import checks
+from cvar_torch.envs.parts import flattened
 from cvar_torch.errors import InputError
 from cvar_torch.policies.actions import DiscreteActions
 from cvar_torch.policies.builtin import cnn
@@ -241,7 +242,7 @@ class Policy(nn.Module):
                 if index == observation - space.start and 0 <= index < space.n:
                     return index
             else:
-                flat = np.asarray(spaces.flatten(space, observation), np.float64)
+                flat = flattened(space, observation)
                 if len(flat) == self.spec.observation_size == np.count_nonzero(np.isfinite(flat)):
                     return flat
         except (TypeError, ValueError, KeyError, IndexError):

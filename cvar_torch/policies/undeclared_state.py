@@ -71,11 +71,29 @@ def _accepts(signature: inspect.Signature, count: int) -> bool:
     return True
 
 
-def _memory(policy: Policy) -> str | None:
+def jittered(policy: Policy) -> Policy:
+    """A copy whose weights are moved by `JITTER`."""
     policy = policy.copy()
+    for parameter in policy.network.parameters():
+        parameter.data.add_(torch.randn_like(parameter), alpha=JITTER)
+    return policy
+
+
+def answer_differently(one: Policy, other: Policy) -> bool:
+    """Whether two policies' networks disagree at some random points, given the same draws."""
+
+    def answer(policy: Policy) -> Tensor:
+        with torch.no_grad(), seeded(0):
+            inputs, memory = _points(policy)(torch.arange(POINTS)), policy.memory
+            network = policy.network
+            return _numbers(network(inputs) if memory is None else memory.output(network, inputs))
+
+    return _differ(answer(one), answer(other))
+
+
+def _memory(policy: Policy) -> str | None:
+    policy = jittered(policy)
     network, memory = policy.network, policy.memory
-    for parameter in network.parameters():
-        parameter.add_(torch.randn_like(parameter), alpha=JITTER)
     points, order = _points(policy), torch.arange(POINTS)
 
     def answer(rows: Tensor, seed: int = 0) -> Tensor:

@@ -17,6 +17,7 @@ from cvar_torch.envs.allowance import Allowance
 from cvar_torch.envs.gym import THIRD_VALUE, Cost
 from cvar_torch.envs.masks import mask_columns
 from cvar_torch.errors import EnvironmentFailure
+from cvar_torch.pools.history import Series
 
 Flags = NDArray[np.bool_]
 NOBODY = np.zeros(0, np.int64)
@@ -144,6 +145,10 @@ class Pool(ABC):
 
     def carried(self) -> str | None:
         """The path of state that outlives a reset and changes episodes, after one more look."""
+        return None
+
+    def series(self, episode: int) -> Series | None:
+        """What led to an episode of the last batch, if the pool resets its copies itself."""
         return None
 
     @abstractmethod

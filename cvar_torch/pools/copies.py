@@ -22,6 +22,7 @@ from cvar_torch.errors import EnvironmentFailure, InputError
 from cvar_torch.pools import values
 from cvar_torch.pools.base import NOBODY, Pool, Rules, Seeding, Stepped, View, reset_seeds
 from cvar_torch.pools.costs import Costs
+from cvar_torch.pools.history import History, Series
 from cvar_torch.pools.making import close_all, make_copy, peel
 from cvar_torch.pools.seeding import Seeder
 from cvar_torch.pools.streams import OwnStreams, Streams
@@ -91,8 +92,9 @@ class Copies(Pool):
         seeds = reset_seeds(count if group == 1 and not paired else len(episodes), seed)
         self.seeds = (seeds[place // group] for place in range(len(seeds)))
         """For the episodes in their order. Past the last, a copy goes on with its own series."""
+        self.history, self.copy_of = History(), list(range(count))
         with self._kept():
-            firsts = list(map(self._reset, self.running, self.seeds))
+            firsts = [self._begin_episode(row, next(self.seeds)) for row in range(count)]
         return self._view(*zip(*firsts, strict=True))
 
     def step(self, action: NDArray[Any]) -> Stepped:
@@ -102,11 +104,8 @@ class Copies(Pool):
 
     def _step(self, action: NDArray[Any]) -> Stepped:
         rules, count = self.rules, len(action)
-        chosen = action.tolist() if isinstance(rules.action_space, spaces.Discrete) else action
-        if rules.form is not None:
-            chosen = rules.form.members(action)
-        elif action.ndim == 1 and chosen is action:  # Its items would be scalars, not arrays.
-            chosen = list(map(np.asarray, action))
+        self.history.step(self.episode, action)
+        chosen = self._members(action)
         results: list[Any] = []
         keep = results.append
         try:
@@ -150,15 +149,28 @@ class Copies(Pool):
                 going[row] = False
             else:
                 self.episode[row] = episode
-                seen[row], infos[row] = self._reset(self.running[row], next(self.seeds, None))
+                seen[row], infos[row] = self._begin_episode(row, next(self.seeds, None))
         if not all(going):
-            self.running, seen, infos = (
-                list(compress(items, going)) for items in (self.running, seen, infos)
+            self.running, self.copy_of, seen, infos = (
+                list(compress(items, going)) for items in (self.running, self.copy_of, seen, infos)
             )
             kept = np.array(going)
             self.episode, self.length = self.episode[kept], self.length[kept]
         view = self._view(seen, infos) if self.running else None
         return Stepped(cost, risk_costs, done, capped, truncated_at, self.keys, view, logged)
+
+    def series(self, episode: int) -> Series | None:
+        """See `Pool.series`."""
+        history, taken = self.history, []
+        if episode not in history.starts:
+            return None
+        for each in (chain := history.chain(episode)):
+            if (rows := history.actions(each)) is None:
+                return None
+            taken.append(list(self._members(np.concatenate(rows))) if rows else [])
+        first, last = history.starts[chain[0]], history.starts[episode]
+        assert first.seed is not None
+        return Series((*self.place, last.copy), first.seed, taken, last.own_seed)
 
     def skip(self) -> None:
         """Reset the first copy, and take no step."""
@@ -169,6 +181,21 @@ class Copies(Pool):
         if self.owned:
             close_all(self.envs)
             self.envs, self.seeders = [], []
+
+    def _members(self, action: NDArray[Any]) -> Any:
+        """A batch's rows as members of the environment's action space."""
+        if self.rules.form is not None:
+            return self.rules.form.members(action)
+        if isinstance(self.rules.action_space, spaces.Discrete):
+            return action.tolist()
+        return list(map(np.asarray, action)) if action.ndim == 1 else action  # Not scalars.
+
+    def _begin_episode(self, row: int, seed: int | None) -> tuple[Any, dict[str, Any]]:
+        copy = self.copy_of[row]
+        try:
+            return self._reset(self.running[row], seed)
+        finally:
+            self.history.begin(int(self.episode[row]), copy, seed, self.seeders[copy].given)
 
     def _reset(self, copy: Seeder, seed: int | None = None) -> tuple[Any, dict[str, Any]]:
         try:

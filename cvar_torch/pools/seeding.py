@@ -16,12 +16,15 @@ class Seeder:
         self.env, self._reset = env, reset
         self.masks = mask_method(env)
         self.generators: list[Any] | None = None
+        self.given: Any = None
+        """The seed that the last `reset` was given."""
         self._bits: Callable[[int], int] | None = None
 
     def reset(self, level: Seeding, seed: Any = None, **options: Any) -> Any:
         """The next episode, or with a seed, the first of a new series. A vector takes a list."""
         reset = self._reset or self.env.reset
         if seed is None and (self._bits is None or not level):
+            self.given = None
             return reset(**options)
         if seed is not None:
             if self.generators is None:
@@ -31,7 +34,8 @@ class Seeder:
             self._bits = random.Random(seed[0] if isinstance(seed, list) else seed).getrandbits
             generators.reseed(self.generators, self._bits(64))
         assert self._bits is not None
-        result = reset(seed=self._bits(31) if seed is None else seed, **options)
+        self.given = self._bits(31) if seed is None else seed
+        result = reset(seed=self.given, **options)
         if level == Seeding.AFTER_RESET:
             generators.reseed(generators.find(self.env), self._bits(64))
             generators.seed_globals(self._bits(64))

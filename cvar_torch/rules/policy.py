@@ -13,8 +13,10 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from cvar_torch.envs.parts import typed, unflattened
 from cvar_torch.errors import CvarTorchError, InputError
 from cvar_torch.policies import Inputs, Policy, Spec
+from cvar_torch.pools.making import overridden
 from cvar_torch.rules.actions import ActionReader, FormReader
 from cvar_torch.rules.rule import Rule, RuleError
 from cvar_torch.rules.states import Decide
@@ -52,6 +54,18 @@ class RulePolicy(Policy):
         answers = self._answers(inputs.state, observation, spent, step, allowed)
         actions = self.reader.read(answers, observation, step, allowed)
         return _Certain(torch.from_numpy(actions).to(self.device))
+
+    def alone(self) -> Callable[..., NDArray]:
+        """The rule in one episode, given a batch of one and the environment's own observation."""
+        own = RulePolicy(self.rule, self.spec)
+
+        def act(flat: NDArray, spent: NDArray, step: NDArray, mask: Any, raw: Any) -> NDArray:
+            bare = raw is not None and not own.rule.batched and own.spec.states is None
+            with overridden(own, **{"_observed": lambda _: [raw]} if bare else {}):
+                answers = own._answers(None, flat.copy(), spent.copy(), step, mask)
+            return np.asarray(own.reader.read(answers, flat, step, mask))
+
+        return act
 
     def _answers(self, episode: Tensor | None, *points: Any) -> Any:
         step, batched = points[2], self.rule.batched
@@ -118,8 +132,8 @@ class RulePolicy(Policy):
         if isinstance(space, spaces.Discrete):
             return flat + space.start if self.states is None else self.states[flat]
         if isinstance(space, spaces.Box):
-            return flat.astype(space.dtype).reshape(-1, *space.shape)
-        return [spaces.unflatten(space, row) for row in flat]
+            return typed(space, flat).reshape(-1, *space.shape)
+        return [unflattened(space, row) for row in flat]
 
     def _by_name(self, sums: Any) -> dict[str, Any]:
         return {name or "C": amount for name, amount in zip(self.spec.costs, sums, strict=True)}

@@ -273,6 +273,10 @@ class Sampler(ABC):
         """Within a block, equal counts and seeds give all policies the same noise, if they can."""
         return nullcontext()
 
+    def recording(self, recording: Any) -> AbstractContextManager[None]:
+        """Within a block, show each step to a `Recording`, if episodes go step by step."""
+        return nullcontext()
+
     @property
     def longest(self) -> int | None:
         """The most steps of an episode, where steps are dear enough for that to matter."""

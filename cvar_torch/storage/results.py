@@ -28,7 +28,8 @@ def describe_assessment(assessment: Assessment) -> dict[str, Any]:
 
 def save_evidence(run: RunFolder, assessment: Assessment) -> None:
     """Keep what an undecided verdict can go on from. A decided or void one leaves nothing."""
-    if assessment.evidence is None or assessment.verdict != "undecided" or assessment.dependence:
+    void = assessment.dependence or assessment.mismatch
+    if assessment.evidence is None or assessment.verdict != "undecided" or void:
         (run.path / VERDICT).unlink(missing_ok=True)
     else:
         record = {"evidence": assessment.evidence.state_dict()}

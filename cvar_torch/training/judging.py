@@ -115,4 +115,4 @@ class Judge:
         work.steps += found.steps
         work.capped += found.outcomes.capped - capped
         whole = found.evidence or found
-        return replace(found, episodes=whole.episodes, steps=whole.steps)
+        return replace(found, episodes=whole.episodes, steps=whole.steps + found.replayed_steps)

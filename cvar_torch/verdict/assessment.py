@@ -11,8 +11,9 @@ from cvar_torch.limits import Risk
 from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
-from cvar_torch.verdict import replay
-from cvar_torch.verdict.bounds import CAPPED, DEPENDENT
+from cvar_torch.sampling.steps.recording import REPLAY_SHARE
+from cvar_torch.verdict import plain_loop, replay
+from cvar_torch.verdict.bounds import FINAL
 from cvar_torch.verdict.evidence import Evidence
 from cvar_torch.verdict.findings import Finding, overall
 from cvar_torch.verdict.sequence import Sequential, statistics
@@ -23,6 +24,8 @@ HOPELESS = 10
 """Past its plan, a verdict gives up if it needs this many times the episodes that it has left."""
 LENGTH_ERRORS = 3.0
 """A round leaves room for this many errors of its steps, were lengths as varied as their mean."""
+REPLAY_RESERVE = 0.01
+"""The replay gets this share of a verdict's steps even if none are left."""
 COST_ERROR = 0.01
 """A decided verdict goes on until the standard error of E[G] is this share of G's size."""
 
@@ -64,6 +67,10 @@ class Assessment:
     """Why the episodes are not independent draws, and the cure. There are then no bounds."""
     afresh: str | None = None
     """Why the earlier verdict that was given could not be gone on from."""
+    mismatch: str | None = None
+    """The first step at which a plain loop differed from the sampler. There are then no bounds."""
+    replayed_steps: int = 0
+    """Those of `steps` that replayed episodes in a plain loop."""
 
 
 def assess(
@@ -88,7 +95,7 @@ def assess(
     much the same policy help to place xi. Asymptotic bounds are tightest after `planned` episodes,
     which suits a verdict that is not begun afresh at another size. `evidence` is gone on from
     if it is `checked` or its episodes replay. Fewer episodes are run if they would take more than
-    about `steps`.
+    about `steps`. Some of them are then replayed in a plain loop, which must agree.
     """
     check = replay.Check(None)
     if evidence is not None and episodes and not checked:
@@ -126,8 +133,22 @@ def assess(
             break
         test.draw(size, ahead or count + left)
     test.note_dependence(tested=True)
+    replayed = _replay(test, test.evidence.steps - before.steps, steps)
     found = _summed_up(test, risk, before)
-    return replace(found, steps=found.steps + check.steps, afresh=check.obstacle)
+    total = found.steps + check.steps + replayed
+    return replace(found, steps=total, afresh=check.obstacle, replayed_steps=replayed)
+
+
+def _replay(test: Sequential, taken: int, allowed: float | None) -> int:
+    """Check the episodes of `taken` steps against a plain loop. Returns the steps of that."""
+    if test.evidence.dependence is not None or test.evidence.mismatch is not None or not taken:
+        return 0
+    steps = REPLAY_SHARE * taken
+    if allowed is not None:
+        steps = min(steps, max(allowed - taken, 0) + REPLAY_RESERVE * taken)
+    found = plain_loop.check(test.sampler, test.policy, test.recording, steps, test.seed)
+    test.evidence = replace(test.evidence, mismatch=found.mismatch)
+    return found.steps
 
 
 def _length(test: Sequential) -> float | None:
@@ -160,7 +181,7 @@ def _may_stop(test: Sequential, left: int) -> bool:
 
 def _out_of_reach(finding: Finding, forecast: bool, left: int) -> bool:
     needed = finding.more_episodes or math.inf
-    return finding.withheld in (CAPPED, DEPENDENT) or (forecast and needed > HOPELESS * left)
+    return finding.withheld in FINAL or (forecast and needed > HOPELESS * left)
 
 
 def _summed_up(test: Sequential, risk: Risk, before: Evidence) -> Assessment:
@@ -170,6 +191,7 @@ def _summed_up(test: Sequential, risk: Risk, before: Evidence) -> Assessment:
     limits = tuple(finding for finding in found if finding.limit.limit is not None)
     outcomes, own = evidence.outcomes, evidence.outcomes.column(headline.limit.column)
     verdict = "undecided" if outcomes.capped and not limits else overall(limits)
+    verdict = "undecided" if evidence.mismatch else verdict
     needs = [finding.more_episodes or 0 for finding in limits if finding.verdict == "undecided"]
     return Assessment(
         alpha=risk.headline.alpha,
@@ -192,4 +214,5 @@ def _summed_up(test: Sequential, risk: Risk, before: Evidence) -> Assessment:
         more_episodes=max(needs) if verdict == "undecided" and needs and all(needs) else None,
         evidence=evidence,
         dependence=evidence.dependence,
+        mismatch=evidence.mismatch,
     )

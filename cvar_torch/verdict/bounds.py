@@ -42,8 +42,10 @@ POLE = 0.8
 x / (1 - s / POLE), since a heavy tail's samples look lightest just when they fall short."""
 
 THIN, HEAVY, CAPPED = "thin tail", "heavy tail", "capped episodes"
-DEPENDENT = "dependent episodes"
+DEPENDENT, UNLIKE = "dependent episodes", "replay differs"
 """Why an upper bound is withheld."""
+FINAL = (CAPPED, DEPENDENT, UNLIKE)
+"""No further episodes cure these."""
 
 
 def ceiling(limit: Limit, cap: float | None) -> float:

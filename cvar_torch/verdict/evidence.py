@@ -118,6 +118,8 @@ class Evidence:
     """The least and the largest G."""
     dependence: str | None = None
     """Why the episodes are not independent draws, and the cure."""
+    mismatch: str | None = None
+    """The first step at which a plain loop differed from the sampler."""
 
     @property
     def count(self) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 from cvar_torch.limits import Limit, MeanLimit
 from cvar_torch.risk.bounds import ERROR_RATE
 from cvar_torch.risk.ties import slack
-from cvar_torch.verdict.bounds import CAPPED, DEPENDENT, HEAVY, Bounds
+from cvar_torch.verdict.bounds import CAPPED, DEPENDENT, FINAL, HEAVY, UNLIKE, Bounds
 from cvar_torch.verdict.evidence import Evidence
 
 NO_RARE_GAIN, NO_REFUND = "no rare gain", "no refund"
@@ -34,8 +34,8 @@ class Finding:
     bound: str | None
     """`finite-sample` or `asymptotic`; None where there is no upper bound."""
     withheld: str | None = None
-    """Why there is no upper bound: `thin tail`, `heavy tail`, `capped episodes` or
-    `dependent episodes`."""
+    """Why there is no upper bound: `thin tail`, `heavy tail`, `capped episodes`,
+    `dependent episodes` or `replay differs`."""
     tail_shape: float | None = None
     """With no cap, the heaviest generalised Pareto shape that the largest episodes allow."""
     more_episodes: int | None = None
@@ -69,6 +69,8 @@ def find(evidence: Evidence, index: int, bounds: Bounds, shared: int) -> Finding
     limit, value = bounds.limit, bounds.limit.measure(bounds.outcomes)
     if evidence.dependence is not None:
         return Finding(limit, value, None, None, None, DEPENDENT)
+    if evidence.mismatch is not None:
+        return Finding(limit, value, None, None, None, UNLIKE)
     lower = bounds.lower(evidence.count, ERROR_RATE / shared)
     assumes = NO_RARE_GAIN if isinstance(limit, MeanLimit) and bounds.floor is None else None
     if not bounds.outcomes.capped:
@@ -99,7 +101,7 @@ def _with_upper(found: Finding, evidence: Evidence, index: int, bounds: Bounds) 
 def with_forecast(finding: Finding, evidence: Evidence, bounds: Bounds, shared: int) -> Finding:
     """An undecided finding with the episodes it needs, if the next ones are like these."""
     inside = within(finding.value, finding.limit.bound)
-    if finding.verdict != "undecided" or finding.withheld in (CAPPED, DEPENDENT):
+    if finding.verdict != "undecided" or finding.withheld in FINAL:
         return finding
     if inside and finding.withheld == HEAVY:
         return finding

@@ -15,6 +15,7 @@ from cvar_torch.policies import Policy
 from cvar_torch.risk.dependence import DRIFT, FALSE_ALARM, SERIAL, find_dependence
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
+from cvar_torch.sampling.steps.recording import Recording
 from cvar_torch.seeds import derive
 from cvar_torch.verdict import replay
 from cvar_torch.verdict.bounds import AMPLE_TAIL, PLANNED_RATE, Bounds, ceiling
@@ -83,6 +84,7 @@ class Sequential:
         self.refunds = [sampler.has_refunds(limit.column) for limit in limits]
         self.series: list[Floats] = []
         """G and the risk costs of this process's episodes, in the order in which they began."""
+        self.recording = Recording()
         if self.evidence.outcomes is not None:
             self._check_caps(self.evidence.outcomes)
 
@@ -138,7 +140,8 @@ class Sequential:
         known = [each for each in (self.guide, evidence.outcomes) if each is not None]
         pilot = Outcomes.pool(known) if known else None
         pivots = [] if pilot is None else [limit.pivot(pilot) for limit in self.limits]
-        sample, sums = self._sample(count, pivots)
+        with self.sampler.recording(self.recording):
+            sample, sums = self._sample(count, pivots)
         self._count(sample)
         rounds = evidence.rounds
         if pilot is not None:

@@ -37,6 +37,8 @@ def comparison_lines(result: Record) -> list[str]:
     ]
     if cause := theirs.get("dependence") or result.get("dependence"):
         lines.append(f"  These intervals may not hold. {cause}")
+    if cause := theirs.get("mismatch"):
+        lines.append(f"  The rule's figures may be far off. {cause}")
     if theirs["capped"]:
         lines.append(f"  {theirs['capped']:,} of the rule's episodes reached the step cap.")
     return lines

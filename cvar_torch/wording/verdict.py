@@ -12,6 +12,7 @@ WITHHELD = {
     "thin tail": "too few episodes fell in the tail",
     "heavy tail": "the tail is so heavy that a sample would miss much of it",
     "dependent episodes": "the episodes are not independent draws",
+    "replay differs": "a plain loop does not do what was judged",
 }
 ASSUMED = {
     "no rare gain": "With no floor known, this assumes no gain that is too rare to be sampled.",
@@ -138,6 +139,8 @@ def _remedies(result: Record, limits: list[Record]) -> list[str]:
     listed = is_listed(result)
     if result.get("dependence"):
         return [f"There is no bound, and the estimates may be far off. {result['dependence']}"]
+    if result.get("mismatch"):
+        return [f"There is no bound, and the estimates may be far off. {result['mismatch']}"]
     if listed and result["verdict"] == "not_met":
         return []
     lines, cap = [], "the limit a cap" if listed else "risk.cap"

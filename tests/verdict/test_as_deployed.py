@@ -128,7 +128,9 @@ def judged(make, network, limits, judged, trained):
         sampler.dependence()
         log.clear()
         with laws() as seen:
-            assess(sampler, policy, risk, 5, 0)
+            found = assess(sampler, policy, risk, 5, 0)
+    assert found.mismatch is None
+    seen = seen[: found.outcomes.steps]  # The rest are of the verdict's own replay.
     return build_policy(describe_policy(policy)), log[: len(seen)], seen
 
 

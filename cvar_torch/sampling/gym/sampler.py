@@ -4,7 +4,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -27,8 +27,10 @@ from cvar_torch.envs.gym import (
     name_of,
 )
 from cvar_torch.envs.table import common_step
-from cvar_torch.errors import InputError
+from cvar_torch.errors import EnvironmentFailure, InputError
 from cvar_torch.inspection.carryover import carried_cause
+from cvar_torch.inspection.gym.copies import CheckedCopies
+from cvar_torch.inspection.gym.plain import PlainEnvironment
 from cvar_torch.inspection.gym.trials import random_steps
 from cvar_torch.limits import Totals
 from cvar_torch.policies import Spec
@@ -37,9 +39,11 @@ from cvar_torch.pools.base import Rules, Seeding, Stepped, View
 from cvar_torch.pools.cloning import clone
 from cvar_torch.pools.copies import Copies
 from cvar_torch.pools.costs import default_weights
+from cvar_torch.pools.history import Series
 from cvar_torch.sampling.base import Pace
 from cvar_torch.sampling.gym import pools
 from cvar_torch.sampling.gym.workers import Workers
+from cvar_torch.sampling.steps.recording import Recorded
 from cvar_torch.sampling.steps.rollout import Rollout, StepSampler
 from cvar_torch.seeds import derive
 
@@ -238,6 +242,34 @@ class GymSampler(StepSampler):
             self._grids = [common_step(seen) if seen.any() else None for seen in self._amounts]
             self.risk_grid = self._grids[0]
 
+    def series(self, episode: int) -> Series | None:
+        """See `StepSampler.series`. No seed repeats the episodes of some environments."""
+        pool = self._checked
+        return self.pool.series(episode) if pool and pool.diagnosis.repeats else None
+
+    @contextmanager
+    def plain_environment(self, episode: Recorded, own: bool = False) -> Iterator[PlainEnvironment]:
+        """See `StepSampler.plain_environment`.
+
+        The user's is their instance, or a new one from their factory. The sampler's own stands in
+        if copies differ by design or no more can be made, and a new one for that of a worker.
+        """
+        pool, series, made = self._checked, episode.series, []
+        assert pool is not None
+        assert series is not None
+        env, local = self.source.factory, pool is self.pool
+        own = own or (not isinstance(env, Env) and local and (pool.width == 1 or pool.given))
+        if own or not isinstance(env, Env):
+            if not (local and (own or not pool.diagnosis.alike)):
+                with suppress(*[EnvironmentFailure] * local):
+                    made.append(making.make_copy(self.name, pool.make, *series.place))
+            env = made[0] if made else pool.envs[series.place[-1]]
+        try:
+            with seeded_globals(series.seed):
+                yield PlainEnvironment(env, self.pool.rules, pool.seeding, episode.paired)
+        finally:
+            making.close_all(made)
+
     def take_logged(self) -> tuple[dict[str, float], int]:
         """The sum of each of `env.log` that was ever given, and the episodes, since last time."""
         taken = self._logged, self._logged_episodes
@@ -247,6 +279,12 @@ class GymSampler(StepSampler):
     def close(self) -> None:
         """Close the copies and end the workers. A ready environment stays its owner's to close."""
         self.pool.close()
+
+    @property
+    def _checked(self) -> CheckedCopies | None:
+        """The plain copies, or what a worker's are made from."""
+        pool = self.pool.pools[0] if isinstance(self.pool, Workers) else self.pool
+        return pool if isinstance(pool, CheckedCopies) else None
 
     def _forget(self) -> None:
         """Drop what was learned about the costs."""
@@ -275,7 +313,8 @@ class GymSampler(StepSampler):
         view: View | None = self.pool.start(
             range(rollout.count), seed, False, rollout.group, rollout.paired
         )
-        while view is not None:
+        left = math.inf if rollout.recording is None else rollout.recording.most_steps
+        while view is not None and (left := left - 1) >= 0:
             mask = None if view.mask is None else torch.from_numpy(view.mask)
             draw = rollout.draw(view.episode, torch.from_numpy(view.observation), mask)
             stepped = self.pool.step(rollout.policy.actions.typed(draw).numpy())

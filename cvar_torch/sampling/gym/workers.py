@@ -26,6 +26,7 @@ from cvar_torch.errors import CvarTorchError, EnvironmentFailure, InputError
 from cvar_torch.inspection.gym.copies import CheckedCopies, Diagnosis
 from cvar_torch.inspection.gym.trials import warm_up
 from cvar_torch.pools.base import Pool, Rules, Stepped, View
+from cvar_torch.pools.history import Series
 
 GRACE = 2.0
 """The seconds that workers get to close their environments."""
@@ -107,6 +108,7 @@ class Workers(Pool):
             for index, (first, last) in enumerate(pairwise(ends))
             if last > first
         }
+        self.shares = {index: order[1] for index, order in orders.items()}
         self.first, self.length = episodes.start, np.zeros(len(episodes), np.int64)
         self.views = {}
         self.views = self._ask(orders)
@@ -132,6 +134,11 @@ class Workers(Pool):
             self._view() if self.views else None,
             [pair for own in logged for pair in own],
         )
+
+    def series(self, episode: int) -> Series | None:
+        """See `Pool.series`."""
+        asked = {index: ("series", episode) for index, own in self.shares.items() if episode in own}
+        return next(iter(self._ask(asked).values()), None)
 
     def close(self) -> None:
         """See `Pool.close`."""

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +14,14 @@ from torch import Tensor
 from cvar_torch import ranks
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.errors import EnvironmentFailure, NumericalError
+from cvar_torch.inspection.gym.plain import PlainEnvironment
 from cvar_torch.limits import Totals
 from cvar_torch.policies import Policy
+from cvar_torch.pools.history import Series
 from cvar_torch.sampling.base import Episodes, Mixture, Sampler
 from cvar_torch.sampling.steps.hooks import Proposals, Steps, Watcher
 from cvar_torch.sampling.steps.kernels import book
+from cvar_torch.sampling.steps.recording import Recorded, Recording
 from cvar_torch.sampling.steps.trace import StepTrace
 from cvar_torch.seeds import derive, seeded
 
@@ -49,6 +52,7 @@ class Rollout:
     """The discount that is in the costs as they are recorded."""
     paired: bool = False
     """Whether an episode's noise should follow from the seed and its number alone."""
+    recording: Recording | None = None
 
     def __post_init__(self) -> None:
         self.columns = len(self.totals.names)
@@ -92,6 +96,8 @@ class Rollout:
         state = None if self.state is None else self.state[episode]
         inputs = policy.next_inputs(observation, spent, step, state)
         distribution = policy.distribution(inputs, mask)
+        if self.recording is not None:
+            self.recording.decided(episode, observation, spent, mask, distribution)
         if self.draws is not None:
             draw = self.draws.action(episode, inputs, distribution)
         elif self.watcher is not None:
@@ -124,6 +130,8 @@ class Rollout:
         """
         episode, costs = self._episode, cost.astype(np.float64)
         risk_costs = risk_cost.astype(np.float64, order="C").reshape(len(cost), -1)
+        if self.recording is not None:
+            self.recording.stepped(self._decision[3], costs, risk_costs, risk_costs, done=done)
         self.refunded = self.refunded or bool(risk_costs.min() < 0)
         if self._shown is not self.sums:
             own, step = self._shown[episode], self.length[episode]
@@ -209,6 +217,7 @@ class StepSampler(Sampler):
     discounted_already = 1.0
     """See `Rollout.discounted_already`."""
     _paired = False
+    _recording: Recording | None = None
 
     @property
     def shares_seeds(self) -> bool:
@@ -223,6 +232,25 @@ class StepSampler(Sampler):
             yield
         finally:
             self._paired = before
+
+    @contextmanager
+    def recording(self, recording: Recording) -> Iterator[None]:
+        """See `Sampler.recording`."""
+        before, self._recording = self._recording, recording
+        try:
+            yield
+        finally:
+            self._recording = before
+
+    def series(self, episode: int) -> Series | None:
+        """What would bring one environment to an episode of the last chunk, if anything would."""
+        return None
+
+    def plain_environment(
+        self, episode: Recorded, own: bool = False
+    ) -> AbstractContextManager[PlainEnvironment]:
+        """What the user would run a series on, or else the sampler's `own` copy that ran it."""
+        raise NotImplementedError
 
     @abstractmethod
     def run(self, rollout: Rollout, seed: int) -> None:
@@ -257,9 +285,16 @@ class StepSampler(Sampler):
                 watcher.begin(size)
             booking = self.totals, self.discount, watcher, self.discounted_already, self._paired
             rollout = Rollout(self.name, policy, first, size, trace, shift, seed, *booking)
-            with torch.no_grad(), seeded(derive(seed, "torch", first), policy.device):
+            recording = rollout.recording = self._recording
+            with (
+                torch.no_grad(),
+                seeded(derive(seed, "torch", first), policy.device),
+                nullcontext() if recording is None else recording.chunk(policy),
+            ):
                 self.run(rollout, derive(seed, "environment", first))
             episodes = rollout.finish()
+            if recording is not None:
+                recording.keep(rollout.sums, rollout.length, self._paired, self.series)
             self.always_masked = rollout.always_masked and self.always_masked is not False
             first, length = first + size, float(episodes.length.mean())
             yield episodes

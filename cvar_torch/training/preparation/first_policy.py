@@ -29,6 +29,7 @@ from cvar_torch.training.preparation.cloning import Demonstrations, clone
 from cvar_torch.training.preparation.lengths import ADVICE
 from cvar_torch.training.preparation.pilot import Pilot
 from cvar_torch.training.settings import Settings
+from cvar_torch.verdict.reloading import refuse_unsaved
 
 FADED = 0.02
 """With no time limit, a policy tells steps apart until they are discounted to this."""
@@ -44,6 +45,7 @@ def first_policy(
     with seeded(seed):
         trial = Policy(sampler.spec, network)  # Refuses a wrong architecture before any work.
     refuse_memory(trial)
+    refuse_unsaved(trial)
     spec = named(sampler.spec, sampler.costs)
     spec = replace(spec, action_scales=nominal_scales(spec))
     scalable = isinstance(sampler, StepSampler) and _scalable(trial)
