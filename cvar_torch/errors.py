@@ -1,5 +1,8 @@
 """The errors that the commands print as one short message, with no traceback."""
 
+FAULTS = (Exception, SystemExit)
+"""What a user's code may raise. A simulator that calls `sys.exit` has failed too."""
+
 
 class CvarTorchError(Exception):
     """A failure whose message is complete enough to show to a user as it is."""

@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from cvar_torch.envs.masks import flags
 from cvar_torch.envs.parts import Part, leaves, nested
 from cvar_torch.errors import InputError
 
@@ -25,7 +26,11 @@ class ActionForm:
     def __init__(self, space: Any) -> None:
         self.space, found = space, list(leaves(space))
         if not found or not all(isinstance(part, (*DISCRETE, spaces.Box)) for _, part in found):
-            raise InputError(f"Actions must be {KINDS}, not {space}.")
+            raise InputError(
+                f"Actions must be {KINDS}, not {space}. Wrap the environment in "
+                "gymnasium.wrappers.TransformAction(env, function, space), with a function that "
+                "makes its action from a member of such a space."
+            )
         columns, self.width = {}, 0
         for path, part in sorted(found, key=lambda pair: isinstance(pair[1], spaces.Box)):
             columns[path] = slice(self.width, self.width + int(np.prod(part.shape)))
@@ -85,7 +90,7 @@ class ActionForm:
                 f"shape {list(allowed.shape)}, not an entry for each of {options} options"
             )
         dials = np.ones((*allowed.shape[:-1], sum(part.size for part in self.boxes)))
-        return np.concatenate([allowed, dials], axis=-1).astype(np.bool_)
+        return flags(np.concatenate([allowed, dials], axis=-1))
 
     def _shaped(self, rows: Any, typed: Callable[[Any, Any], Any]) -> list[Any]:
         return [typed(rows[:, x.columns].reshape(-1, *x.space.shape), x.space) for x in self.parts]

@@ -5,13 +5,13 @@ import pkgutil
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import gymnasium
 import numpy as np
 
 from cvar_torch import checks
+from cvar_torch.envs.arguments import own_arguments
 from cvar_torch.errors import InputError
 
 DEFAULT_KEY = "cost"
@@ -108,15 +108,17 @@ class GymEnvironment:
     def maker(self) -> Callable[..., Any]:
         """A function that makes one copy, in any process. A native one takes `num_envs`."""
         if self.id is None:
-            return partial(_function("env.factory", self.factory), **self.kwargs)
+            return own_arguments(_function("env.factory", self.factory), **self.kwargs)
         spec = _registered(self.id)
         if self.vector != "native":
-            return partial(gymnasium.make, spec, **{"disable_env_checker": True, **self.kwargs})
+            return own_arguments(
+                gymnasium.make, spec, **{"disable_env_checker": True, **self.kwargs}
+            )
         if spec.vector_entry_point is None:
             raise InputError(
                 f"{self.id} has no native vector version. Use env.vector=sync or subprocess."
             )
-        return partial(
+        return own_arguments(
             gymnasium.make_vec, spec, vectorization_mode="vector_entry_point", **self.kwargs
         )
 
@@ -139,6 +141,20 @@ def key_of(cost: Cost) -> str | None:
     if callable(cost) or cost in (NEGATED_REWARD, THIRD_VALUE) or component_of(cost) is not None:
         return None
     return DEFAULT_KEY if cost is None else cost
+
+
+def label_of(cost: Cost) -> str:
+    """Text that stands for a cost in a saved policy. The default's is empty."""
+    if not callable(cost):
+        return cost or ""
+    function: Any = getattr(cost, "func", cost)
+    named = function if hasattr(function, "__qualname__") else type(function)
+    return f"{named.__module__}:{named.__qualname__}" + "()" * (named is not cost)
+
+
+def cost_of(label: str) -> Cost:
+    """Undo `label_of`. An `InputError` says if it names a function that cannot be imported."""
+    return _function("The policy's cost", label) if ":" in label else label or None
 
 
 def name_of(source: Any) -> str:

@@ -9,6 +9,8 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from cvar_torch.errors import InputError
+
 
 class Part(NamedTuple):
     """A space that is neither a `Dict` nor a `Tuple`."""
@@ -33,6 +35,33 @@ def leaves(space: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, 
             yield from leaves(part, (*path, index))
     else:
         yield path, space
+
+
+def refuse_unflattenable(space: Any) -> None:
+    """Refuse observations with a part that is no fixed row of numbers, and name a cure."""
+    unfit = {path: part for path, part in leaves(space) if not _has_fixed_size(part)}
+    if not unfit:
+        return
+    path, part = next(iter(unfit.items()))
+    where = f"its part {''.join(f'[{key!r}]' for key in path)} is" if path else "it is"
+    cure = (
+        "gymnasium.wrappers.TransformObservation(env, function, space), with a function that "
+        "makes a member of such a space from it, as by counting, or by padding to a fixed size"
+    )
+    keys = dict.fromkeys(own[0] for own, _ in leaves(space) if own)
+    if kept := [key for key in keys if all(own[0] != key for own in unfit)]:
+        cure = f"gymnasium.wrappers.FilterObservation(env, {kept}) to drop it, or in {cure}"
+    raise InputError(
+        "Observations must be Discrete, MultiDiscrete, MultiBinary or Box, or a Tuple or Dict of "
+        f"those, but {where} of the class {type(part).__name__}. Wrap the environment in {cure}."
+    )
+
+
+def _has_fixed_size(space: Any) -> bool:
+    try:
+        return bool(space.is_np_flattenable) and spaces.flatdim(space) >= 0
+    except (NotImplementedError, ValueError):
+        return False
 
 
 def parts_of(space: Any) -> list[Part]:

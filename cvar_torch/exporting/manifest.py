@@ -121,6 +121,7 @@ def _action(module: Standalone) -> dict[str, Any]:
                 "path": part.path,
                 "offset": part.columns.start,
                 "size": part.size,
+                "rounded": part.space.dtype.kind != "f",
                 **_space(part.space),
             }
             for part in spec.form.parts

@@ -29,7 +29,7 @@ def of_row(spec: Spec, tensor: str, size: int) -> Sequence[str | None]:
     elif spec.continuous:
         found = actions(spec)
     else:
-        found = _cells("action", spec.action_space.shape)
+        found = list(spec.part_names) or _cells("action", spec.action_space.shape)
     return found if len(found) == size else _cells(tensor, (size,))
 
 
@@ -48,8 +48,11 @@ def actions(spec: Spec) -> list[str]:
     menus = list((spec.menu or {}).values())
     if menus and all(menu == menus[0] for menu in menus):
         return menus[0]
-    if spec.form is not None and not spec.action_names:
-        cells, starts = spec.form.names, _starts(spec)
+    if len(spec.action_names) != spec.actions and (spec.form is not None or spec.action_names):
+        cells, starts = (
+            list(spec.part_names) if spec.form is None else spec.form.names,
+            _starts(spec),
+        )
         ranges = zip(cells, starts, spec.choices, strict=False)
         options = [f"{cell}={start + i}" for cell, start, size in ranges for i in range(size)]
         return options + cells[len(starts) :]
@@ -58,7 +61,7 @@ def actions(spec: Spec) -> list[str]:
 
 def _starts(spec: Spec) -> list[int]:
     space = (spec.halves[0] if spec.mixed else spec).action_space
-    return list(map(int, getattr(space, "start", ())))
+    return list(map(int, np.ravel(getattr(space, "start", ()))))
 
 
 def _flattened(stem: str, space: Any) -> list[str]:

@@ -73,7 +73,7 @@ class Standalone(nn.Module):
         draw = distribution.sample() if noise is None else _draw(_base(distribution), noise)
         if (state := policy.next_state(inputs, draw)) is not None:
             outputs[NEXT_STATE] = state
-        return _detached({"action": policy.actions.typed(draw), **outputs})
+        return _detached({"action": self._rounded(policy.actions.typed(draw)), **outputs})
 
     def noise(self, count: int) -> Tensor | None:
         """Random numbers for `count` draws; None if the draws are of another family."""
@@ -122,6 +122,15 @@ class Standalone(nn.Module):
             if (memory := self.policy.memory) is not None:
                 inputs[STATE] = self._states(memory, observation - self.first_state)
         return inputs
+
+    def _rounded(self, action: Tensor) -> Tensor:
+        """A composite action's row, with its `Box` parts of whole numbers rounded."""
+        form = self.spec.form
+        if form is None or all(part.space.dtype.kind == "f" for part in form.boxes):
+            return action
+        parts = form.discrete + form.boxes
+        whole = [part.space.dtype.kind != "f" for part in parts for _ in range(part.size)]
+        return torch.where(torch.tensor(whole), action.round(), action)
 
     def _states(self, memory: Memory, observation: Tensor) -> Tensor:
         """Some at an episode's start, and the others two steps into one."""

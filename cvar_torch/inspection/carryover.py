@@ -38,8 +38,19 @@ ROUNDING = 1e-6
 GOLDEN = (5**0.5 - 1) / 2
 
 
+class Seeded(str):
+    """The path of state that only a seeded reset restores."""
+
+
 def carried_cause(name: str, path: str) -> str:
     """Why a verdict has no bound, and the cure."""
+    if isinstance(path, Seeded):
+        return (
+            f"{name} puts {path} back in reset(seed=...), but not in a plain reset(), so its "
+            "episodes are not independent draws from one distribution. Let the seed do nothing but "
+            "seed self.np_random, and draw from that, as in self.day = "
+            "self.np_random.integers(len(data))."
+        )
     return (
         f"{name} keeps {path} from one episode to the next, whatever the seed, and its episodes "
         "depend on it, so they are not independent draws. Have reset() draw it at random, as in "

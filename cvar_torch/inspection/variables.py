@@ -2,10 +2,13 @@
 
 import copy
 import datetime
+import zlib
 from collections import deque
 from collections.abc import Callable, Iterator
+from enum import Enum
 from functools import partial
 from itertools import islice
+from pathlib import PurePath
 from types import BuiltinMethodType, FunctionType, MethodType, MethodWrapperType, SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -18,6 +21,8 @@ from cvar_torch.envs.generators import globals_named_by, is_users, module_of
 SCALARS = (int, float, np.integer, np.floating, datetime.date, datetime.timedelta, np.datetime64)
 MOST_VARIABLES, MOST_ITEMS, MOST_NUMBERS = 5000, 32, 10_000
 """The most values that are looked at, items of one collection, and numbers of one array."""
+MOST_SETTINGS = 256
+"""The most items of one collection that are compared as settings."""
 
 
 class Accessor(NamedTuple):
@@ -39,8 +44,11 @@ class Variable(NamedTuple):
     is_length: bool = False
 
 
-def variables(root: Any) -> dict[str, Variable]:
-    """What `root` holds in itself, its class, its closures and the globals that its code names."""
+def variables(root: Any, labels: bool = False) -> dict[str, Variable]:
+    """What `root` holds in itself, its class, its closures and the globals that its code names.
+
+    With `labels`, whatever else may be a setting is included too, as text.
+    """
     found: dict[str, Variable] = {}
     seen: dict[int, Any] = {}
     waiting: deque[Part] = deque([(type(root).__name__, root, None)])
@@ -48,11 +56,16 @@ def variables(root: Any) -> dict[str, Variable]:
         if not waiting:
             break
         path, item, accessor = waiting.popleft()
-        if isinstance(item, bool):
+        if isinstance(item, bool) and not labels:
             continue
         while path in found:  # As when an instance's attribute hides its class's.
             path += "'"
-        if isinstance(item, SCALARS):
+        if labels and (label := _label(item)) is not None:
+            found[path] = Variable(label)
+            if isinstance(item, FunctionType) and id(item) not in seen:
+                seen[id(item)] = item
+                waiting += [*_of_function(item), (f"{path} defaults", item.__defaults__, None)]
+        elif isinstance(item, SCALARS):
             found[path] = Variable(item, accessor)
         elif id(item) not in seen:
             seen[id(item)] = item
@@ -62,7 +75,7 @@ def variables(root: Any) -> dict[str, Variable]:
                 found[path] = Variable(item)
             elif isinstance(item, dict | list | tuple | deque | set) or _is_table(item):
                 found[path] = Variable(len(item), is_length=True)
-            waiting += _parts(path, item)
+            waiting += _parts(path, item, MOST_SETTINGS if labels else MOST_ITEMS)
     return found
 
 
@@ -72,6 +85,8 @@ def has_moved(before: Variable, now: Variable) -> bool:
         return now.value is before.value
     if now.is_length:
         return bool(before.is_length and now.value != before.value)
+    if isinstance(before.value, str) or isinstance(now.value, str):
+        return type(before.value) is not type(now.value) or before.value != now.value
     if np.shape(before.value) != np.shape(now.value):
         return False
     differs = (before.value != now.value) & (now.value == now.value)
@@ -81,6 +96,22 @@ def has_moved(before: Variable, now: Variable) -> bool:
 def changed(before: dict[str, Variable], now: dict[str, Variable]) -> list[str]:
     """The paths of the variables that are new or have moved."""
     return [path for path, own in now.items() if path not in before or has_moved(before[path], own)]
+
+
+def _label(item: Any) -> str | None:
+    """Text that changes with a value which is no plain number, if it may be a setting."""
+    if item is None or isinstance(item, bool | np.bool_ | str | Enum | PurePath):
+        return repr(item)
+    if isinstance(item, FunctionType):
+        return f"{item.__qualname__} at line {item.__code__.co_firstlineno}"
+    home = module_of(type(item))
+    if home.startswith("scipy.stats"):
+        return repr([getattr(item, name, None) for name in ("args", "kwds")])
+    if home.startswith(("numpy", "pandas")) and _is_table(item) and not _is_array(item):
+        sample = np.asarray(item[:: len(item) // MOST_NUMBERS + 1])
+        content = repr(sample.tolist()).encode() if sample.dtype == object else sample.tobytes()
+        return f"{item.shape} {zlib.crc32(content)}"
+    return None
 
 
 def _is_array(item: Any) -> bool:
@@ -107,18 +138,19 @@ def _attribute(owner: Any, name: str) -> Accessor:
     return Accessor(partial(getattr, owner, name), partial(write, owner, name))
 
 
-def _parts(path: str, item: Any) -> list[Part]:
+def _parts(path: str, item: Any, most: int) -> list[Part]:
     if isinstance(item, dict | list | tuple | deque):
         pairs = item.items() if isinstance(item, dict) else enumerate(item)
         few = len(item) <= MOST_ITEMS and not isinstance(item, tuple)
         return [
             (f"{path}[{key!r}]", part, _entry(item, key) if few else None)
-            for key, part in islice(pairs, MOST_ITEMS)
+            for key, part in islice(pairs, most)
         ]
     if isinstance(item, MethodType | BuiltinMethodType | MethodWrapperType):
         return [(path, item.__self__, None)]
     if isinstance(item, partial):
-        return [(path, item.func, None), (f"{path}.args", item.args, None)]
+        given = (f"{path}.args", item.args, None), (f"{path}.keywords", item.keywords, None)
+        return [(path, item.func, None), *given]
     if isinstance(item, FunctionType):
         return _of_function(item)
     if isinstance(item, type):

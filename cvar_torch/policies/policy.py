@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from cvar_torch import checks
+from cvar_torch.envs.masks import each_allows, flags
 from cvar_torch.envs.parts import flattened
 from cvar_torch.errors import InputError
 from cvar_torch.policies.actions import DiscreteActions
@@ -36,6 +38,15 @@ NEEDS_STATE = (
     "This policy has a memory, so one step alone does not say what it does. "
     "Run it through cvar_torch.Episode(policy), which keeps its state."
 )
+
+
+LEFT_OUT = (
+    "This policy was judged knowing {}, which act() was not given and takes to be 0, so its "
+    "verdict does not hold. Pass spent and step, or run it through cvar_torch.Episode(policy)."
+)
+NOTHING: Any = np.float64(0.0)
+FIRST: Any = np.int64(0)
+"""Zeros that show that `spent` and `step` were left out."""
 
 
 def suitable_network(spec: Spec) -> NetworkFactory:
@@ -147,15 +158,21 @@ class Policy(nn.Module):
         """The distribution of a draw at each of `n` decision points."""
         return self.distribution(self.inputs(observation, spent, step), mask)
 
-    def act(self, observation: Any, spent: Spent = 0.0, step: int = 0, mask: Any = None) -> Any:
+    def act(
+        self, observation: Any, spent: Spent = NOTHING, step: int = FIRST, mask: Any = None
+    ) -> Any:
         """Draw an action for `env.step` from a raw observation.
 
         `spent` is the episode's risk cost so far, `step` the number of steps taken and `mask` the
         allowed actions. With several costs, `spent` maps their names to their sums. On a table, a
-        state's name gives an action's name.
+        state's name gives an action's name. It warns if what the policy reads is left out.
         """
         if self.memory is not None:
             raise InputError(NEEDS_STATE)
+        left_out = ["spent"] * (spent is NOTHING and self.spec.ramps > 0)
+        left_out += ["step"] * (step is FIRST and self.spec.horizon is not None)
+        if left_out:
+            warnings.warn(LEFT_OUT.format(" and ".join(left_out)), stacklevel=2)
         return self.act_from(None, observation, spent, step, mask)[0]
 
     def act_from(
@@ -252,7 +269,7 @@ class Policy(nn.Module):
     def _allowed(self, flat: Any, mask: Any) -> Any:
         """What both the given mask and one in the observation allow; None if there is neither."""
         if (columns := self.spec.mask_columns) is not None:
-            observed = flat[columns] != 0
+            observed = self._mask(flat[columns])
             return self._mask(observed if mask is None else observed & self._mask(mask))
         if mask is None and self.spec.masked:
             raise InputError(
@@ -268,11 +285,16 @@ class Policy(nn.Module):
                 mask = form.mask(mask)
             except (ValueError, KeyError, IndexError) as error:
                 raise InputError(f"The mask {mask!r} does not fit {form.space}: {error}.") from None
-        allowed = (
-            mask if isinstance(mask, np.ndarray) and mask.ndim == 1 else np.hstack(mask)
-        ) != 0
-        if allowed.shape != (self.spec.actions,) or not allowed.any():
+        try:
+            is_flat = isinstance(mask, np.ndarray) and mask.ndim == 1
+            allowed = flags(mask if is_flat else np.hstack(mask))
+        except ValueError as error:
+            raise InputError(f"The mask {mask!r} is unusable: {error}.") from None
+        fits, sizes = allowed.shape == (self.spec.actions,), self.spec.choices
+        if not (fits and (each_allows(allowed, sizes) if len(sizes) > 1 else allowed.any())):
+            each = " in each part" * (len(sizes) > 1)
             raise InputError(
-                f"mask must have {self.spec.actions} entries and allow an action, not {mask!r}."
+                f"mask must have {self.spec.actions} entries and allow an action{each}, "
+                f"not {mask!r}."
             )
         return allowed

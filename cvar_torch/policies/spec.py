@@ -12,10 +12,9 @@ from gymnasium import spaces
 from cvar_torch.arrays import Floats
 from cvar_torch.envs.action_forms import ActionForm
 from cvar_torch.envs.masks import mask_columns
-from cvar_torch.envs.parts import Part, parts_of
+from cvar_torch.envs.parts import Part, parts_of, refuse_unflattenable
 from cvar_torch.envs.table import EDGE_TOLERANCE
 from cvar_torch.envs.totals import Totals
-from cvar_torch.errors import InputError
 from cvar_torch.policies.pictures import Pixels, is_picture
 
 PHASES = 8
@@ -75,11 +74,11 @@ class Spec:
     observation_names: tuple[str, ...] = field(default=(), compare=False)
     """Labels for the numbers of a flattened observation, or the values of a `Discrete` one."""
     action_names: tuple[str, ...] = field(default=(), compare=False)
-    """Labels for a `Box`'s dimensions, or for the options of discrete actions."""
+    """Labels for a `Box`'s dimensions, for discrete options, or for a `MultiDiscrete`'s parts."""
     pictures: bool = field(default=True, kw_only=True)
     """Whether `uint8` pictures are treated as such. Older policies normalise every pixel."""
     masked: bool = field(default=False, compare=False, kw_only=True)
-    """Whether training had an action mask at every step, so that acting needs one."""
+    """Whether training had an action mask at any step, so that acting needs one."""
     composite_actions: spaces.Space[Any] | None = field(default=None, kw_only=True)
     """A `MultiBinary`, `Tuple` or `Dict` given as `action_space`, which is then `form.flat`."""
     action_scales: tuple[tuple[float, float] | None, ...] = field(default=(), kw_only=True)
@@ -90,17 +89,15 @@ class Spec:
     """
     countdown: int = field(default=0, kw_only=True)
     """How many features mark the last steps before `horizon`. Each spans twice the one before."""
+    sources: tuple[str, ...] = field(default=(), compare=False, kw_only=True)
+    """Where a Gymnasium environment gave each of `totals.sources` in training, if that is known."""
 
     def __post_init__(self) -> None:
         kinds = (spaces.Discrete, spaces.MultiDiscrete, spaces.Box)
         if self.composite_actions is None and not isinstance(self.action_space, kinds):
             object.__setattr__(self, "composite_actions", self.action_space)
             object.__setattr__(self, "action_space", ActionForm(self.action_space).flat)
-        if not self.observation_space.is_np_flattenable:
-            raise InputError(
-                "Observations must be Discrete, Box, or a Tuple or Dict of those, "
-                f"not {self.observation_space}."
-            )
+        refuse_unflattenable(self.observation_space)
 
     def with_levels(self, levels: Sequence[Levels]) -> "Spec":
         """With these levels of each sum."""
@@ -108,13 +105,28 @@ class Spec:
 
     def named_as(self, source: Any) -> "Spec":
         """With the `observation_names` and `action_names` of `source`, where they fit."""
-        counts = {"observation_names": self.observation_size, "action_names": self.actions}
+        per_part = [len(self.choices)] * isinstance(self.own_actions, spaces.MultiDiscrete)
+        counts = {
+            "observation_names": [self.observation_size],
+            "action_names": [self.actions, *per_part],
+        }
         names: dict[str, Any] = {}
         for attribute, count in counts.items():
             given = getattr(source, attribute, None)
-            if isinstance(given, list | tuple) and len(given) == count:
+            if isinstance(given, list | tuple) and len(given) in count:
                 names[attribute] = tuple(map(str, given))
         return replace(self, **names)
+
+    @property
+    def part_names(self) -> tuple[str, ...]:
+        """Labels for the numbers of a `MultiDiscrete` action, from those of its options too."""
+        names, sizes = self.action_names, self.choices
+        if not names or not isinstance(self.own_actions, spaces.MultiDiscrete):
+            return ()
+        if len(names) == len(sizes):
+            return names
+        ends = np.cumsum(sizes).tolist()
+        return tuple(" / ".join(names[end - n : end]) for n, end in zip(sizes, ends, strict=True))
 
     @cached_property
     def mask_columns(self) -> slice | None:

@@ -12,7 +12,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from cvar_torch.envs.generators import module_of, seeded_globals
-from cvar_torch.errors import CvarTorchError, EnvironmentFailure, InputError
+from cvar_torch.errors import FAULTS, CvarTorchError, EnvironmentFailure, InputError
 from cvar_torch.pools.base import OLD_API
 
 ENGINES = frozenset(
@@ -29,7 +29,7 @@ def make_copy(name: str, make: Callable[[], Any], *place: int) -> Any:
             env = make()
     except CvarTorchError:
         raise
-    except Exception as error:
+    except FAULTS as error:
         raise EnvironmentFailure(
             f"{name} raised {type(error).__name__} while it was being made: {error}"
         ) from error

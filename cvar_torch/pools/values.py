@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.envs.action_forms import ActionForm
+from cvar_torch.envs.masks import each_allows, flags
 from cvar_torch.pools.base import Rules
 
 T = TypeVar("T")
@@ -83,7 +84,7 @@ def masks(
     elif isinstance(given, list):
         given = [np.ones(width) if mask is None else mask for mask in given]
         given = given if single else [np.hstack(mask) for mask in given]
-    allowed = np.array(given).astype(np.bool_)
+    allowed = flags(given)
     if allowed.shape[1:] != (width,):
         raise ValueError(f"shape {list(allowed.shape[1:])}, not [{width}]")
     return allowed
@@ -96,20 +97,16 @@ def observed_masks(rules: Rules, observation: NDArray[Any]) -> NDArray[np.bool_]
 
 def also_observed(rules: Rules, observation: NDArray[Any], allowed: Any) -> NDArray[np.bool_]:
     """What both these masks and those in the observations allow."""
-    observed = observed_masks(rules, observation)
-    return np.asarray(allowed if observed is None else allowed & observed)
+    if rules.mask_columns is None:
+        return np.asarray(allowed)
+    return np.asarray(allowed & flags(observation[:, rules.mask_columns]))
 
 
 def playable(space: spaces.Space[Any], allowed: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Masks that allow something in each part of an action."""
-    if isinstance(space, spaces.Tuple):
-        playable(space[0], allowed[:, : spaces.flatdim(space[0])])
-        return allowed
-    starts = [0]
-    if isinstance(space, spaces.MultiDiscrete):
-        starts += space.nvec.cumsum()[:-1].tolist()
-    some = np.logical_or.reduceat(allowed, starts, axis=1)
-    if np.count_nonzero(some) < some.size:
+    choices: Any = space[0] if isinstance(space, spaces.Tuple) else space
+    sizes = choices.nvec.ravel().tolist() if hasattr(choices, "nvec") else [int(choices.n)]
+    if not (each_allows(allowed, sizes) if len(sizes) > 1 else allowed[:, : sizes[0]].any(1).all()):
         raise ValueError("it allows no action")
     return allowed
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from cvar_torch.arrays import Floats
 from cvar_torch.envs.gym import THIRD_VALUE, Cost, key_of
 from cvar_torch.envs.masks import MASK
-from cvar_torch.errors import InputError
+from cvar_torch.errors import FAULTS, InputError
 from cvar_torch.pools import batches, values
 from cvar_torch.pools.base import (
     NOBODY,
@@ -154,7 +154,7 @@ class Vector(Pool):
         try:
             with batches.lossless_info(self.env):
                 return method(*arguments)
-        except Exception as error:
+        except FAULTS as error:
             step = self._steps if name == "step" else 0
             raise batches.failure(self.rules, self.env, f"{name}()", error, step) from error
 
@@ -176,7 +176,8 @@ class Vector(Pool):
         if rules.mask_columns is not None:
             everyone = partial(values.observations, space, seen, np.arange(self.width))
             flat = values.checked(rules, "observation", steps, lambda _: everyone())
-            mask = values.also_observed(rules, flat, True if mask is None else mask)
+            both = partial(values.also_observed, rules, flat, True if mask is None else mask)
+            mask = values.checked(rules, "action mask", steps, lambda _: both())
         self.mask = mask
         if mask is not None:
             ours = mask[rows]
@@ -267,7 +268,7 @@ class Vector(Pool):
             info = info if final is None else batches.merged(info, final, done)
             try:
                 found = rule(self.before, action, reward, seen, info)
-            except Exception as error:
+            except FAULTS as error:
                 raise self.rules.raised("its cost function", error, self._steps) from error
             return self._column("risk cost", found)
         key = key_of(rule)

@@ -90,6 +90,7 @@ def watch(
     source = getattr(sampler, "simulator", None) or sampler.spec
     signals = signals_of(source, spec.action_space, observation, action)
     signals = signals if spec.form is None else replace(signals, names=spec.form.names)
+    signals = replace(signals, names=list(spec.part_names)) if spec.part_names else signals
     space = spec.observation_space
     if isinstance(space, spaces.Discrete):
         if signals.shares:

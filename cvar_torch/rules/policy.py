@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from cvar_torch.envs.parts import typed, unflattened
-from cvar_torch.errors import CvarTorchError, InputError
+from cvar_torch.errors import FAULTS, CvarTorchError, InputError
 from cvar_torch.policies import Inputs, Policy, Spec
 from cvar_torch.pools.making import overridden
 from cvar_torch.rules.actions import ActionReader, FormReader
@@ -120,7 +120,7 @@ class RulePolicy(Policy):
     def _call(self, where: Callable[[], str], rule: Decide, *point: Any) -> Any:
         try:
             return rule(*point)
-        except Exception as error:
+        except FAULTS as error:
             raised = (
                 "failed" if isinstance(error, CvarTorchError) else f"raised {type(error).__name__}"
             )

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from cvar_torch.arrays import Indices
 from cvar_torch.envs import generators
 from cvar_torch.errors import InputError
+from cvar_torch.inspection.gym.settings import lost_in
 
 Decide = Callable[..., Any]
 
@@ -35,6 +36,7 @@ class Copies(States):
         self.shared = {id(generator): generator for generator in generators.find(original)}
         self.running: dict[int, tuple[Any, Decide]] = {}
         self.idle: list[tuple[Any, Decide]] = []
+        self._compared = False
 
     def deciders(self, episode: Indices, first: NDArray[np.bool_]) -> list[Decide]:
         """See `States.deciders`."""
@@ -53,6 +55,13 @@ class Copies(States):
                 f"{self.name} has reset(), but cannot be copied for each episode. "
                 "Keep its state in an instance of a class."
             )
+        if not self._compared:
+            self._compared = True
+            if (lost := lost_in(self.original, own)) is not None:
+                raise InputError(
+                    f"{self.name} loses {lost} when it is copied for each episode. Pass that to "
+                    "its constructor, or let copy.deepcopy copy it."
+                )
         return own, self.rule_of(own)
 
 

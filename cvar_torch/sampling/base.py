@@ -171,8 +171,8 @@ class Sampler(ABC):
     discount: float = 1.0
     allowance: Allowance | None = None
     """What its checks of the environment may spend, if it makes any."""
-    always_masked: bool | None = None
-    """Whether the environment gave an action mask at every step; None before the first."""
+    masked = False
+    """Whether the environment has given an action mask at any step."""
     exchangeable: bool = True
     """Whether independent episodes come in no special order, so that a verdict may test for one."""
 
@@ -211,6 +211,11 @@ class Sampler(ABC):
     def totals(self) -> Totals:
         """How the environment's own costs add to the sums that are called `costs`."""
         return Totals(self.costs, literal=self.spec.menu is not None)
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """See `Spec.sources`."""
+        return ()
 
     def fit_checks(
         self, steps: int | None, seconds: float | None, episodes: int | None = None

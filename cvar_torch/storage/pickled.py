@@ -1,8 +1,11 @@
 """Objects of a Python session that no config can name, kept in a run's folder."""
 
 import pickle
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+from gymnasium import Env
 
 from cvar_torch.errors import InputError
 from cvar_torch.storage.files import FORMAT, read_bytes
@@ -12,7 +15,12 @@ def pack(what: str, value: Any) -> bytes:
     """The value with any class or function that a notebook defined."""
     import cloudpickle
 
+    from cvar_torch.envs.gym import GymEnvironment
+    from cvar_torch.inspection.gym.settings import Restored
+
     try:
+        if isinstance(value, GymEnvironment) and isinstance(value.factory, Env):
+            value = replace(value, factory=Restored(value.factory))
         return bytes(cloudpickle.dumps({"format": FORMAT, "value": value}))
     except Exception as error:
         raise InputError(

@@ -30,6 +30,7 @@ def describe_spec(spec: Spec) -> dict[str, Any]:
         "masked": spec.masked,
         "action_scales": [scale and list(scale) for scale in spec.action_scales],
         "countdown": spec.countdown,
+        "sources": list(spec.sources),
     }
 
 
@@ -52,6 +53,7 @@ def build_spec(record: dict[str, Any]) -> Spec:
         masked=record.get("masked", False),
         action_scales=tuple(x and ActionScale(*x) for x in record.get("action_scales", ())),
         countdown=record.get("countdown", 0),
+        sources=tuple(record.get("sources", ())),
     )
 
 
@@ -76,7 +78,8 @@ def describe_space(space: spaces.Space[Any]) -> dict[str, Any]:
     else:
         raise InputError(
             f"A policy over {space} cannot be saved. Use Discrete, MultiDiscrete, MultiBinary or "
-            "Box spaces, or a Tuple or Dict of those."
+            "Box spaces, or a Tuple or Dict of those, as through "
+            "gymnasium.wrappers.FlattenObservation(env)."
         )
     return record | {"dtype": str(space.dtype)}
 

@@ -12,6 +12,7 @@ from cvar_torch.policies.weights import State
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.training.budget import Budget, Work
+from cvar_torch.training.preparation.first_policy import note_inputs
 from cvar_torch.verdict import Assessment, Evidence, assess, check_outcomes
 
 OVERTIME = 4
@@ -96,6 +97,7 @@ class Judge:
         evidence: Evidence | None = None,
     ) -> Assessment:
         work, steps = self.work, self.budget.steps
+        note_inputs(policy, self.sampler)
         found = assess(
             self.sampler,
             policy,

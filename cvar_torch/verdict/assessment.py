@@ -98,6 +98,7 @@ def assess(
     about `steps`. Some of them are then replayed in a plain loop, which must agree.
     """
     check = replay.Check(None)
+    steps = None if steps is None else steps - plain_loop.FEWEST_STEPS * ranks.size()
     if evidence is not None and episodes and not checked:
         check = replay.check(evidence, sampler, policy, statistics(risk), episodes, poll)
         steps = None if steps is None else steps - check.steps

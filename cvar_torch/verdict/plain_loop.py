@@ -14,7 +14,7 @@ from gymnasium import spaces
 from cvar_torch import ranks
 from cvar_torch.envs.generators import seeded_globals
 from cvar_torch.envs.parts import flattened
-from cvar_torch.errors import CvarTorchError
+from cvar_torch.errors import FAULTS, CvarTorchError
 from cvar_torch.inspection.gym.plain import PlainEnvironment, Shown
 from cvar_torch.policies import Policy
 from cvar_torch.sampling.base import Sampler
@@ -200,6 +200,6 @@ def _up_to(episode: Recorded, step: int) -> Recorded:
 def _call(function: Any, argument: Any) -> Any:
     try:
         return function(argument)
-    except (Exception, SystemExit) as error:
+    except FAULTS as error:
         what = f"the environment raises {type(error).__name__} ({error})"
         raise MismatchError(what, OTHER_ENVIRONMENT, True) from None

@@ -16,7 +16,7 @@ from cvar_torch.envs import generators
 from cvar_torch.envs.allowance import Allowance, Usage
 from cvar_torch.errors import EnvironmentFailure, InputError
 from cvar_torch.inspection.carryover import Carryover, Spare, carried_note
-from cvar_torch.inspection.gym import wrappers
+from cvar_torch.inspection.gym import resets, wrappers
 from cvar_torch.inspection.gym.probing import GymProbe
 from cvar_torch.inspection.gym.trials import (
     ENDLESS,
@@ -116,8 +116,10 @@ class DeterminismCheck:
         found = self._judge(first, again)
         if found.repeats:
             self.reference = first
-            if limited:
-                wrappers.refuse_rescaling(self.pool, self.env)
+        if first.skips:
+            wrappers.refuse_dropped_steps(self.pool, self.env, self.steps)
+        if found.repeats and limited:
+            wrappers.refuse_rescaling(self.pool, self.env)
         return found._replace(notes=(RESTARTS,) if restarts else ())
 
     def _twice(self, seeding: Seeding) -> tuple[Trajectory, Trajectory]:
@@ -167,17 +169,20 @@ class CheckedCopies(Copies):
         super().__init__(rules, make, width, place, ready, owned)
         self.original, self.given, self.most = original, len(ready) > 1, width
         self.diagnosis, self.spare = Diagnosis(), list[Any]()
+        self.notes: list[str] = []
+        """For the user, from whoever made the pool."""
 
     def follow(self, rules: Rules) -> None:
         """See `Pool.follow`."""
         super().follow(rules)
         self.determinism: DeterminismCheck | None = None
         self.carryover: Carryover | None = None
-        self._steps = STEPS
+        self._steps, self._resets_compared = STEPS, False
 
     def inspect(self, limited: bool) -> list[str]:
         """See `Pool.inspect`."""
-        return self.adopt(self.examine(limited))
+        notes, self.notes = self.notes, []
+        return notes + self.adopt(self.examine(limited))
 
     def examine(self, limited: bool) -> Diagnosis:
         """The diagnosis, with nothing changed yet."""
@@ -214,7 +219,11 @@ class CheckedCopies(Copies):
         if self.diagnosis.carried is not None or self.carryover is None:
             return self.diagnosis.carried
         self.probe.renew(max(seeding, Seeding.EVERY_RESET))
-        return self.carryover.look(self._spare)
+        found = self.carryover.look(self._spare)
+        if found is None and not self._resets_compared:
+            self._resets_compared = True
+            found = resets.restored_by_seeds_alone(self.probe, self._spare)
+        return found
 
     @contextmanager
     def _spare(self) -> Iterator[Spare]:

@@ -96,6 +96,8 @@ class Trajectory:
     """The generators' states at the start and at the end of the first episodes."""
     ends: list[int] = field(default_factory=list)
     """The steps that ended an episode."""
+    skips: bool = False
+    """Whether a wrapper has taken several inner steps in one of its own."""
 
     def divergence(self, other: "Trajectory") -> Divergence | None:
         """None if the sampler saw the same for as long as both ran."""
@@ -130,6 +132,7 @@ def run_trial(
     trial, stack = Trajectory(), list(layers(env))
     keys = [key for key in map(key_of, pool.rules.costs) if key]
     names = [None, *(type(layer).__name__ for layer in stack[:-1]), None]
+    calls = [0] * len(names)
 
     def note(result: Any, name: str | None) -> Any:
         if isinstance(result, tuple) and result and isinstance(result[-1], dict):
@@ -139,7 +142,10 @@ def run_trial(
 
     def step(inner: Any, depth: int, action: Any) -> Any:
         trial.events.append((names[depth], _numbers(action)))
-        return note(inner(action), names[depth + 1])
+        calls[depth] += 1
+        before, result = calls[depth + 1], inner(action)
+        trial.skips |= calls[depth + 1] > before + 1
+        return note(result, names[depth + 1])
 
     def reset(inner: Any, depth: int, **options: Any) -> Any:
         if depth == 0 and len(trial.streams) % 2:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ REWARD, THIRD = 1, 2
 FLOAT32_ERROR = 1e-4
 TEST_VALUES = (0.0, 1.0, 1024.0)
 """Values to send through a wrapper. A reward also takes their negatives."""
+SIGNAL = 2.0**60
+"""A value that stands out from any cost."""
 
 
 def refuse_running_statistics(name: str, env: Any) -> None:
@@ -66,6 +68,49 @@ def refuse_rescaling(pool: Pool, env: Any) -> None:
                         f"{what}, so the limit would not be on the environment's own cost. Remove "
                         "the wrapper. To limit the changed value, give it a new key of info."
                     )
+
+
+def refuse_dropped_steps(pool: Pool, env: Any, steps: int) -> None:
+    """Refuse a wrapper that takes several inner steps, and passes on the risk cost of only some."""
+    for wrapper, inner in pairwise(layers(env)):
+        with suppress(EnvironmentFailure):  # A wrapper may refuse values that it never sees.
+            first, last = (_passed_on(pool, wrapper, inner, steps, x) for x in (True, False))
+            if (first != last).any():
+                raise InputError(
+                    f"{pool.rules.name}'s wrapper {type(wrapper).__name__} takes several steps of "
+                    "the environment in one, and keeps the risk cost of only some, so the limit "
+                    "would miss the rest. Repeat the action in a wrapper that adds up the costs "
+                    "as it does the rewards, or remove it."
+                )
+
+
+def _passed_on(pool: Pool, wrapper: Any, inner: Any, steps: int, first: bool) -> Any:
+    """Which risk costs show a signal in the first of a step's inner steps, or in the later ones."""
+    outer_step, inner_step, calls = wrapper.step, inner.step, 0
+
+    def outer(action: Any) -> Any:
+        nonlocal calls
+        calls = 0
+        with overridden(inner, step=marked):
+            return outer_step(action)
+
+    def marked(action: Any) -> Any:
+        nonlocal calls
+        calls += 1
+        seen, *numbers, terminated, truncated, info = inner_step(action)
+        if (calls == 1) == first:
+            numbers = [np.full(np.shape(each), SIGNAL)[()] for each in numbers]
+            keys = {key for key in map(key_of, pool.rules.costs) if key}
+            if any(map(callable, pool.rules.costs)):
+                keys |= {key for key, x in info.items() if isinstance(x, float | np.floating)}
+            info = info | dict.fromkeys(keys, SIGNAL)
+        return seen, *numbers, terminated, truncated, info
+
+    with overridden(wrapper, step=outer), seeded_globals(0):
+        for stepped in islice(random_steps(pool, ENDLESS, 0, alike=True), steps):
+            if calls > 1:
+                return np.abs(stepped.risk_costs[0]) > SIGNAL**0.75
+    return np.zeros(len(pool.rules.costs), np.bool_)
 
 
 def _response(pool: Pool, layer: Any, place: int | str) -> tuple[Any, Floats]:

@@ -9,7 +9,8 @@ from gymnasium.vector import SyncVectorEnv, VectorEnv
 from cvar_torch import ranks
 from cvar_torch.envs.gym import GymEnvironment
 from cvar_torch.errors import InputError
-from cvar_torch.inspection.gym.copies import CheckedCopies
+from cvar_torch.inspection.gym.copies import COPY_DIFFERS, CheckedCopies
+from cvar_torch.inspection.gym.settings import lost_in_copying
 from cvar_torch.inspection.gym.vector import CheckedVector
 from cvar_torch.pools import making
 from cvar_torch.pools.base import Pool, Rules
@@ -47,10 +48,15 @@ def make_pool(source: GymEnvironment, rules: Rules, env: Any, make: Callable[...
         return CheckedVector(rules, env, owned=not ready)
     if source.vector == "native":
         raise InputError(f"env.vector=native needs a VectorEnv, which {name} is not.")
-    if ready and not can_clone(env):
+    lost = None
+    if ready and (not can_clone(env) or (lost := lost_in_copying(env))):
+        cause = f"{name} loses {lost} when it is copied" if lost else f"{name} cannot be copied"
         if source.vector == "subprocess" or (source.copies or 1) > 1:
-            raise InputError(f"{name} cannot be copied. Give its factory instead.")
-        return CheckedCopies(rules, make, 1, (rank,), [env], owned=False)
+            raise InputError(f"{cause}. Give its factory instead.")
+        pool = CheckedCopies(rules, make, 1, (rank,), [env], owned=False)
+        if lost and source.copies is None:
+            pool.notes.append(f"{cause}. It is run alone, which is slower. {COPY_DIFFERS[1]}")
+        return pool
     usual, original, made = making.usual_copies(env), env if ready else None, [] if ready else [env]
     if source.vector == "sync":
         return CheckedCopies(rules, make, source.copies or usual, (rank,), made, original=original)

@@ -23,14 +23,18 @@ from cvar_torch.envs.gym import (
     NEGATED_REWARD,
     THIRD_VALUE,
     GymEnvironment,
+    cost_of,
     key_of,
+    label_of,
     name_of,
 )
+from cvar_torch.envs.masks import MASK, holds_unusable_mask
 from cvar_torch.envs.table import common_step
 from cvar_torch.errors import EnvironmentFailure, InputError
 from cvar_torch.inspection.carryover import carried_cause
 from cvar_torch.inspection.gym.copies import CheckedCopies
 from cvar_torch.inspection.gym.plain import PlainEnvironment
+from cvar_torch.inspection.gym.settings import first_copy
 from cvar_torch.inspection.gym.trials import random_steps
 from cvar_torch.limits import Totals
 from cvar_torch.policies import Spec
@@ -91,7 +95,7 @@ class GymSampler(StepSampler):
         first = make
         if source.vector == "native":
             first = partial(make, num_envs=min(source.copies or 16, 16))
-        env = source.factory if ready else making.make_copy(self.name, first, ranks.rank(), 0)
+        env = source.factory if ready else first_copy(self.name, first, ranks.rank(), 0)
         try:
             if self.name == "<lambda>":
                 self.name = name_of(env)
@@ -195,6 +199,11 @@ class GymSampler(StepSampler):
         """See `StepSampler.shares_seeds`. A vector environment resets its copies by itself."""
         return isinstance(self.pool, Copies | Workers)
 
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """See `Spec.sources`."""
+        return tuple(map(label_of, self.pool.rules.costs[: len(self.rules.costs)]))
+
     def grid(self, column: int) -> float | None:
         """See `Sampler.grid`."""
         return self._grids[self.totals.source[column]]
@@ -225,9 +234,9 @@ class GymSampler(StepSampler):
                 notes += self._inspect(bool(self._limited))
         for note in notes:
             warnings.warn(note, stacklevel=2)
-        amounts = []
+        amounts, shown = [], self._shown_columns(rollout.policy.spec)
         with self._running(seed):
-            for stepped in self._steps(rollout, seed):
+            for stepped in self._steps(rollout, seed, shown):
                 self._taken += len(stepped.cost)
                 for key, amount in stepped.logged:
                     self._logged[key] = self._logged.get(key, 0.0) + amount
@@ -289,6 +298,8 @@ class GymSampler(StepSampler):
     def _forget(self) -> None:
         """Drop what was learned about the costs."""
         self._limited = None
+        self._read_too: dict[str, int | None] = {}
+        """The pool's column of each cost that is only shown to a policy."""
         self._early, self._amounts = EARLY_STEPS, [np.zeros(0) for _ in self.rules.costs]
         self._grids = [None] * len(self.rules.costs)
         self.risk_grid = None
@@ -309,7 +320,37 @@ class GymSampler(StepSampler):
         self.exchangeable = self.pool.exchangeable
         return notes
 
-    def _steps(self, rollout: Rollout, seed: int) -> Iterator[Stepped]:
+    def _shown_columns(self, spec: Spec) -> list[int] | None:
+        """Where the costs that a policy was trained on are, if they are not those that are summed.
+
+        The pool is made to read them too.
+        """
+        own = self.sources
+        if not spec.ramps or spec.sources == own[: len(spec.sources)]:
+            return None
+        columns = list(range(len(own)))
+        for place, label in enumerate(spec.sources[: len(own)]):
+            if label != own[place] and label not in self._read_too:
+                self._read_too[label] = self._also_read(label)
+            columns[place] = self._read_too.get(label) or place
+        return columns
+
+    def _also_read(self, label: str) -> int | None:
+        """The column of one more cost; None if the environment does not give it."""
+        rules = self.pool.rules
+        with suppress(InputError, EnvironmentFailure), self._running(0):
+            self.pool.follow(replace(rules, costs=(*rules.costs, cost_of(label))))
+            if key_of(cost_of(label)) not in self._missing(self._survey(math.inf)):
+                return len(rules.costs)
+        self.pool.follow(rules)
+        warnings.warn(
+            f"The policy was trained on the risk cost {label or 'cost'}, which {self.name} does "
+            "not give here. It is shown the cost that is judged, so record that one in use.",
+            stacklevel=2,
+        )
+        return None
+
+    def _steps(self, rollout: Rollout, seed: int, shown: list[int] | None) -> Iterator[Stepped]:
         view: View | None = self.pool.start(
             range(rollout.count), seed, False, rollout.group, rollout.paired
         )
@@ -320,13 +361,30 @@ class GymSampler(StepSampler):
             stepped = self.pool.step(rollout.policy.actions.typed(draw).numpy())
             if len(stepped.capped):
                 rollout.capped[stepped.capped] = True
-            rollout.record(stepped.cost, stepped.risk_costs, stepped.done)
+            told = None if shown is None else stepped.risk_costs[:, shown]
+            if self._read_too:
+                stepped = stepped._replace(
+                    risk_costs=stepped.risk_costs[:, : len(self.rules.costs)]
+                )
+            rollout.record(stepped.cost, stepped.risk_costs, stepped.done, told)
             view = stepped.view
             yield stepped
+        if not (self.masked or rollout.masked):
+            self._refuse_unusable_mask()
+
+    def _refuse_unusable_mask(self) -> None:
+        if holds_unusable_mask(self.spec.observation_space, self.spec.action_space):
+            raise InputError(
+                f"{self.name}'s observation[{MASK!r}] cannot be applied to "
+                f"{self.spec.own_actions}, so forbidden actions would be taken. Give the mask as "
+                f"info[{MASK!r}], with a flag for each of the {sum(self.spec.choices)} options, "
+                "or rename that part."
+            )
 
     def _missing(self, keys: set[str]) -> list[str]:
         """The costs' keys of `info` that are not among `keys`."""
-        rules = [rule for rule in self.rules.costs if rule is not None or THIRD_VALUE not in keys]
+        wanted = *self.rules.costs, *self.pool.rules.costs[len(self.rules.costs) :]
+        rules = [rule for rule in wanted if rule is not None or THIRD_VALUE not in keys]
         return [key for key in map(key_of, rules) if key is not None and key not in keys]
 
     def _survey(self, most: float) -> set[str]:

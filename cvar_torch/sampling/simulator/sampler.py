@@ -16,9 +16,10 @@ from cvar_torch import checks
 from cvar_torch.arrays import Indices
 from cvar_torch.envs import generators
 from cvar_torch.envs.allowance import Allowance
+from cvar_torch.envs.masks import each_allows, flags
 from cvar_torch.envs.simulator import Simulator, Start, Transition
 from cvar_torch.envs.totals import SUM
-from cvar_torch.errors import CvarTorchError, EnvironmentFailure, InputError
+from cvar_torch.errors import FAULTS, CvarTorchError, EnvironmentFailure, InputError
 from cvar_torch.inspection.carryover import Carryover, carried_cause, carried_note
 from cvar_torch.inspection.simulator import SimulatorProbe, TrialBatch, inspect, trial_sizes
 from cvar_torch.limits import Risk, Totals
@@ -237,7 +238,13 @@ class SimulatorSampler(StepSampler):
         shape = (n, sum(self.spec.choices) or self.spec.actions)
         self._check("an action mask", mask, t, getattr(mask, "shape", None) == shape, *shape)
         allowed: Tensor = mask != 0
-        if not allowed.any(dim=1).all():
+        try:
+            given = flags(mask.detach().cpu().numpy())
+        except ValueError as error:
+            raise EnvironmentFailure(
+                f"{self.name} returned an unusable action mask ({error}) at step {t}."
+            ) from None
+        if not each_allows(given, self.spec.choices or shape[1:]):
             raise EnvironmentFailure(f"{self.name} allowed no action at step {t}.")
         return torch.nn.functional.pad(allowed, (0, self.spec.actions - shape[1]), value=True)
 
@@ -254,7 +261,7 @@ class SimulatorSampler(StepSampler):
             return method(*arguments)
         except CvarTorchError:
             raise
-        except Exception as error:
+        except FAULTS as error:
             raise EnvironmentFailure(
                 f"{self.name}.{method.__name__} raised {type(error).__name__} at step {t}: {error}"
             ) from error

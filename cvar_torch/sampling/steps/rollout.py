@@ -57,14 +57,11 @@ class Rollout:
     def __post_init__(self) -> None:
         self.columns = len(self.totals.names)
         self.cost, self.sums = np.zeros(self.count), np.zeros((self.count, self.columns))
-        seen = len(self.policy.spec.all_levels)
         self._own_discount = self.policy.spec.discount / self.discounted_already
-        self._shown = self.sums if self._own_discount == self.discount else self.sums.copy()
-        self.spent = self._shown[:, 0] if seen == 1 else self._shown[:, :seen]
-        """The sums that the policy is given. They have its own discount, as in `Episode`."""
+        self._show(self.sums if self._own_discount == self.discount else self.sums.copy())
         self.group = 1 if self.watcher is None else self.watcher.group
         """See `Watcher.group`."""
-        self.refunded, self.always_masked = False, True
+        self.refunded = self.masked = False
         self.length = np.zeros(self.count, np.int64)
         self.capped = np.zeros(self.count, np.bool_)
         """For the sampler to set where it stopped an episode at the step cap."""
@@ -77,6 +74,11 @@ class Rollout:
         self._own: list[Floats] = []
         self._handed = self._kept = 0
         """How many of the results have gone into a trace, and how many steps have not."""
+
+    def _show(self, sums: Floats) -> None:
+        self._shown, seen = sums, len(self.policy.spec.all_levels)
+        self.spent = sums[:, 0] if seen == 1 else sums[:, :seen]
+        """The sums that the policy is given. They have its own discount, as in `Episode`."""
 
     def act(self, episode: Indices, observation: Tensor, mask: Tensor | None = None) -> Tensor:
         """The actions of some episodes, in the environment's units. No argument may be reused.
@@ -92,7 +94,7 @@ class Rollout:
         step = torch.from_numpy(self.length[episode]).to(device)
         observation = observation.to(device)
         mask = None if mask is None else mask.to(device)
-        self.always_masked &= mask is not None
+        self.masked |= mask is not None
         state = None if self.state is None else self.state[episode]
         inputs = policy.next_inputs(observation, spent, step, state)
         distribution = policy.distribution(inputs, mask)
@@ -123,19 +125,25 @@ class Rollout:
         cost: NDArray[np.floating],
         risk_cost: NDArray[np.floating],
         done: NDArray[np.bool_] | None = None,
+        shown: Floats | None = None,
     ) -> None:
         """Book the undiscounted costs of the episodes that have just acted.
 
-        `risk_cost` is `[n]` or `[n, sources]`. `done` says which episodes end here.
+        `risk_cost` is `[n]` or `[n, sources]`. `done` says which episodes end here. `shown`
+        takes the place of `risk_cost` in `spent`, for a policy that was trained on other costs.
         """
         episode, costs = self._episode, cost.astype(np.float64)
         risk_costs = risk_cost.astype(np.float64, order="C").reshape(len(cost), -1)
+        if shown is None:
+            shown = risk_costs
+        elif self._shown is self.sums:
+            self._show(self.sums.copy())
         if self.recording is not None:
-            self.recording.stepped(self._decision[3], costs, risk_costs, risk_costs, done=done)
+            self.recording.stepped(self._decision[3], costs, risk_costs, shown, done=done)
         self.refunded = self.refunded or bool(risk_costs.min() < 0)
         if self._shown is not self.sums:
             own, step = self._shown[episode], self.length[episode]
-            weighted = risk_costs * self._own_discount ** step[:, None]
+            weighted = shown * self._own_discount ** step[:, None]
             self._shown[episode] += np.column_stack(self.totals.added(weighted, own, step == 0))
         if self.discount != 1:
             weight = self.discount ** self.length[episode]
@@ -295,7 +303,7 @@ class StepSampler(Sampler):
             episodes = rollout.finish()
             if recording is not None:
                 recording.keep(rollout.sums, rollout.length, self._paired, self.series)
-            self.always_masked = rollout.always_masked and self.always_masked is not False
+            self.masked |= rollout.masked
             first, length = first + size, float(episodes.length.mean())
             yield episodes
             episodes.trace = None  # Breaks the cycle, so the trace is freed at once.

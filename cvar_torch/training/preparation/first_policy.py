@@ -15,6 +15,7 @@ from cvar_torch import ranks
 from cvar_torch.algorithms import Algorithm
 from cvar_torch.algorithms.base import WARM_SPREAD
 from cvar_torch.algorithms.planning import Planning
+from cvar_torch.envs.parts import leaves
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Risk
 from cvar_torch.policies import MLP, Gaussian, Levels, Policy, Spec
@@ -31,6 +32,7 @@ from cvar_torch.training.preparation.pilot import Pilot
 from cvar_torch.training.settings import Settings
 from cvar_torch.verdict.reloading import refuse_unsaved
 
+ORDER = " Their parts must have the same names, order and shapes."
 FADED = 0.02
 """With no time limit, a policy tells steps apart until they are discounted to this."""
 
@@ -100,6 +102,7 @@ def _continued(
     sampler = piloting.sampler
     check_fit(start, sampler)
     policy = copy.deepcopy(start).to(piloting.device)
+    policy.spec = replace(policy.spec, sources=(), masked=resumed and policy.spec.masked)
     if policy.spec.costs != sampler.costs:
         policy = _rebuilt(policy, named(policy.spec, sampler.costs))
     policy = _retimed(policy, _timed(sampler), resumed)
@@ -130,11 +133,32 @@ def check_fit(policy: Policy, sampler: Sampler) -> None:
     if ours.menu != theirs.menu:
         raise InputError(f"The policy was made for other states or actions than {sampler.name}'s.")
     spaces = attrgetter("states", "observation_size", "own_actions")
-    if spaces(ours) != spaces(theirs):
+    if spaces(ours) != spaces(theirs) or _layout(ours) != _layout(theirs):
         raise InputError(
             f"The policy maps {ours.observation_space} to {ours.own_actions}, but {sampler.name} "
             f"has {theirs.observation_space} and {theirs.own_actions}."
+            + ORDER
+            * (spaces(ours) == spaces(theirs))
         )
+
+
+def _layout(spec: Spec) -> list[Any]:
+    """What each number of a flat observation or action stands for, bounds aside."""
+    return [
+        (path, part.shape if len(path) else None, *map(np.ndarray.tolist, _options(part)))
+        for space in (spec.observation_space, spec.own_actions)
+        for path, part in leaves(space)
+    ]
+
+
+def _options(space: Any) -> list[np.ndarray]:
+    return [np.ravel(getattr(space, name)) for name in ("nvec", "start") if hasattr(space, name)]
+
+
+def note_inputs(policy: Policy, sampler: Sampler) -> None:
+    """Have a policy remember which costs it is trained on, and whether it was ever given a mask."""
+    masked = any(ranks.gather(sampler.masked)) or policy.spec.masked
+    policy.spec = replace(policy.spec, masked=masked, sources=sampler.sources)
 
 
 def _timed(sampler: Sampler) -> Spec:

@@ -6,14 +6,13 @@ from functools import partial
 
 import torch
 
-from cvar_torch import ranks
 from cvar_torch.algorithms.planning import Planning
 from cvar_torch.limits import Risk
 from cvar_torch.policies.weights import State, sharpened
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.training.budget import Work
 from cvar_torch.training.preparation.algorithm import choose_algorithm
-from cvar_torch.training.preparation.first_policy import first_policy, named
+from cvar_torch.training.preparation.first_policy import first_policy, named, note_inputs
 from cvar_torch.training.preparation.pilot import Pilot
 from cvar_torch.training.settings import Settings
 
@@ -42,7 +41,7 @@ class Preparation:
         self.budget = piloting.budget = piloting.budget.or_default(self.pace)
         chosen = replace(settings, network=settings.network or self.start.network)
         policy, self.pilot = first_policy(piloting, algorithm, chosen, self.obeyed, resumed)
-        policy.spec = replace(policy.spec, masked=all(ranks.gather(bool(sampler.always_masked))))
+        note_inputs(policy, sampler)
         self.policy, importance = policy, settings.importance
         self.cloned = settings.teacher is not None and not isinstance(algorithm, Planning)
         self.work.add_checks(sampler.allowance)
