@@ -9,6 +9,7 @@ defaults:
 run: null  # The run's folder, or that of an evaluation of it.
 rule: null  # A rule to judge in place of a policy: my_module:rule, or a Stable-Baselines3 .zip.
 compare: null  # A rule to judge beside it.
+observed: null  # A file with a row of totals for each real episode. env.KEY are then its options.
 strict: false  # Exit with 3 unless the verdict is met.
 episodes: null  # How many episodes; by default as many as its verdict used, or enough to decide it.
 save_episodes: 0  # Write this many typical episodes, and as many of the worst, to episodes.csv.
@@ -37,6 +38,7 @@ hydra:
         rule=mod:rule      A function rule(observation, spent, step), or a Stable-Baselines3 model.
                            Without run, name the problem as for train: env=NAME, env.id=ID, ...
         compare=mod:rule   A rule to judge beside it, with an interval on the difference.
+        observed=days.csv  Judge episodes that really happened. With run, also against its simulator.
         risk.limit=22      The most that CVaR may be.
         risk.alpha=0.95    CVaR (conditional value at risk) is the mean of the worst 5% of episodes.
         episodes=100000    How many episodes to run.

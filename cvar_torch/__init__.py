@@ -23,6 +23,7 @@ _HOMES = {
     "as_environment": "cvar_torch.callbacks.environment",
     "batched": "cvar_torch.rules",
     "build_table": "cvar_torch.envs.table_builder",
+    "evaluate_observed": "cvar_torch.notebook.observed",
     "evaluate_policy": "cvar_torch.api",
     "load_policy": "cvar_torch.storage.policy_file",
     "next_decision": "cvar_torch.cli.deciding",

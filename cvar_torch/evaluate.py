@@ -9,6 +9,11 @@ from cvar_torch.cli.entry import Config, run_command
 def _job(config: Config) -> None:
     check_request(config)
     # Imported late, so that --help and a mistyped key are answered at once.
+    if (observed := config.pop("observed", None)) is not None:
+        from cvar_torch.cli.observing import evaluate_observed
+
+        evaluate_observed(config | {"observed": observed})
+        return
     from cvar_torch.cli.evaluating import evaluate
 
     evaluate(config)

@@ -40,6 +40,11 @@ SMALL = {
     "evaluate": ["episodes=200"],
     "report": ["episodes=50"],
 }
+LONG_EPISODES = {
+    "train": ["budget.episodes=40", "budget.iterations=1"],
+    "tune": ["budget.episodes=110"],
+    "evaluate": ["episodes=10"],
+}
 
 
 class Block(NamedTuple):
@@ -100,7 +105,7 @@ def follow(page, cli, small=SMALL):
             said.append(cli.capsys.readouterr().out)
         for name, arguments in block.commands:
             extra = small.get(name, [])
-            if "--help" in arguments:
+            if "--help" in arguments or arguments[0].startswith("observed="):
                 extra = []
             elif any(argument.startswith("resume=") for argument in arguments):
                 extra = ["budget.episodes=800", "budget.iterations=4"]
@@ -161,7 +166,7 @@ def test_the_readme_judges_improves_and_compares_a_rule(cli, checkout):
 @each([p for p in PAGES if p not in (README, TUTORIAL) and any(b.runs for b in blocks(p))])
 @pytest.mark.usefixtures("checkout")
 def test_every_snippet_runs(page, cli):
-    said = follow(page, cli)
+    said = follow(page, cli, SMALL | LONG_EPISODES if page.name == "simpy.md" else SMALL)
     assert said
     assert not [text for text in said if "There is no comparison" in text]
 

@@ -9,7 +9,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 PATH_KEYS = (
-    *("env.path", "run", "resume", "warm_start", "policy_file", "out"),
+    *("env.path", "run", "resume", "warm_start", "policy_file", "out", "observed"),
     *("hydra.run.dir", "hydra.sweep.dir", "hydra.sweep.subdir"),
 )
 TEXT_KEYS = (*PATH_KEYS, "env.start", "holdings", "rule", "compare")

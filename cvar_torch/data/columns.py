@@ -21,6 +21,7 @@ _DATE_WORDS = {"date", "datum", "fecha"}
 _TIME_NAMES = {"time", "timestamp", "datetime", "yearmonth", "yyyymm", "yyyymmdd"}
 FEWEST_STEADY = 8
 """Fewer prices than this may rise steadily by chance."""
+CONSTANT = "it never changes"
 _CONDITIONS = re.compile(r"[,;](?=[^,;=]+=)")
 
 
@@ -130,7 +131,7 @@ def label(sheet: Sheet, column: int, dates: Dates | None, assets: bool) -> str |
         return None
     unnamed, steps = name == f"column{column + 1}" and not sheet.content.framed, np.diff(values)
     if len(values) > 1 and not steps.any():
-        return "it never changes"
+        return CONSTANT
     if counts_rows(cells) and (column == 0 or unnamed or len(values) > 20):
         return "it counts the rows"
     steady = (steps > 0).all() or (steps < 0).all()

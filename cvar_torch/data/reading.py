@@ -182,22 +182,23 @@ class Reading:
         alone = len(numbers) == 1 and not columns.called_date(sheet.header[numbers[0]])
         return [i for i in numbers if i not in sheet.unused] or numbers[:alone]
 
-    def which_column(self, options: list[int]) -> InputError:
-        """The question of which column is meant."""
+    def which_column(self, options: list[int], holding: str = "") -> InputError:
+        """The question of which column is meant. Only the user knows what is `holding` that."""
         sheet = self.sheet
         dated = (columns.called_date(name) for name in sheet.header)
         if not options and ("number", False) not in zip(self.kinds, dated, strict=True):
             return InputError(f"{sheet.name} has no column of numbers. {columns.listing(sheet)}")
         telling = _VALUE_WORDS.get(self.role, _PRICE_WORDS)
         likely = [i for i in options if self.assets or words(sheet.header[i]) & telling]
+        likely = [] if holding else likely
         example = (
             f", as in {setting('column', columns.name_for(sheet, likely[0]))}" if likely else ""
         )
         if len(options) > 1 and self.role in ("claims", "values"):
             example += ". A list of columns, as in env.column=[A,B], is added up"
         return InputError(
-            f"Which column of {sheet.name}? Say env.column=NAME, with a part of its name or its "
-            f"number{example}. {columns.listing(sheet)}"
+            f"Which column of {sheet.name}{f' {holding}' * bool(holding)}? Say env.column=NAME, "
+            f"with a part of its name or its number{example}. {columns.listing(sheet)}"
         )
 
     def values(self, chosen: list[int], names: list[str]) -> Values:

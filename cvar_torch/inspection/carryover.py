@@ -54,7 +54,8 @@ def carried_cause(name: str, path: str) -> str:
     return (
         f"{name} keeps {path} from one episode to the next, whatever the seed, and its episodes "
         "depend on it, so they are not independent draws. Have reset() draw it at random, as in "
-        "self.day = self.np_random.integers(len(data)), or restore it."
+        "self.day = self.np_random.integers(len(data)), or restore it. The verdict is then about "
+        "that data alone. To judge the process behind it, give its totals to evaluate as observed."
     )
 
 

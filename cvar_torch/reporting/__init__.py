@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from cvar_torch.errors import InputError
+from cvar_torch.observed.judging import COMMAND as OBSERVED
+from cvar_torch.reporting.observed_page import observed_page
 from cvar_torch.reporting.run_page import run_page
 from cvar_torch.reporting.sweep_page import sweep_page
 from cvar_torch.reporting.units import Units
@@ -35,6 +37,11 @@ def write_report(
     elif path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"out must be a folder that exists, or end in .html, not {str(out)!r}.")
     is_sweep = not folder.has(MANIFEST) and folder.runs()
-    page = sweep_page(folder, exact, named) if is_sweep else run_page(folder, episodes, named)
+    if is_sweep:
+        page = sweep_page(folder, exact, named)
+    elif folder.has(MANIFEST) and folder.manifest()["command"] == OBSERVED:
+        page = observed_page(folder, named)
+    else:
+        page = run_page(folder, episodes, named)
     write_bytes(path, page.html().encode())
     return path

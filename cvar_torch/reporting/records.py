@@ -47,6 +47,8 @@ class Record:
         result, manifest = folder.result(), folder.manifest()
         if manifest["command"] == "solve":
             raise InputError(f"{folder} is from solve. A report is about train or evaluate.")
+        if "observed" in result:
+            raise InputError(f"{folder} holds observed episodes. Report on it by itself.")
         wrong = [key for key in FIGURES if not isinstance(result.get(key), int | float)]
         if wrong or result.get("verdict") not in VERDICTS:
             key = wrong[0] if wrong else "verdict"

@@ -186,7 +186,11 @@ def _out_of_reach(finding: Finding, forecast: bool, left: int) -> bool:
 
 
 def _summed_up(test: Sequential, risk: Risk, before: Evidence) -> Assessment:
-    evidence, found = test.evidence, test.findings(forecast=True)
+    return summed_up(test.evidence, test.findings(forecast=True), risk, before)
+
+
+def summed_up(evidence: Evidence, found: list[Finding], risk: Risk, before: Evidence) -> Assessment:
+    """The assessment from the findings on each statistic. It went on from `before`."""
     assert evidence.outcomes is not None
     headline = next(finding for finding in found if finding.limit == risk.headline)
     limits = tuple(finding for finding in found if finding.limit.limit is not None)

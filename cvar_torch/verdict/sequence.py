@@ -39,7 +39,8 @@ SYMPTOMS = {
 }
 CURE = (
     ", so something outlives a reset, in the environment or in a rule. Have reset() draw each "
-    "episode's data from self.np_random, and restore everything else."
+    "episode's data from self.np_random, and restore everything else. A verdict on episodes that "
+    "are drawn from a data set is about that data alone."
 )
 
 
