@@ -8,6 +8,7 @@ defaults:
 
 run: null  # The run's folder, or that of an evaluation of it.
 rule: null  # A rule to judge in place of a policy: my_module:rule, or a Stable-Baselines3 .zip.
+parameters: null  # Values for that rule's keyword arguments, as in parameters.level=22.
 compare: null  # A rule to judge beside it.
 observed: null  # A file with a row of totals for each real episode. env.KEY are then its options.
 strict: false  # Exit with 3 unless the verdict is met.

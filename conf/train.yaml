@@ -25,6 +25,8 @@ seed: 0  # The same seed gives the same result.
 device: cpu  # Where the policy and a batched simulator run.
 threads: 1  # PyTorch's threads in each process.
 warm_start: null  # A run's folder or policy.pt to start from, or a rule to clone, as in my_module:rule.
+parameters: null  # Tune that rule first: all, or ranges and fixed values as in {level:[10,40]}.
+deterministic: false  # Return and judge a policy that never draws.
 resume: null  # A run's folder to carry on.
 compare: null  # A rule of your own to judge beside the policy, as in my_module:rule.
 strict: false  # Exit with 3 unless the verdict is met.

@@ -31,6 +31,7 @@ _HOMES = {
     "save_policy": "cvar_torch.storage.policy_file",
     "train_frontier": "cvar_torch.api",
     "train_policy": "cvar_torch.api",
+    "tune_rule": "cvar_torch.api",
 }
 
 __all__ = list(_HOMES)

@@ -1,6 +1,5 @@
 """Training and evaluating as plain Python calls."""
 
-import warnings
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
@@ -9,14 +8,24 @@ from cvar_torch import checks, rules
 from cvar_torch.algorithms import Algorithm
 from cvar_torch.cli.monitors import checked_monitor
 from cvar_torch.envs.table import Table
-from cvar_torch.errors import CvarTorchError, InputError
+from cvar_torch.errors import InputError
 from cvar_torch.importance import Importance
 from cvar_torch.limits import Risk, make_risk
-from cvar_torch.notebook.arguments import importance_of, rule_to_start_from, settings_of, subject_of
-from cvar_torch.notebook.results import Evaluation, Frontier, Origin, Run, parts_of
+from cvar_torch.notebook.arguments import (
+    budget_of,
+    importance_of,
+    is_a_rule,
+    settings_of,
+    subject_of,
+)
+from cvar_torch.notebook.origin import Origin
+from cvar_torch.notebook.results import Evaluation, Frontier, Run, TunedRule, parts_of
 from cvar_torch.notebook.watching import Watching, open_bar
 from cvar_torch.policies import Policy
 from cvar_torch.rules import Rule
+from cvar_torch.rules.deploying import beside
+from cvar_torch.rules.parameters import Family
+from cvar_torch.rules.saved import family_of
 from cvar_torch.rules.table import runner_for
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.sampling.making import Environment, make_sampler, sampler_for, source_of
@@ -33,6 +42,10 @@ from cvar_torch.training.frontier import (
 )
 from cvar_torch.training.preparation.first_policy import check_fit
 from cvar_torch.training.trainer import Monitor, Result, Settings, Trainer
+from cvar_torch.tuning import before_training
+from cvar_torch.tuning.curves import scalars
+from cvar_torch.tuning.space import Space
+from cvar_torch.tuning.tuner import Shares, Tuner
 from cvar_torch.verdict import Assessment, assess
 from cvar_torch.wording.frontier import point_name
 
@@ -43,6 +56,7 @@ __all__ = [
     "make_sampler",
     "train_frontier",
     "train_policy",
+    "tune_rule",
 ]
 
 
@@ -58,6 +72,7 @@ def train_policy(
     sampling: str | Importance = "plain",
     monitor: Monitor | None = None,
     compare: Any = None,
+    parameters: Any = None,
     progress: bool | None = None,
     **settings: Any,
 ) -> Run:
@@ -66,26 +81,63 @@ def train_policy(
     `risk` is `cvar`, `mean`, `least` or `none`, and is `none` if there is no limit. `cap` is a
     value that C never exceeds. `limits` lists several in place of these, as dicts of `cost`,
     `kind`, `alpha`, `above`, `limit` and `cap`. `compare` is a rule to judge beside the policy.
-    `warm_start` is a policy or a rule to start from, and a rule is then compared too.
+    `warm_start` is a policy or a rule to start from, and a rule is then compared too. With
+    `parameters`, as for `tune_rule`, that rule is tuned first.
     `progress` shows a bar, by default in a notebook. Other keywords are the fields of `Settings`.
     """
     request, own = make_risk(risk, alpha, limit, cap, limits), checked_monitor(monitor)
-    if (start := rule_to_start_from(settings)) is not None:
+    start, tuned = settings.get("warm_start"), None
+    if parameters is not None and not is_a_rule(start):
+        raise InputError("parameters are those of a rule. Give it as warm_start.")
+    if is_a_rule(start):
+        family = None if parameters is None else family_of(start, "warm_start", parameters)
+        if family is not None and before_training.searches(family, parameters):
+            whole = settings_of(algorithm, sampling, settings | {"warm_start": None})
+            given = before_training.tuning_budget(whole.budget), whole.seed, progress
+            tuned = _tune(family, parameters, env, request, *given, before_training.SHARES)
+            settings["budget"] = before_training.training_budget(whole.budget, tuned.record)
+        start = tuned.as_rule if tuned else subject_of(start, "warm_start", parameters)
         settings["warm_start"], compare = start, start if compare is None else compare
     chosen, rule = settings_of(algorithm, sampling, settings), rules.rival(compare, env, request)
     with sampler_for(env, request, budget=chosen.budget) as sampler:
         run = _train(sampler, request, chosen, own, progress)
-    if rule is None:
-        return run
-    request, seed = run.origin.risk, chosen.seed
-    try:
-        with sampler_for(env, request, quiet=True, budget=chosen.budget) as sampler:
-            found = rules.compare(run.assessment, rule, sampler, request, seed, subject=run.policy)
-    except CvarTorchError as error:  # The trained policy is worth more than the comparison.
-        warnings.warn(str(error), stacklevel=2)
-        failure = {"rule": rule.name, "error": str(error)}
-        return replace(run, record=run.record | {"compare": failure})
-    return replace(run, comparison=found, record=run.record | {"compare": found.describe(request)})
+        earlier = tuned.assessment.evidence if tuned and compare is start else None
+        judged = run.origin.risk, run.assessment, chosen.seed, lambda: None
+        found, added = beside(rule, sampler, *judged, run.policy, earlier)
+    record, work = run.record | added | {"parameters": parameters}, run.work
+    if tuned is not None:
+        record = before_training.with_tuning(record, tuned.record)
+        work = replace(work, **{name: record[name] for name in before_training.TOTALS})
+    origin = replace(run.origin, rule=rule)
+    return replace(run, comparison=found, record=record, origin=origin, tuned=tuned, work=work)
+
+
+def tune_rule(
+    rule: Any,
+    env: Environment,
+    alpha: float = 0.95,
+    limit: float | None = None,
+    *,
+    parameters: Any = "all",
+    limits: Any = None,
+    risk: str | None = None,
+    cap: float | None = None,
+    budget: Budget | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> TunedRule:
+    """Find the settings of a rule with the least expected cost and CVaR_alpha(C) <= limit.
+
+    `rule` is a function with keyword arguments, or a class. `parameters` gives each a range to
+    search, as `(low, high)`, or one value to hold. `"all"` searches around every numeric default.
+    The limits are given as for `train_policy`.
+    """
+    request, family = (
+        make_risk(risk, alpha, limit, cap, limits),
+        family_of(rule, "rule", parameters),
+    )
+    seed = checks.integer("seed", seed, least=0)
+    return _tune(family, parameters, env, request, budget_of(budget), seed, progress, Shares())
 
 
 def train_frontier(
@@ -138,6 +190,7 @@ def evaluate_policy(
     until_decided: bool = False,
     go_on: Assessment | None = None,
     compare: Any = None,
+    parameters: Any = None,
     progress: bool | None = None,
 ) -> Evaluation:
     """Estimate a policy's costs from fresh episodes, and judge it against its limit or `limits`.
@@ -146,8 +199,9 @@ def evaluate_policy(
     `batched` one, or a model with Stable-Baselines3's `predict`. So is `compare`, but for the
     first two. With `until_decided`, `episodes` is only the most that is run. `go_on` is an earlier
     assessment of the same policy on the same environment, to whose episodes the new ones are added.
+    `parameters` are values for a rule's keyword arguments.
     """
-    subject, importance = subject_of(policy), importance_of(sampling)
+    subject, importance = subject_of(policy, values=parameters), importance_of(sampling)
     request = make_risk(None, alpha, limit, cap, limits)
     request = request.after(subject.spec.costs) if isinstance(subject, Policy) else request
     episodes = checks.integer("episodes", episodes, least=2)
@@ -173,13 +227,13 @@ def evaluate_policy(
             runner = runner_for(subject, sampler)
             shift = importance.build(runner, subject, request) if importance else None
             found = assess(runner, subject, request, episodes, seed, shift, **options)
-        beside = None
+        compared = None
         if rule is not None:
-            beside = rules.compare(found, rule, sampler, request, seed, options["poll"], subject)
+            compared = rules.compare(found, rule, sampler, request, seed, options["poll"], subject)
     record = describe_assessment(found) | {"risk": request.kind, "importance": None}
-    record |= {"held_out": None, "compare": beside and beside.describe(request)}
+    record |= {"held_out": None, "compare": compared and compared.describe(request)}
     simulated = not isinstance(source_of(sampler), Table)
-    return Evaluation(**parts_of(found), comparison=beside, record=record, simulated=simulated)
+    return Evaluation(**parts_of(found), comparison=compared, record=record, simulated=simulated)
 
 
 def _train(
@@ -197,3 +251,27 @@ def _train(
     shown = {"seed": settings.seed, "budget": vars(trainer.budget), "algorithm": result.algorithm}
     origin = Origin(source_of(sampler), trainer.risk, shown, watching.history)
     return Run(**parts_of(result), record=record, origin=origin)
+
+
+def _tune(
+    family: Family,
+    parameters: Any,
+    env: Environment,
+    request: Risk,
+    budget: Budget,
+    seed: int,
+    progress: bool | None,
+    shares: Shares,
+) -> TunedRule:
+    space, history = Space.of(family, parameters), []
+    with sampler_for(env, request, budget=budget) as sampler, closing(open_bar(progress)) as bar:
+        tuner = Tuner(family, space, sampler, request, budget, seed, shares)
+        tuner.pilot()
+        tuned = tuner.run(
+            lambda: history.append((tuner.work.iterations, scalars(tuner))),
+            lambda: bar.show(tuner.stage, tuner.progress, f"generation {tuner.work.iterations}"),
+        )
+    origin = Origin(
+        source_of(sampler), request, {"seed": seed, "budget": vars(tuner.budget)}, history
+    )
+    return TunedRule(**parts_of(tuned), origin=origin)

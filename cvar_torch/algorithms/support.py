@@ -18,6 +18,7 @@ class Problem(NamedTuple):
     policy: Policy | None = None
     """One with the network that the user chose, or gave to start from; None if they did neither."""
     budget_aware: bool = True
+    deterministic: bool = False
 
     @property
     def remembers(self) -> bool:

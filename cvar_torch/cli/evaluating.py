@@ -22,7 +22,8 @@ from cvar_torch.limits import Risk
 from cvar_torch.limits.base import USUAL_ALPHA
 from cvar_torch.policies import Policy
 from cvar_torch.recordings.saving import Examples
-from cvar_torch.rules import Rule, bound, rival
+from cvar_torch.rules import Rule, bound, rival, rule_of
+from cvar_torch.rules.deploying import beside
 from cvar_torch.rules.judging import shift_for, usual_episodes
 from cvar_torch.rules.table import runner_for
 from cvar_torch.sampling.making import make_sampler
@@ -55,6 +56,7 @@ KEYS = (
     "env",
     "fresh",
     "rule",
+    "parameters",
     "compare",
     "strict",
     "save_episodes",
@@ -73,10 +75,10 @@ def evaluate(typed: Config) -> None:
     seed = checks.integer("seed", typed["seed"], least=0)
     importance, device = build_importance(typed["sampling"]), build_device(typed["device"])
     config = _on_its_own(typed) if source is None else _with_overrides(run, source, typed)
-    config["rule"] = None if rule is None else rule.name
+    config["rule"], values = _rule_and_values(typed, source)
     checks.flag("fresh", typed["fresh"])
     examples = Examples.of(typed)
-    afresh = typed["fresh"] or typed.get("env") or typed["rule"] is not None
+    afresh = typed["fresh"] or typed.get("env") or typed["rule"] or typed["parameters"]
     evidence = None if afresh or source is None else load_evidence(source)
     manifest = saved.describe_job("evaluate", data_files.note(config["env"])) | {"finished": True}
     env, lines = build_problem(config["env"])
@@ -148,12 +150,13 @@ def evaluate(typed: Config) -> None:
             )
             held_out = held_out_figures(env, policy, risk, episodes, seed, poll)
             review = None if rule else sampler.review(policy, risk, found.outcomes, seed)
-            compared = rules.comparison(other, sampler, risk, found, seed, poll, rule or policy)
+            compared = beside(other, sampler, risk, found, seed, poll, rule or policy)[1]["compare"]
             kept = examples.collect(sampler, policy, risk, found.outcomes, seed, poll)
     record = describe_assessment(found) | {
         "seconds": time.monotonic() - start,
         "run": config["run"],
-        "rule": config["rule"],
+        "rule": rule and rule.name,
+        "parameters": values,
         "compare": compared,
         "risk": risk.kind,
         "environment": sampler.name,
@@ -189,7 +192,8 @@ def policy_of(run: RunFolder, kept_in: Path | None = None) -> Policy:
 
 def _subject(typed: Config) -> tuple[RunFolder | None, RunFolder | None, Rule | None]:
     """The training run, the folder that was given for it, and the rule if one is judged."""
-    rule = None if typed["rule"] is None else Rule.of(typed["rule"])
+    values = typed["parameters"]
+    rule = None if typed["rule"] is None else rule_of(typed["rule"], values=values)
     if typed["run"] is None:
         if rule is None:
             raise InputError(
@@ -198,10 +202,24 @@ def _subject(typed: Config) -> tuple[RunFolder | None, RunFolder | None, Rule | 
             )
         return None, None, rule
     source = RunFolder(typed["run"])
-    if source.manifest()["command"] != "evaluate":
-        return saved.trained_run(source.path), source, rule
-    run = source.config()["run"]
-    return None if run is None else saved.trained_run(run), source, rule or rules.subject_of(source)
+    run: Any = source.path
+    if source.manifest()["command"] in ("evaluate", "tune"):
+        run, judged = source.config().get("run"), rule or rules.subject_of(source)
+        rule = rule or (judged and rule_of(judged, values=values))
+    if values and rule is None:
+        raise InputError("parameters are those of a rule. Give it, as in rule=my_module:rule.")
+    return None if run is None else saved.trained_run(run), source, rule
+
+
+def _rule_and_values(typed: Config, source: RunFolder | None) -> tuple[str | None, Any]:
+    """What the folder keeps of a rule, so that it can be found again."""
+    if typed["rule"] is not None or source is None:
+        return typed["rule"], typed["parameters"]
+    if source.command() == "tune":
+        name: str | None = str(source.path)
+    else:
+        name = source.config().get("rule")
+    return name, name and (source.result().get("parameters") or {}) | (typed["parameters"] or {})
 
 
 def _on_its_own(typed: Config) -> Config:

@@ -19,6 +19,7 @@ CHOSEN = {
     "risk.limit": "To name the limits, give points=[20,22].",
     "limits": "It varies one limit on CVaR. To vary one of several, sweep train with -m.",
     "warm_start": "Its points start from each other.",
+    "parameters": "It starts from no rule.",
     "resume": "Each point is a run, which train can resume.",
     "strict": "Give it to evaluate, on the point that you choose.",
 }

@@ -4,18 +4,14 @@ from pathlib import Path
 from typing import Any
 
 from cvar_torch.envs.totals import SUM
-from cvar_torch.errors import CvarTorchError
-from cvar_torch.storage.run_folder import MANIFEST, POLICY, RunFolder
+from cvar_torch.storage.run_folder import POLICY, RunFolder
 
 
 def run_behind(warm_start: Any) -> RunFolder | None:
-    """The training run that a folder, or its `policy.pt`, stands for."""
+    """The training or tuning run that a folder, or its `policy.pt`, stands for."""
     path = Path(str(warm_start)).expanduser()
     run = RunFolder(path.parent if path.name == POLICY else path)
-    try:
-        return run if run.has(MANIFEST) and run.manifest()["command"] == "train" else None
-    except CvarTorchError:  # Loading the policy says what is wrong.
-        return None
+    return run if run.command() in ("train", "tune") else None
 
 
 def inherited_request(

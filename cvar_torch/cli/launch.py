@@ -38,7 +38,7 @@ def joined(node: Any) -> Iterator[None]:
     """Join the other ranks for a block, if RANK and WORLD_SIZE say that there are any."""
     node = targets.section("distributed", node, ("init_method", "timeout", "direct"))
     timeout = checks.number("distributed.timeout", node["timeout"], above=0, most=1e8)
-    checks.flag("distributed.direct", node["direct"])
+    checks.flag("distributed.direct", node.get("direct", True))
     if not has_ranks():
         yield
         return

@@ -28,7 +28,8 @@ def rewrite(arguments: Sequence[str], command: str, sweep: bool = False) -> list
     keys = list(values)
     inherits = command == "train" and _inherits_environment(values)
     open_prefixes.append("env." if inherits or command in ("evaluate", "decide") else "env.kwargs.")
-    resuming = command == "train" and "resume" in keys
+    open_prefixes.append("parameters.")
+    resuming = command in ("train", "tune") and "resume" in keys
 
     rewritten = list(arguments)
     for index, match in enumerate(matches):
@@ -37,7 +38,7 @@ def rewrite(arguments: Sequence[str], command: str, sweep: bool = False) -> list
         prefix, key, value = match.groups()
         if (command, key) == ("solve", "policy"):  # Hydra would take it for the group.
             key = "policy_file"
-        if command in ("train", "frontier") and not prefix:
+        if command in ("train", "tune", "frontier") and not prefix:
             check_option(key, value)
         if key == "experiment":
             prefix = ""
@@ -48,7 +49,7 @@ def rewrite(arguments: Sequence[str], command: str, sweep: bool = False) -> list
         rewritten[index] = f"{prefix}{key}={protect(key, value, sweep)}"
 
     lone_rule = command == "evaluate" and "rule" in keys and "run" not in keys
-    chooses = lone_rule or command in ("train", "solve", "frontier")
+    chooses = lone_rule or command in ("train", "tune", "solve", "frontier")
     if chooses and "env" not in keys and not resuming and not inherits:
         implied = [option for key, option in IMPLIED_ENV.items() if key in keys]
         for option in (implied + [DEFAULT_ENV] * lone_rule)[:1]:

@@ -1,4 +1,4 @@
-"""Whether `train` starts a run or carries one on, and in which folder."""
+"""Whether `train` or `tune` starts a run or carries one on, and in which folder."""
 
 import os
 import shutil
@@ -14,7 +14,7 @@ from cvar_torch.storage.run_folder import LOCK, MANIFEST, RunFolder
 
 @dataclass
 class Plan:
-    """A run to train."""
+    """A run to train or to tune."""
 
     run: RunFolder
     config: Config
@@ -23,17 +23,17 @@ class Plan:
     """The run that is resumed. It is `run` itself, unless hydra.run.dir asks for a copy."""
 
     @staticmethod
-    def of(typed: Config) -> "Plan":
+    def of(typed: Config, command: str = "train") -> "Plan":
         """The plan for a job's config."""
         run, resume = RunFolder(entry.output_dir()), typed["resume"]
         if resume is None and launch.restarted() and run.has(MANIFEST):
             resume = run.path
         entry.drop_empty_output_dir()
         if resume is None:
-            typed = saved.warm_config(typed)
+            typed = saved.warm_config(typed) if command == "train" else typed
             data = data_files.note(typed["env"]) if isinstance(typed["env"], dict) else {}
-            return Plan(run, typed, saved.describe_job("train", data))
-        source = saved.trained_run(resume)
+            return Plan(run, typed, saved.describe_job(command, data))
+        source = saved.trained_run(resume, command)
         if not entry.named_output_dir() or os.path.samefile(run.path, source.path):
             run = source
         return Plan(run, saved.resumed_config(source, typed), source.manifest(), source)
@@ -51,7 +51,7 @@ class Plan:
         before = self.source.config()
         if self.source.result().get("stopped") and before.get("monitor") != self.config["monitor"]:
             return False
-        return all(before.get(key) == self.config[key] for key in ("budget", "risk", "compare"))
+        return all(before.get(key) == self.config.get(key) for key in ("budget", "risk", "compare"))
 
     def claim(self) -> None:
         """Make the folder this run's. The caller holds its lock."""

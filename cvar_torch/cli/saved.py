@@ -57,11 +57,12 @@ def describe_job(command: str, data: DataFiles) -> dict[str, Any]:
     }
 
 
-def trained_run(path: Any) -> RunFolder:
-    """A folder that `train` wrote."""
+def trained_run(path: Any, wanted: str = "train") -> RunFolder:
+    """A folder that `train` wrote, or the `wanted` command."""
     run = RunFolder(path)
-    if (command := run.manifest()["command"]) != "train":
-        raise InputError(f"{run} is from {command}. Give the folder of a training run.")
+    if (command := run.manifest()["command"]) != wanted:
+        kind = "training" if wanted == "train" else "tuning"
+        raise InputError(f"{run} is from {command}. Give the folder of a {kind} run.")
     return run
 
 

@@ -44,7 +44,7 @@ KEYS = (
     *("env", "risk", "algorithm", "policy", "sampling", "optimizer", *MODULES, *SCHEDULES),
     *("seed", "device", "threads", "warm_start", "resume"),
     *("budget", "training", "checkpoint", "distributed", "limits", "remedies"),
-    *("compare", "strict", "monitor"),
+    *("compare", "strict", "monitor", "parameters", "deterministic"),
 )
 
 
@@ -77,6 +77,7 @@ def build_settings(config: Config) -> Settings:
         importance=build_importance(config["sampling"]),
         budget=Budget(**targets.section("budget", config["budget"], Budget.__dataclass_fields__)),
         seed=config["seed"],
+        deterministic=config.get("deterministic", False),
         device=build_device(config["device"]),
         **training,
     )

@@ -7,9 +7,10 @@ from cvar_torch.envs.totals import SUM
 from cvar_torch.limits import Limits, Risk
 from cvar_torch.storage.run_folder import VERDICT, RunFolder
 from cvar_torch.wording import exact_lines, no_update_lines, training_lines, verdict_lines
-from cvar_torch.wording.comparison import comparison_lines, keep_rule_lines
+from cvar_torch.wording.comparison import comparison_lines, keep_rule_lines, unused_lines
 from cvar_torch.wording.terms import Objective
 from cvar_torch.wording.training import is_over
+from cvar_torch.wording.tuning import first_stage_lines
 from cvar_torch.wording.verdict import listing
 
 __all__ = [
@@ -88,6 +89,8 @@ def closing_lines(result: dict[str, Any]) -> list[str]:
         *verdict_lines(result, simulated=result["exact"] is None),
         *training_lines(result),
         *exact_lines(result),
+        *unused_lines(result),
+        *first_stage_lines(result),
         *comparison_lines(result),
     ]
 

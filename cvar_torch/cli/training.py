@@ -2,16 +2,14 @@
 
 import shlex
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from cvar_torch import checks, ranks
+from cvar_torch import ranks
 from cvar_torch.applications.base import Application
-from cvar_torch.cli import console, entry, launch, rules, summary, targets
-from cvar_torch.cli.build import build_problem, build_risk
+from cvar_torch.cli import console, entry, rules, running, summary, targets
 from cvar_torch.cli.curves import Curves
 from cvar_torch.cli.entry import Config
 from cvar_torch.cli.judging import exact_figures, held_out_figures
@@ -19,28 +17,30 @@ from cvar_torch.cli.monitors import checked_monitor
 from cvar_torch.cli.plan import Plan
 from cvar_torch.cli.progress import Bar
 from cvar_torch.cli.recorder import Follower, Recorder, restore
-from cvar_torch.cli.settings import KEYS, build_settings, resolved, torch_threads, with_warm_start
-from cvar_torch.cli.stopping import Stopped, Stopping
+from cvar_torch.cli.settings import KEYS, build_settings, resolved, with_warm_start
+from cvar_torch.cli.stopping import Stopping
+from cvar_torch.cli.tuning import tune_first
 from cvar_torch.data.policy_csv import write_policy
-from cvar_torch.errors import CvarTorchError
 from cvar_torch.limits import Risk
 from cvar_torch.policies import Policy
-from cvar_torch.rules import Rule, rival, teacher
+from cvar_torch.rules import Rule, rival, rule_of, teacher
+from cvar_torch.rules.deploying import beside
 from cvar_torch.rules.rule import names_a_rule
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.sampling.making import make_sampler
 from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.storage import run_folder
-from cvar_torch.storage.checkpoints import Checkpoints
-from cvar_torch.storage.distributions import describe_distributions
 from cvar_torch.storage.earlier import set_aside
 from cvar_torch.storage.events import EventLog
-from cvar_torch.storage.files import replacing, write_json
+from cvar_torch.storage.files import replacing
+from cvar_torch.storage.outcome import write_outcome
 from cvar_torch.storage.policy_file import save_policy
-from cvar_torch.storage.results import save_evidence
+from cvar_torch.storage.results import load_evidence
 from cvar_torch.storage.run_folder import RunFolder
 from cvar_torch.storage.run_record import describe_run
 from cvar_torch.training.trainer import Result, Trainer
+from cvar_torch.tuning.before_training import training_budget, with_tuning
+from cvar_torch.verdict import Evidence
 
 
 def train(typed: Config) -> None:
@@ -53,44 +53,26 @@ def train(typed: Config) -> None:
 
 def carry_out(plan: Plan) -> None:
     """Train a run to its end, unless it is there already."""
-    with ExitStack() as stack:
-        stopping = stack.enter_context(Stopping())
-        stack.enter_context(torch_threads(plan.config["threads"]))
-        stack.enter_context(launch.joined(plan.config["distributed"]))
-        if ranks.rank() == 0 and plan.in_place:
-            stack.enter_context(plan.run.locked())
-        elif ranks.rank() == 0:
-            plan.run.check_unused()
-        if plan.already_done and plan.in_place:
-            console.say(f"{plan.run} has finished already. Give a larger budget to train on.")
-            _say_summary(plan.run, plan.run.result())
-            return
-        with _ending(stopping):
-            _train(plan, stopping, stack)
+    running.carry_out(plan, _train, _say_summary)
 
 
 def _train(plan: Plan, stopping: Stopping, stack: ExitStack) -> None:
     config, run = plan.config, plan.run
-    pacing = targets.section("checkpoint", config["checkpoint"], ("seconds", "keep"))
-    every = checks.number("checkpoint.seconds", pacing["seconds"], least=0)
-    checkpoints = Checkpoints(run, checks.integer("checkpoint.keep", pacing["keep"], least=2))
+    tuned = tune_first(plan, stopping, stack)
+    checkpoints, every, saved = running.checkpoints_of(plan)
     own = checked_monitor(None if ranks.rank() else targets.part("monitor", config.get("monitor")))
-    saved = (checkpoints if plan.in_place else Checkpoints(plan.source or run)).newest()
-    env, rule, trainer = _prepare(plan, saved if plan.source else None, stack)
+    env, rule, trainer = _prepare(plan, saved if plan.source else None, tuned, stack)
+    own_rule = config.get("compare") == config["warm_start"]
+    earlier = load_evidence(tuned) if tuned and own_rule else None
     stopping.check()
 
     if ranks.rank() > 0:
         result = trainer.run(Follower(stopping))
         _held_out(env, trainer, result, stopping)
-        _comparison(rule, trainer, result, stopping)
+        _comparison(rule, trainer, result, stopping, earlier)
         return
-    with stopping.shielded():
-        if not plan.in_place:
-            stack.enter_context(run.locked())
-        plan.claim()
-        plan.manifest["resolved"] = values = resolved(config, trainer)
-        plan.record(finished=False)
-        stopping.rescue = lambda: f"Resume with: {run.resume_command()}"
+    plan.manifest["resolved"] = values = resolved(config, trainer)
+    running.claim(plan, stopping, stack)
     mark = saved["events"] if saved else None
     log = stack.enter_context(closing(EventLog(run.path, mark, trainer.work.iterations)))
     curves = Curves(log, trainer)
@@ -116,9 +98,11 @@ def _train(plan: Plan, stopping: Stopping, stack: ExitStack) -> None:
         with stopping.shielded():
             moved = set_aside(run)
         record["exact"] = write_policy_files(run, trainer.sampler, result.policy, trainer.risk)
-        record["compare"] = _comparison(rule, trainer, result, stopping)
+        record |= _comparison(rule, trainer, result, stopping, earlier)
+    record["parameters"] = config.get("parameters")
+    record = record if tuned is None else with_tuning(record, tuned.result())
     with stopping.shielded():
-        write_outcome(run, result, trainer.risk, record)
+        write_outcome(run, result.assessment, trainer.risk, record)
         curves.end(record)
         plan.record(finished=True)
         _say_summary(run, record)
@@ -126,29 +110,29 @@ def _train(plan: Plan, stopping: Stopping, stack: ExitStack) -> None:
 
 
 def _prepare(
-    plan: Plan, saved: dict[str, Any] | None, stack: ExitStack
+    plan: Plan, saved: dict[str, Any] | None, tuned: RunFolder | None, stack: ExitStack
 ) -> tuple[Any, Rule | None, Trainer]:
     """Check every setting, then build the environment, the rule to compare and the trainer."""
     config = plan.config
     settings = build_settings(config)
-    start = config["warm_start"]
+    start, other = config["warm_start"], config.get("compare")
+    if tuned is not None:
+        settings = replace(settings, budget=training_budget(settings.budget, tuned.result()))
     if start is not None and names_a_rule(start):
-        config["compare"] = config.get("compare") or start
-        if saved is None:
-            settings = replace(settings, teacher=teacher(Rule.of(start, "warm_start")))
+        values = None if tuned else config.get("parameters")
+        own = rule_of(start if tuned is None else tuned.path, "warm_start", values)
+        config["compare"] = other or start
+        other = own if config["compare"] == start else other
+        settings = settings if saved else replace(settings, teacher=teacher(own))
     elif saved is None and start is not None:
-        settings = with_warm_start(settings, config["warm_start"])
-    env, lines = build_problem(config["env"])
-    defaults = None if plan.manifest.get("frontier") else env  # A frontier's ends have no limit.
-    risk, notes = build_risk(config["risk"], defaults, config.get("limits"))
-    if isinstance(config.get("limits"), str):  # The run keeps what the file held, not its name.
-        config["limits"] = [limit.settings() for limit in risk.limits]
-    rule = rival(config.get("compare"), env, risk)
+        settings = with_warm_start(settings, start)
+    env, risk, notes = running.request_of(plan)
+    rule = rival(other, env, risk)
     sampler = stack.enter_context(closing(make_sampler(env)))
     sampler.fit_checks(settings.budget.steps, settings.budget.seconds, settings.budget.episodes)
     notes += sampler.ready_for(risk)
     gain = env.gain if isinstance(env, Application) else None
-    console.say(*lines, *notes, summary.goal(risk, gain))
+    console.say(*notes, summary.goal(risk, gain))
     if ranks.size() > 1:
         console.say(f"{ranks.size()} processes share each batch.")
     if saved is None:
@@ -164,36 +148,20 @@ def _prepare(
     return env, rule, restore(sampler, risk, settings, saved)
 
 
-@contextmanager
-def _ending(stopping: Stopping) -> Iterator[None]:
-    """Whatever cuts a run short, save its last good state and say how to go on from there."""
-    try:
-        yield
-    except (KeyboardInterrupt, Exception) as error:
-        with stopping.shielded():
-            advice, cause = stopping.rescue(), launch.as_rank_lost(error) or error
-        # A signal to the whole job also ends workers and other ranks, which then look like faults.
-        if number := getattr(error, "number", 0) if type(error) is Stopped else stopping.number:
-            raise Stopped(number, advice or "Training had not begun.") from None
-        if isinstance(cause, CvarTorchError) and advice:
-            raise CvarTorchError(f"{cause}\n{advice}") from error
-        if advice:
-            error.add_note(advice)
-        raise
-
-
 def _held_out(env: Any, trainer: Trainer, result: Result, stopping: Stopping) -> Any:
     episodes, seed = result.assessment.episodes, trainer.settings.seed
     return held_out_figures(env, result.policy, trainer.risk, episodes, seed, stopping.check)
 
 
 def _comparison(
-    rule: Rule | None, trainer: Trainer, result: Result, stopping: Stopping
-) -> dict[str, Any] | None:
-    seed, sampler = trainer.settings.seed, trainer.sampler
-    return rules.comparison(
-        rule, sampler, trainer.risk, result.assessment, seed, stopping.check, result.policy
-    )
+    rule: Rule | None,
+    trainer: Trainer,
+    result: Result,
+    stopping: Stopping,
+    earlier: Evidence | None,
+) -> dict[str, Any]:
+    given = trainer.risk, result.assessment, trainer.settings.seed, stopping.check
+    return beside(rule, trainer.sampler, *given, result.policy, earlier)[1]
 
 
 def write_policy_files(
@@ -207,14 +175,6 @@ def write_policy_files(
     with replacing(run.path / run_folder.POLICY_TABLE) as file:
         write_policy(file, sampler.given, listed)
     return exact_figures(sampler.given, listed, risk)
-
-
-def write_outcome(run: RunFolder, result: Result, risk: Risk, record: dict[str, Any]) -> None:
-    """Write the verdict's files, with the result last."""
-    distributions = describe_distributions(result.assessment.outcomes, risk)
-    write_json(run.path / run_folder.DISTRIBUTION, distributions)
-    save_evidence(run, result.assessment)
-    write_json(run.path / run_folder.RESULT, record)
 
 
 def _say_summary(run: RunFolder, record: dict[str, Any]) -> None:

@@ -10,7 +10,7 @@ from torch.distributions import Beta, Distribution, Gamma, Independent, Normal
 
 from cvar_torch.errors import InputError
 from cvar_torch.policies import Policy
-from cvar_torch.policies.actions import BoxActions, HeldNormal, Joint, categorical
+from cvar_torch.policies.actions import Actions, BoxActions, HeldNormal, Joint, categorical
 from cvar_torch.policies.memory import Memory
 from cvar_torch.policies.mixed import MixedActions
 from cvar_torch.seeds import seeded
@@ -30,6 +30,9 @@ class Standalone(nn.Module):
     def __init__(self, policy: Policy) -> None:
         super().__init__()
         self.policy = copy.deepcopy(policy).cpu().requires_grad_(False)
+        for part in self.policy.modules():
+            if isinstance(part, Actions):
+                part.exported_deterministic = policy.deterministic
         self.spec = spec = policy.spec
         space = spec.observation_space
         self.first_state = int(space.start) if isinstance(space, spaces.Discrete) else 0

@@ -15,6 +15,11 @@ from cvar_torch.sampling.simulator.sampler import SimulatorSampler
 from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.schedules import ScheduleFactory
 
+NO_DRAWS = (
+    "A deterministic policy makes no draws that importance sampling could shift, and this "
+    "environment offers nothing else to shift. Use sampling=plain."
+)
+
 
 @dataclass(frozen=True)
 class Importance:
@@ -61,6 +66,8 @@ class Importance:
             assert isinstance(sampler, SimulatorSampler)
             return NoiseShift(sampler.horizon, sampler.noise_size, self.eta, self.mu, column)
         if self.form in ("auto", "policy"):
+            if policy.deterministic:
+                raise InputError(NO_DRAWS)
             return PolicyShift(policy, self.eta, column)
         needs = "a table" if self.form == "tilt" else "a batched simulator that is handed noise"
         raise InputError(f"sampling.form={self.form} needs {needs}, which {sampler.name} is not.")

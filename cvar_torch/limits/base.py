@@ -153,7 +153,9 @@ class Limit(ABC):
     def moments(self, outcomes: Outcomes) -> tuple[float, float]:
         """The mean and standard deviation of the cost, in the statistic's units."""
         own = outcomes.column(self.column)
-        return float(own.values[0]) if own.count == 1 else own.mean_risk, own.risk_variance**0.5
+        if own.count == 1:
+            return float(own.values[0]), 0.0
+        return own.mean_risk, own.risk_variance**0.5
 
     def large_violation(self, psi: float, xi: float, aim: float, unit: float) -> float:
         """How far off the aim counts as far, given the estimates and `unit`."""

@@ -11,11 +11,12 @@ from cvar_torch.algorithms import ALGORITHMS, Algorithm, Auto, Parts
 from cvar_torch.errors import InputError
 from cvar_torch.importance import Importance
 from cvar_torch.policies import Policy
-from cvar_torch.rules import Rule, teacher
+from cvar_torch.rules import Rule, rule_of, teacher
 from cvar_torch.rules.rule import FORMS, names_a_rule
 from cvar_torch.storage.policy_file import load_policy
 from cvar_torch.training.budget import Budget
 from cvar_torch.training.trainer import Result, Settings
+from cvar_torch.tuning.tuner import Tuned
 
 EXAMPLES = {Budget: "cvar_torch.Budget(steps=100_000)", Parts: "cvar_torch.algorithms.Parts()"}
 
@@ -58,25 +59,33 @@ def settings_of(algorithm: Any, sampling: Any, given: dict[str, Any]) -> Setting
     return Settings(algorithm=algorithm, importance=importance_of(sampling), **given)
 
 
-def rule_to_start_from(given: dict[str, Any]) -> Rule | None:
-    """The `warm_start` among the keywords of `train_policy`, if it is a rule."""
-    start = given.get("warm_start")
-    if start is None or (isinstance(start, str | PathLike) and not names_a_rule(start)):
-        return None
-    return rule if isinstance(rule := subject_of(start, "warm_start"), Rule) else None
+def is_a_rule(start: Any) -> bool:
+    """Whether a `warm_start` is meant as a rule."""
+    if isinstance(start, str | PathLike):
+        return names_a_rule(start)
+    return not (start is None or isinstance(start, Policy | Result))
 
 
-def subject_of(given: Any, key: str = "policy") -> Policy | Rule:
+def budget_of(given: Any) -> Budget:
+    """None stands for the default."""
+    if not isinstance(given, Budget | None):
+        raise InputError(f"budget must be like {EXAMPLES[Budget]}, not {given!r}.")
+    return given or Budget()
+
+
+def subject_of(given: Any, key: str = "policy", values: Any = None) -> Policy | Rule:
     """What `evaluate_policy` is to judge, or training to start from."""
     given = _policy(given)
     if isinstance(given, Policy):
+        if values:
+            raise InputError(f"parameters are those of a rule, and {key} is a trained policy.")
         return given
-    is_rule = callable(given) or isinstance(given, str | PathLike)
+    is_rule = callable(given) or isinstance(given, str | PathLike | Tuned)
     if not (is_rule or _acts(given)):
         raise InputError(
             f"{key} must be a trained policy, a run's folder, {FORMS}, not {type(given).__name__}."
         )
-    return Rule.of(given, key)
+    return rule_of(given, key, values)
 
 
 def _policy(given: Any) -> Any:

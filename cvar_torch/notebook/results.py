@@ -1,9 +1,7 @@
 """Results that display their verdict, and save a run's folder or its report."""
 
 import html
-import pickle
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -11,14 +9,15 @@ from typing import Any
 
 from cvar_torch.envs.table import Table
 from cvar_torch.errors import InputError
-from cvar_torch.limits import Risk
-from cvar_torch.notebook.watching import History
+from cvar_torch.notebook.origin import Origin
 from cvar_torch.rules import Comparison
 from cvar_torch.training.trainer import Result
+from cvar_torch.tuning.tuner import Tuned
 from cvar_torch.verdict import Assessment
 from cvar_torch.wording import no_update_lines, training_lines, verdict_lines
-from cvar_torch.wording.comparison import comparison_lines, keep_rule_lines
+from cvar_torch.wording.comparison import comparison_lines, keep_rule_lines, unused_lines
 from cvar_torch.wording.frontier import frontier_lines
+from cvar_torch.wording.tuning import first_stage_lines, tuned_lines
 
 COLOURS = {"met": "#1a7f37", "undecided": "#9a6700", "not_met": "#cf222e"}
 
@@ -58,28 +57,6 @@ class Reported:
             return write_report(self.save(Path(scratch) / "run"), path)
 
 
-@dataclass
-class Origin:
-    """What a result needs to become a run's folder."""
-
-    env: Any
-    risk: Risk
-    settings: dict[str, Any]
-    history: History
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A result can be sent to another process even if its environment cannot."""
-        import cloudpickle
-
-        packed = pickle.dumps(None)
-        with suppress(Exception):
-            packed = cloudpickle.dumps(self.env)
-        return vars(self) | {"env": packed}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, env=pickle.loads(state["env"]))
-
-
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Evaluation(Displayed, Assessment):
     """What `evaluate_policy` returns."""
@@ -95,6 +72,23 @@ class Evaluation(Displayed, Assessment):
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
+class TunedRule(Displayed, Reported, Tuned):
+    """What `tune_rule` returns."""
+
+    origin: Origin = field(compare=False)
+
+    def lines(self) -> list[str]:
+        """See `Displayed.lines`."""
+        return tuned_lines(self.record, simulated=not isinstance(self.origin.env, Table))
+
+    def save(self, folder: str | Path) -> Path:
+        """Write a run's folder, which `evaluate`, `report` and `warm_start` take. Returns it."""
+        from cvar_torch.notebook.saving import save_run
+
+        return save_run(_folder(folder), self, self.record, self.origin)
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
 class Run(Displayed, Reported, Result):
     """What `train_policy` returns."""
 
@@ -102,6 +96,13 @@ class Run(Displayed, Reported, Result):
     record: dict[str, Any] = field(compare=False)
     """The figures, as `result.json` holds them."""
     origin: Origin = field(compare=False)
+    tuned: TunedRule | None = None
+    """The tuning that the run began with."""
+
+    @property
+    def best(self) -> str | None:
+        """`policy` or `rule`, whichever should be deployed; None if the run had no rule."""
+        return self.record.get("best")
 
     def lines(self) -> list[str]:
         """See `Displayed.lines`."""
@@ -111,6 +112,8 @@ class Run(Displayed, Reported, Result):
             *no_update_lines(record),
             *verdict_lines(record, simulated),
             *training_lines(record),
+            *unused_lines(record),
+            *first_stage_lines(record),
             *comparison_lines(record),
         ]
 
@@ -118,16 +121,7 @@ class Run(Displayed, Reported, Result):
         """Write a run's folder, which `load_policy` and the commands take. Returns it."""
         from cvar_torch.notebook.saving import save_run
 
-        origin = self.origin
-        return save_run(
-            _folder(folder),
-            self,
-            self.record,
-            origin.env,
-            origin.risk,
-            origin.settings,
-            origin.history,
-        )
+        return save_run(_folder(folder), self, self.record, self.origin)
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,45 +1,38 @@
 """A run's folder from the result of a Python call."""
 
 import os
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from tensorboard.compat.proto.summary_pb2 import Summary
-
 from cvar_torch.cli.build import GYM
 from cvar_torch.cli.judging import held_out_figures
-from cvar_torch.cli.training import write_outcome, write_policy_files
+from cvar_torch.cli.training import write_policy_files
 from cvar_torch.envs.gym import GymEnvironment
 from cvar_torch.envs.simulator import Simulator
 from cvar_torch.envs.table import Table
 from cvar_torch.errors import InputError
 from cvar_torch.limits import Limits, Risk
-from cvar_torch.notebook.watching import History
+from cvar_torch.notebook.origin import Origin
+from cvar_torch.rules import saved
 from cvar_torch.sampling.table.sampler import TableSampler
 from cvar_torch.storage import data_files, pickled
 from cvar_torch.storage.events import EventLog
 from cvar_torch.storage.factories import describe_factory
 from cvar_torch.storage.files import write_bytes
-from cvar_torch.storage.run_folder import RunFolder
+from cvar_torch.storage.outcome import write_outcome
+from cvar_torch.storage.run_folder import RULE, RunFolder
 from cvar_torch.training.trainer import Result
+from cvar_torch.tuning.tuner import Tuned
 
 ENVIRONMENT = "data/env.path/environment.pkl"
 NETWORK = "data/network.pkl"
 PLAIN = (str, int, float, bool, type(None))
 
 
-def save_run(
-    folder: Path,
-    result: Result,
-    record: dict[str, Any],
-    env: Any,
-    risk: Risk,
-    settings: dict[str, Any],
-    history: History,
-) -> Path:
-    """Write all that `train` would, but checkpoints. Nothing is written if a part cannot be."""
-    run, policy = RunFolder(folder), result.policy
+def save_run(folder: Path, result: Result | Tuned, record: dict[str, Any], origin: Origin) -> Path:
+    """Write all that the command would, but checkpoints. Nothing is written if a part cannot be."""
+    run, env, risk = RunFolder(folder), origin.env, origin.risk
     run.check_unused()
     if not isinstance(env, Table | Simulator | GymEnvironment):
         raise InputError("This result has no environment that can be saved. Use save_policy.")
@@ -49,24 +42,37 @@ def save_run(
         files[name] = pickled.pack(what, value)
         return {"_target_": f"{pickled.__name__}.{reader}", "path": str(run.path / name)}
 
-    network: dict[str, Any] = {"_target_": None}
-    if describe_factory(policy.factory) is None:
-        network = packed(NETWORK, "network", policy.factory, "network")
     described = _by_name(env) or packed(ENVIRONMENT, "environment", env, "load")
-    config = {"env": described, "policy": network, **_request(risk), **settings}
-    episodes, seed = result.assessment.episodes, settings["seed"]
-    held_out = held_out_figures(env, policy, risk, episodes, seed, lambda: None)
+    config = {"env": described, **_request(risk), **origin.settings}
+    policy = result.policy if isinstance(result, Result) else None
+    if isinstance(result, Tuned):
+        files[RULE], config["rule"] = saved.packed(result.as_rule), RULE
+    elif describe_factory(result.policy.factory) is None:
+        config["policy"] = packed(NETWORK, "network", result.policy.factory, "network")
+    else:
+        config["policy"] = {"_target_": None}
+    if policy is not None:
+        episodes, seed = result.assessment.episodes, origin.settings["seed"]
+        record = record | {
+            "held_out": held_out_figures(env, policy, risk, episodes, seed, lambda: None)
+        }
+        with suppress(InputError):  # Only the report would miss a rule that cannot be saved.
+            if origin.rule is not None:
+                files[RULE], config["compare"] = saved.packed(origin.rule), RULE
     with run.locked():
         for name, content in files.items():
-            (run.path / name).parent.mkdir(parents=True, exist_ok=True)
             write_bytes(run.path / name, content)
         data = data_files.note(described) if ENVIRONMENT in files else {}
         for file in data.values():
             file["copy"] = ENVIRONMENT
-        exact = write_policy_files(run, _table_sampler(env, risk), policy, risk)
-        _write_curves(run, history)
-        write_outcome(run, result, risk, record | {"held_out": held_out, "exact": exact})
-        manifest = {"command": "train", "finished": True, "python": True, "data": data}
+        if policy is not None:
+            record["exact"] = write_policy_files(run, _table_sampler(env, risk), policy, risk)
+        with closing(EventLog(run.path)) as log:
+            for iteration, scalars in origin.history:
+                log.add_scalars(scalars, iteration)
+        write_outcome(run, result.assessment, risk, record)
+        command = "tune" if policy is None else "train"
+        manifest = {"command": command, "finished": True, "python": True, "data": data}
         typed = {"overrides": [], "choices": {}, "started_in": os.getcwd()}
         run.write_settings(manifest | typed, config)
     return run.path
@@ -109,12 +115,3 @@ def _table_sampler(env: Any, risk: Risk) -> TableSampler | None:
     sampler = TableSampler(env)
     sampler.ready_for(risk)
     return sampler
-
-
-def _write_curves(run: RunFolder, history: History) -> None:
-    with closing(EventLog(run.path)) as log:
-        for iteration, scalars in history:
-            summary = Summary()
-            for tag, value in scalars.items():
-                summary.value.add(tag=tag, simple_value=value)
-            log.add(summary, iteration)

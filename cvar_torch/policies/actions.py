@@ -17,7 +17,20 @@ MOST_WHOLE = 2.0**63 - 1024
 """The largest double that a 64-bit integer holds."""
 
 
-class DiscreteActions(nn.Module):
+class Actions(nn.Module):
+    """Turns a network's output into a distribution, and a draw into an action."""
+
+    exported_deterministic = False
+    """An export cannot branch on a tensor, so it is told beforehand."""
+
+    def never_draws(self, sharpness: Tensor | None) -> bool:
+        """Whether `sharpness` is 1."""
+        if torch.compiler.is_exporting():
+            return self.exported_deterministic
+        return sharpness is not None and sharpness.item() >= 1
+
+
+class DiscreteActions(Actions):
     """`Discrete` and `MultiDiscrete`: masked, independent categorical choices."""
 
     start: Tensor
@@ -46,7 +59,8 @@ class DiscreteActions(nn.Module):
         """`[n, actions]`, or `[n, parts, options]` for a `MultiDiscrete`.
 
         An action less likely than `sharpness` times the likeliest is dropped. Where there are
-        amounts, `sharpness` is instead the share of their spread to remove.
+        amounts, `sharpness` is instead the share of their spread to remove. At 1, only the first
+        of the likeliest is left.
         """
         logits = output.logits if isinstance(output, Categorical) else output
         if not isinstance(logits, Tensor) or logits.ndim != 2 or logits.shape[1] != self.width:
@@ -60,7 +74,9 @@ class DiscreteActions(nn.Module):
         forbidden = NEVER if self.amounts is None else NEVER**3
         if self.amounts is not None:
             if sharpness is not None:
-                logits = logits * torch.where(self.amounts, (1 - sharpness) ** -2, 1.0)
+                logits = logits * torch.where(
+                    self.amounts, (1 - sharpness).clamp(min=1e-4) ** -2, 1.0
+                )
             logits = logits.clamp(min=forbidden / 10)  # A far amount is still not a forbidden one.
         if mask is not None:
             logits = torch.where(mask, logits, forbidden)
@@ -69,6 +85,9 @@ class DiscreteActions(nn.Module):
         if sharpness is not None and self.amounts is None:
             least = logits.amax(-1, keepdim=True) + sharpness.log()
             logits = torch.where(logits >= least, logits, NEVER)
+        if self.never_draws(sharpness):
+            options = torch.arange(logits.shape[-1], device=logits.device)
+            logits = torch.where(options == logits.argmax(-1, keepdim=True), logits, forbidden)
         # PyTorch's softmax is several times slower along a short last dimension than along a first.
         return logits.transpose(0, -1).log_softmax(0).transpose(0, -1)
 
@@ -92,7 +111,7 @@ class DiscreteActions(nn.Module):
         return self.decode(draw).cpu().type(self.kind)
 
 
-class BoxActions(nn.Module):
+class BoxActions(Actions):
     """`Box`: a draw has its bounds, or its scale's ends, at -1 and 1. It is scaled and clipped."""
 
     low: Tensor
@@ -135,6 +154,8 @@ class BoxActions(nn.Module):
             )
         if sharpness is not None and isinstance(output, Normal):
             output = HeldNormal(output.loc, output.scale * (1 - sharpness))
+        elif self.never_draws(sharpness):
+            output = HeldNormal(output.mean, torch.zeros_like(output.mean))
         return Independent(output, 1, validate_args=False)
 
     def decode(self, draw: Tensor) -> Tensor:

@@ -91,6 +91,11 @@ class Policy(nn.Module):
         """Whether the network has a state of its own, so that its gradient runs through time."""
         return self.memory is not None and self.memory.layout is not None
 
+    @property
+    def deterministic(self) -> bool:
+        """Whether it always takes its likeliest action, as it does at a `sharpness` of 1."""
+        return self.sharpness.item() >= 1
+
     def sharpen(self, amount: float) -> None:
         """Set `sharpness`."""
         self.sharpness.fill_(amount)

@@ -46,6 +46,8 @@ class Softmax(nn.Module):
         """The logits."""
         if not self.tabular:
             return nn.functional.linear(inputs.features, self.weight, self.bias)
+        if inputs.every_cell and len(self.terms) == len(inputs) and not any(self.layout):
+            return self.terms
         if inputs.every_cell and self.levels and not self.phases:
             return self._at_every_cell(inputs)
         if (entries := inputs.memo.get(key := (self.phases, *self.by_sum))) is None:

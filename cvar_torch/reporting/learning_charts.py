@@ -1,7 +1,7 @@
 """Learning curves, from the scalars that training logged."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -77,14 +77,36 @@ def learning_charts(record: Record) -> list[Chart]:
     ]
 
 
-def _draw(curve: Curve, levels: list[Level], axes: Axes) -> None:
+def search_charts(record: Record) -> list[Chart]:
+    """The cost, the risk and each parameter of a search's centre, against generations."""
+    curves, result = read_scalars(record.folder.path), record.result
+    tuned, limit = partial(Level, "tuned", colour=INK, style=":"), result["limit"]
+    panels: dict[str, tuple[Any, ...]] = {
+        "cost/mean": ("Expected cost", tuned(result["expected_cost"])),
+        "risk/cvar": ("CVaR", tuned(result["cvar"]), Level("limit", limit, RED, "--")),
+        **{f"parameters/{name}": (name, tuned(x)) for name, x in result["parameters"].items()},
+    }
+    draw = partial(_draw, words=("in the search", "generation"))
+    return [
+        chart(title, partial(draw, curves[tag], levels), height=2.2, salt=tag)
+        for tag, (title, *levels) in panels.items()
+        if tag in curves
+    ]
+
+
+def _draw(
+    curve: Curve,
+    levels: list[Level],
+    axes: Axes,
+    words: tuple[str, str] = ("in training", "iteration"),
+) -> None:
     points = np.array(curve, np.float64)
     points = points[np.isfinite(points[:, 1])]
     if len(points) > MOST_POINTS:
         points = np.array([part.mean(0) for part in np.array_split(points, MOST_POINTS)])
     x, y = points.T
     (line,) = axes.plot(x, y, color=BLUE, linewidth=1.3, marker="o" if len(y) < 4 else "")
-    entries: list[tuple[Artist, str]] = [(line, "in training")]
+    entries: list[tuple[Artist, str]] = [(line, words[0])]
     for name, value, colour, style in levels:
         if value is not None:
             entries.append((axes.axhline(value, color=colour, ls=style, lw=1.2), name))
@@ -93,7 +115,7 @@ def _draw(curve: Curve, levels: list[Level], axes: Axes) -> None:
         _trim_start(axes, y, [level.value for level in levels if level.value is not None])
     elif len(y) and y.max() > 100 * y.min() > 0:
         log_scale(axes, "{:g}".format)
-    axes.set_xlabel("iteration")
+    axes.set_xlabel(words[1])
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     if x.max(initial=0) >= 10_000:
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))

@@ -34,7 +34,7 @@ def law_of(stored: Any) -> Law:
 
 @dataclass(frozen=True)
 class Record:
-    """A finished run of `train` or `evaluate`."""
+    """A finished run of `train`, `tune` or `evaluate`."""
 
     folder: RunFolder
     result: dict[str, Any]
@@ -46,7 +46,7 @@ class Record:
         """Read a run, or say why there is nothing to report."""
         result, manifest = folder.result(), folder.manifest()
         if manifest["command"] == "solve":
-            raise InputError(f"{folder} is from solve. A report is about train or evaluate.")
+            raise InputError(f"{folder} is from solve. A report is about train, tune or evaluate.")
         if "observed" in result:
             raise InputError(f"{folder} holds observed episodes. Report on it by itself.")
         wrong = [key for key in FIGURES if not isinstance(result.get(key), int | float)]
@@ -59,6 +59,11 @@ class Record:
     def trained(self) -> bool:
         """Whether the run is one of `train`."""
         return bool(self.manifest["command"] == "train")
+
+    @property
+    def tuned(self) -> bool:
+        """Whether the run is one of `tune`."""
+        return bool(self.manifest["command"] == "tune")
 
     @property
     def on_table(self) -> bool:
@@ -148,7 +153,7 @@ class Record:
         """Where the policy is that was judged; None for a rule, or if it is gone."""
         if self.trained:
             return self.folder.path
-        run = self.result["run"]
+        run = self.result.get("run")
         if run is None or self.subject == "rule":
             return None
         return holder_of(RunFolder(run), self.manifest.get("policy_sha256"))

@@ -8,6 +8,7 @@ from cvar_torch.reporting.risk_charts import LEAST_SHARE, RISK_COST, Chance, Mea
 from cvar_torch.reporting.text import cost_words, figure
 from cvar_torch.reporting.units import Units
 from cvar_torch.wording.comparison import comparison_lines
+from cvar_torch.wording.tuning import is_as_given
 from cvar_torch.wording.verdict import WITHHELD, is_listed
 
 
@@ -41,7 +42,7 @@ def risk_sections(record: Record, units: Units) -> list[Section]:
 def comparison_section(record: Record) -> list[Section]:
     """Nothing, unless `compare` was given."""
     theirs = record.result.get("compare")
-    if not theirs:
+    if not theirs or (record.tuned and is_as_given(record.result)):
         return []
     lines = comparison_lines(record.result)
     section = Section("Beside your rule", [lines[0].rstrip(":.") + "."])

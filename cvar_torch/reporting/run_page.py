@@ -11,7 +11,7 @@ from cvar_torch.envs.totals import SUM, Series
 from cvar_torch.reporting.behaviour import StateMap
 from cvar_torch.reporting.episode_section import episode_section
 from cvar_torch.reporting.labels import Signals
-from cvar_torch.reporting.learning_charts import learning_charts
+from cvar_torch.reporting.learning_charts import learning_charts, search_charts
 from cvar_torch.reporting.page import Card, Listing, Page, Section
 from cvar_torch.reporting.policy_charts import decision_charts, state_chart
 from cvar_torch.reporting.price import price_cards
@@ -20,9 +20,11 @@ from cvar_torch.reporting.replaying import Replay, replay
 from cvar_torch.reporting.review_section import TONES, review_cards, review_section
 from cvar_torch.reporting.risk_section import comparison_section, risk_sections
 from cvar_torch.reporting.text import cost_words, figure, tail_share
+from cvar_torch.reporting.tuning_section import tuning_section
 from cvar_torch.reporting.units import COST, Units
 from cvar_torch.storage.run_folder import RunFolder
-from cvar_torch.wording.comparison import keep_rule_lines
+from cvar_torch.wording.comparison import keep_rule_lines, unused_lines
+from cvar_torch.wording.tuning import advice, work_line
 from cvar_torch.wording.verdict import is_listed, listing
 
 STEADY = 0.002
@@ -54,10 +56,17 @@ def run_page(folder: RunFolder, episodes: int | None, units: Units) -> Page:
     if record.trained:
         *about_limit, ending = wording.training_lines(result)
         lines = [*keep_rule_lines(result), *wording.no_update_lines(result), *lines, *about_limit]
+        lines += unused_lines(result)
         lines += [*wording.exact_lines(result), *[ending] * record.ran_out]
         note = "Training explores, so its curves need not end at the returned policy's figures."
         sections.append(Section("Training", [f"{ending} {note}"], learning_charts(record)))
     how = f"Trained by {result['algorithm']}" if record.trained else "Evaluated"
+    if record.tuned:
+        how, lines = "Tuned", [advice(result), *lines]
+        sections = [*tuning_section(record), *sections]
+        sections.append(Section("Search", [work_line(result)], search_charts(record)))
+    else:
+        sections += tuning_section(record)
     how += f" under the rule {result['rule']}" if result.get("rule") else ""
     return Page(
         title=result["environment"],

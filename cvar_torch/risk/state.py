@@ -39,6 +39,8 @@ class Stateful(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._scalars:
             self.__dict__[name] = float(value)
+        elif name in self.__dict__ and type(value) in (float, bool, tuple, list):
+            self.__dict__[name] = value
         else:
             super().__setattr__(name, value)
             if isinstance(value, nn.Module):

@@ -10,6 +10,7 @@ from cvar_torch.rules.judging import (
     teacher,
 )
 from cvar_torch.rules.rule import Rule, RuleError, batched
+from cvar_torch.rules.saved import rule_of
 
 __all__ = [
     "Comparison",
@@ -21,5 +22,6 @@ __all__ = [
     "bound",
     "compare",
     "rival",
+    "rule_of",
     "teacher",
 ]

@@ -14,6 +14,7 @@ from cvar_torch.policies import Levels, Policy
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.rules.policy import RulePolicy
 from cvar_torch.rules.rule import Rule
+from cvar_torch.rules.saved import rule_of
 from cvar_torch.rules.table import SteppedTable
 from cvar_torch.sampling.base import Episodes, Sampler
 from cvar_torch.sampling.making import sampler_for
@@ -135,7 +136,7 @@ def rival(name: Any, env: Any, risk: Risk) -> Rule | None:
     """The rule of `compare`, tried on a sampler of its own so that the run stays the same."""
     if name is None:
         return None
-    rule = Rule.of(name, "compare")
+    rule = rule_of(name, "compare")
     with sampler_for(env, risk, quiet=True, budget=Budget(steps=1)) as sampler:  # Few checks.
         try_rule(rule, sampler)
     return rule
@@ -156,15 +157,18 @@ def compare(
     poll: Callable[[], None] = lambda: None,
     subject: Policy | Rule | None = None,
     episodes: int | None = None,
+    earlier: Evidence | None = None,
 ) -> Comparison:
     """Judge a rule on episodes of its own, and set it beside the assessment of a `subject`.
 
     The differences come from further episodes that both meet. They come from the two assessments
     if that is more precise, if the subject is not given, or if its tail was importance sampled.
+    The rule's verdict goes on from an `earlier` one, which must be about this rule and request.
     """
     usual = min(ours.outcomes.count, int(MOST_STEPS / ours.outcomes.length))
     episodes = max(usual if episodes is None else episodes, 2)
-    theirs = assess_rule(rule, sampler, risk, episodes, derive(seed, "compare"), poll=poll)
+    options: dict[str, Any] = {"poll": poll, "evidence": earlier, "checked": True}
+    theirs = assess_rule(rule, sampler, risk, episodes, derive(seed, "compare"), **options)
     runner, policy = bound(rule, sampler)
     evidence, steps = [ours.evidence, theirs.evidence], theirs.steps
     samples: list[Episodes] = []
@@ -182,6 +186,14 @@ def compare(
     first, second = (Sequential(runner, policy, risk, 0, poll, each) for each in evidence)
     found = differences(risk, first, second, *samples)
     return Comparison(rule.name, theirs, found, len(samples[0].cost) if samples else 0, steps)
+
+
+def compared_with_itself(name: str, found: Assessment, risk: Risk) -> Comparison:
+    """It takes no episodes."""
+    figures = {"expected cost": found.expected_cost}
+    figures |= {limit.label: limit.measure(found.outcomes) for limit in risk.judged}
+    same = (Difference(label, value, value, 0.0, 0.0, 0.0) for label, value in figures.items())
+    return Comparison(name, found, tuple(same))
 
 
 def _evidence(episodes: Episodes) -> Evidence:

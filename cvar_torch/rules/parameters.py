@@ -18,10 +18,10 @@ NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
 class Family:
     """A function with keyword arguments, or a class whose instances are rules."""
 
-    def __init__(self, given: Any, key: str = "rule", asked: Any = ()) -> None:
-        """`asked` are names that the user calls parameters, although they may have no default."""
+    def __init__(self, given: Any, key: str = "rule", asked: Any = None) -> None:
+        """`asked` is the user's `parameters`, whose names need no default in a function."""
         self.key, (self.name, given) = key, resolved(given, key)
-        self.batched = isinstance(given, Rule) and given.batched
+        self.batched = getattr(given, "batched", False) is True
         self.source: Any = given.source if isinstance(given, Rule) else given
         owner: Any = self.source.__self__ if inspect.ismethod(self.source) else self.source
         self.method = None if owner is self.source else self.source.__name__
@@ -31,7 +31,7 @@ class Family:
             self.instance, owner = owner, type(owner)
         self.maker: Any = owner
         self.is_class = inspect.isclass(getattr(owner, "func", owner))
-        self.defaults = self._defaults(set(asked))
+        self.defaults = self._defaults(set(asked) if isinstance(asked, Mapping) else set())
         """Each parameter's value in the rule as it was given, or `REQUIRED`."""
 
     def check(self, names: Any) -> None:
@@ -43,6 +43,25 @@ class Family:
             )  # fmt: skip
             guess = "".join(f" Did you mean {each}?" for each in near)
             raise InputError(f"{self.name} has no parameter {name}.{guess} {has}")
+
+    def fixed(self, values: Any) -> Rule:
+        """The rule with the user's `parameters`, none of which may be a range."""
+        if not isinstance(values, Mapping):
+            raise InputError(
+                f"parameters must give values by name, as in {{level:22}}, not {values!r}."
+            )
+        self.check(values)
+        for name in filter(lambda name: self.is_range(name, values[name]), values):
+            raise InputError(
+                f"parameters.{name} is a range, where one value is needed. To search it, use "
+                "python -m cvar_torch.tune."
+            )
+        return self.rule(values)
+
+    def is_range(self, name: str, value: Any) -> bool:
+        """Whether a pair is given for a parameter that is no sequence itself."""
+        pair = isinstance(value, list | tuple) and len(value) == 2
+        return pair and not isinstance(self.defaults.get(name), list | tuple)
 
     def own(self, values: Mapping[str, Any]) -> Any:
         """The user's own function or object, with these values."""
@@ -65,7 +84,7 @@ class Family:
                 f"with {shown(values) or 'its defaults'}: {error}"
             ) from error
         rule = Rule.of(own, self.key, self.name)
-        return replace(rule, batched=rule.batched or self.batched or _is_batched(self.source))
+        return replace(rule, batched=rule.batched or self.batched)
 
     def _defaults(self, asked: set[str]) -> dict[str, Any]:
         try:
@@ -87,34 +106,6 @@ class Family:
         return {name: default for name, default in named.items() if name not in taken}
 
 
-def with_values(given: Any, values: Any, key: str = "rule") -> Rule:
-    """The rule that a user gave, with fixed `parameters` if there are any."""
-    if values is None or values == {}:
-        return Rule.of(given, key)
-    if not isinstance(values, Mapping):
-        raise InputError(
-            f"parameters must give values by name, as in {{level:22}}, not {values!r}."
-        )
-    family = Family(given, key, values)
-    family.check(values)
-    for name, value in values.items():
-        if is_range(value) and not isinstance(family.defaults[name], list | tuple):
-            raise InputError(
-                f"parameters.{name} is a range, where one value is needed. To search it, use "
-                "python -m cvar_torch.tune."
-            )
-    return family.rule(values)
-
-
-def is_range(value: Any) -> bool:
-    """Whether a parameter is given as a pair."""
-    return isinstance(value, list | tuple) and len(value) == 2
-
-
 def shown(values: Mapping[str, Any]) -> str:
     """As keyword arguments."""
     return ", ".join(f"{name}={value!r}" for name, value in values.items())
-
-
-def _is_batched(source: Any) -> bool:
-    return getattr(source, "batched", False) is True

@@ -14,6 +14,7 @@ from cvar_torch.rules.arguments import ARGUMENTS, bind
 from cvar_torch.rules.models import is_feedforward, load_model, normaliser_of
 from cvar_torch.rules.states import Copies, Predictions, States
 from cvar_torch.storage.factories import search_folders
+from cvar_torch.storage.run_folder import RunFolder
 
 FORMS = (
     "a function rule(observation, spent, step), an object with Stable-Baselines3's predict, "
@@ -92,8 +93,9 @@ def resolved(given: Any, key: str) -> tuple[str, Any]:
 
 
 def names_a_rule(given: Any) -> bool:
-    """Whether a text or a path stands for a rule, and not for a run or a policy's file."""
-    return str(given).endswith(".zip") or (":" in str(given) and not os.path.exists(given))
+    """Whether a text or a path stands for a rule, and not for a trained policy."""
+    named = str(given).endswith(".zip") or (":" in str(given) and not os.path.exists(given))
+    return named or RunFolder(given).command() == "tune"
 
 
 def batched(function: Callable[..., Any]) -> Rule:

@@ -7,6 +7,7 @@ report a full one.
 import os
 import struct
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -50,6 +51,10 @@ class EventLog:
     def add(self, summary: Summary, step: int) -> None:
         """Log a summary."""
         self._write(Event(step=step, summary=summary))
+
+    def add_scalars(self, scalars: Mapping[str, float], step: int) -> None:
+        """Log some numbers by their tags."""
+        self.add(Summary(value=[{"tag": k, "simple_value": x} for k, x in scalars.items()]), step)
 
     def close(self) -> None:
         """Close the file."""

@@ -29,10 +29,14 @@ POLICY_TABLE = "policy.csv"
 CHECKPOINTS = "checkpoints"
 EVENTS = "events.out.tfevents.*"
 LOCK = ".lock"
+TUNED = "tuned"
+"""The folder of the tuning that a training run began with."""
+RULE = "data/rule.pkl"
+"""Stands in a config for the name of a rule that was given in Python."""
 
 
 class RunFolder:
-    """Reads and writes the files of one run of `train`, `evaluate` or `solve`."""
+    """Reads and writes the files of one run of `train`, `tune`, `evaluate` or `solve`."""
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(str(path)).expanduser().absolute()
@@ -56,11 +60,13 @@ class RunFolder:
             raise InputError(f"{self} is a file. Give the run's folder.")
         if self.has(MANIFEST):
             manifest = self.manifest()
-            if manifest["command"] != "train":
+            if manifest["command"] not in ("train", "tune") or (
+                name == POLICY and manifest["command"] == "tune"
+            ):
                 raise InputError(f"{self} is from {manifest['command']}, so it has no {name}.")
             if not manifest["finished"] and name != CONFIG:
                 raise InputError(
-                    f"{self} has no {name}, since its training has not finished. "
+                    f"{self} has no {name}, since it has not finished. "
                     f"Finish it with: {self.resume_command()}"
                 )
             raise InputError(f"{self} has no {name}.")
@@ -75,6 +81,12 @@ class RunFolder:
     def manifest(self) -> dict[str, Any]:
         """The command, its overrides, where its modules and data were, and whether it finished."""
         return read_json(self.require(MANIFEST))
+
+    def command(self) -> str | None:
+        """The command that wrote the folder; None if it is no run's, or is damaged."""
+        with suppress(InputError):
+            return str(self.manifest()["command"])
+        return None
 
     def config(self) -> dict[str, Any]:
         """The settings that the run used."""
@@ -104,7 +116,7 @@ class RunFolder:
         argument = f"resume={value}"
         simple = not plain and not set('"$`\\!') & set(str(self))
         quoted = f'"{argument}"' if simple else shlex.quote(argument)
-        return f"python -m cvar_torch.train {quoted}"
+        return f"python -m cvar_torch.{'tune' if self.command() == 'tune' else 'train'} {quoted}"
 
     def write_settings(self, manifest: dict[str, Any], config: dict[str, Any]) -> None:
         """Record what the run is. The manifest comes last, since it makes the folder a run."""

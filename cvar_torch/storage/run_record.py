@@ -21,6 +21,8 @@ def describe_run(trainer: Trainer, result: Result) -> dict[str, Any]:
         "binding": result.binding,
         "converged": result.converged,
         "stopped": result.stopped,
+        "untrained": result.untrained,
+        "deterministic": result.policy.deterministic,
         "selected": trainer.settings.select,
         "least_risky": result.least_risky,
         "multiplier": result.multiplier,

@@ -56,6 +56,11 @@ class Budget:
             return self
         return replace(self, steps=pace.steps, seconds=pace.seconds, iterations=pace.iterations)
 
+    def times(self, share: float) -> "Budget":
+        """A share of the episodes, steps and seconds."""
+        episodes, steps = (x and max(int(share * x), 1) for x in (self.episodes, self.steps))
+        return Budget(episodes, steps, self.seconds and share * self.seconds, self.iterations)
+
     def paced(self, allowance: Allowance | None) -> "Budget":
         """With the steps that its seconds leave a slow environment, by which batches are sized."""
         if self.seconds is None or allowance is None or not allowance.budgeted:

@@ -35,3 +35,5 @@ class Result:
     """The environment's own account. On a history, it has the figures that can be expected."""
     stopped: bool = False
     """Whether a monitor ended training."""
+    untrained: bool = False
+    """Whether the policy is the one that the run began with."""

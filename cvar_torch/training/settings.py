@@ -46,9 +46,12 @@ class Settings:
     """Convergence is looked for after this share of the algorithm's fewest iterations."""
     teacher: Teacher | None = None
     """A rule to clone. The calls and the command set it from a `warm_start` that is a rule."""
+    deterministic: bool = False
+    """Return and judge a policy that always takes its likeliest action."""
 
     def __post_init__(self) -> None:
         checks.flag("policy.budget_aware", self.budget_aware)
+        checks.flag("deterministic", self.deterministic)
         checks.flag("training.select", self.select)
         checks.flag("training.search", self.search is not None and self.search)
         checks.number("training.tolerance", self.tolerance, least=0)
@@ -61,7 +64,9 @@ class Settings:
         if policy is None and self.network is not None:
             with seeded(self.seed):
                 policy = Policy(sampler.spec, self.network)
-        return Problem(sampler, self.importance is not None, policy, self.budget_aware)
+        return Problem(
+            sampler, self.importance is not None, policy, self.budget_aware, self.deterministic
+        )
 
     def given(self) -> list[str]:
         """The config's keys of the shared settings that are not as they are by default."""

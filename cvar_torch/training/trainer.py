@@ -107,6 +107,8 @@ class Trainer:
             choice = self._train(monitor)
         policy, converged = self.algorithm.snapshot(), verdict is not None or self.converged
         policy.load_state_dict(choice.state)
+        if self.settings.deterministic:
+            policy.sharpen(1.0)
         assessment = self._judge(policy, choice, monitor)
         evidence = assessment.evidence
         if converged and evidence and (verdict or assessment.more_episodes):
@@ -128,6 +130,7 @@ class Trainer:
             algorithm=self.algorithm.name,
             reason=self.reason,
             stopped=self.stopped,
+            untrained=choice.untrained or not self.work.iterations,
             review=self.sampler.review(policy, self.risk, assessment.outcomes, self.settings.seed),
         )
 

@@ -2,22 +2,70 @@
 
 from cvar_torch.wording.verdict import Record, judged_limits
 
+CHEAPER, LESS_RISKY = ("cheaper", "clearly dearer"), ("less risky", "clearly riskier")
+MUCH_USED = 0.6
+"""A policy that takes a smaller share of its limit leaves much of it unused."""
+
 
 def keep_rule_lines(result: Record) -> list[str]:
-    """What a training run says first if its policy does not beat a rule that keeps the limits."""
+    """What a training run with a rule says first: which of the two to deploy, and why."""
     theirs = result.get("compare")
-    if not theirs or "error" in theirs or theirs["capped"] or not _seems_inside(theirs):
+    if not theirs or "error" in theirs:
         return []
-    cheaper, safe = theirs["differences"][0]["high"] < 0, _seems_inside(result)
-    if (cheaper and safe) or result["risk"] == "least":
-        return []
-    why = "is not clearly cheaper than" if safe else "does not keep the limits as well as"
-    return [f"Keep your rule: the trained policy {why} {theirs['rule']}."]
+    name, (cost, *risks) = theirs["rule"], theirs["differences"]
+    name += f" with {pasted(result['parameters'])}" if result.get("parameters") else ""
+    least = result["risk"] == "least"
+    goal, (better, worse) = (risks[0], LESS_RISKY) if least else (cost, CHEAPER)
+    inside, rule_inside = (least or seems_inside(each) for each in (result, theirs))
+    best = result.get("best") or ("policy" if goal["high"] < 0 and inside else "rule")
+    if not (inside or rule_inside):
+        nearer = "the policy" if best == "policy" else name
+        return [f"Deploy neither yet: both seem to be over a limit, and {nearer} is nearer."]
+    if best == "rule" and rule_inside:
+        if result.get("untrained"):
+            why = "the policy is only the untrained copy of"
+        elif not inside or goal["high"] < 0:
+            why = "the trained policy does not keep the limits as surely as"
+        else:
+            side = worse if goal["low"] > 0 else f"not clearly {better}"
+            why = f"the trained policy is {side} than"
+        return [f"Keep your rule: {why} {name}.{_unconfirmed(theirs, 'The rule')}"]
+    why = f"is clearly {better} than {name}"
+    if goal["high"] >= 0:
+        why = f"keeps the limits more surely than {name}"
+        why += f", though it is {worse}" * (goal["low"] > 0)
+    copy = " It is only the untrained copy of the rule." * bool(result.get("untrained"))
+    return [f"Deploy the policy: it {why}.{copy}{_unconfirmed(result, 'It')}"]
 
 
-def _seems_inside(result: Record) -> bool:
+def unused_lines(result: Record) -> list[str]:
+    """A caution if training paid for risk, and yet ended far inside every limit."""
     limits = judged_limits(result)
-    return all(own["verdict"] == "met" or own["value"] <= own["limit"] for own in limits)
+    if not limits or result["risk"] not in ("cvar", "limits") or not result.get("binding"):
+        return []
+    if any(own["limit"] <= 0 or own["value"] > MUCH_USED * own["limit"] for own in limits):
+        return []
+    used = max(max(own["value"] / own["limit"], 0.0) for own in limits)
+    return [
+        f"Much of the limit is unused: the policy takes {used:.0%}, so a cheaper one may exist."
+    ]
+
+
+def pasted(values: Record) -> str:
+    """Values as keyword arguments."""
+    return ", ".join(f"{name}={value!r}" for name, value in values.items())
+
+
+def seems_inside(result: Record) -> bool:
+    """Whether every estimate is within its limit, on episodes that all ended."""
+    limits = judged_limits(result)
+    kept = all(own["verdict"] == "met" or own["value"] <= own["limit"] for own in limits)
+    return kept and not result.get("verdict_capped")
+
+
+def _unconfirmed(result: Record, subject: str) -> str:
+    undecided = result["verdict"] == "undecided" and judged_limits(result)
+    return f" {subject} seems inside, but its verdict is undecided." if undecided else ""
 
 
 def comparison_lines(result: Record) -> list[str]:
@@ -29,11 +77,12 @@ def comparison_lines(result: Record) -> list[str]:
         return [f"There is no comparison with {theirs['rule']}. {theirs['error']}"]
     word = theirs["verdict"].replace("_", " ")
     verdict = f", whose own verdict is {word}" if judged_limits(theirs) else ""
+    subject = "tuned rule" if "tuning" in result else "policy"
     shared = f", on {theirs['pairs']:,} more that both met" if theirs.get("pairs") else ""
     lines = [
         f"Beside the rule {theirs['rule']}{verdict} ({theirs['verdict_episodes']:,} episodes)"
         f"{shared}:",
-        *map(_difference, theirs["differences"]),
+        *(_difference(own, subject) for own in theirs["differences"]),
     ]
     if cause := theirs.get("dependence") or result.get("dependence"):
         lines.append(f"  These intervals may not hold. {cause}")
@@ -44,9 +93,10 @@ def comparison_lines(result: Record) -> list[str]:
     return lines
 
 
-def _difference(own: Record) -> str:
+def _difference(own: Record, subject: str) -> str:
     side = "lower" if own["high"] < 0 else "higher" if own["low"] > 0 else "not clearly different"
     return (
-        f"  The policy's {own['label']} is {side}: {own['policy']:.6g} against {own['rule']:.6g}, "
+        f"  The {subject}'s {own['label']} is {side}: "
+        f"{own['policy']:.6g} against {own['rule']:.6g}, "
         f"a difference of {own['difference']:+.4g} (95%: {own['low']:+.4g} to {own['high']:+.4g})."
     )

@@ -128,11 +128,11 @@ def started_from(start, trained):
     return trainer
 
 
-def unselected(trainer, evaluator=Evaluator):
+def unselected(trainer):
     """The state that is returned where selection has no episodes."""
     policy, course = trainer.algorithm.policy, trainer.course
     given = trainer.sampler, policy, trainer.risk, Sizes(0, 1_000_000), 0, None, trainer.work.add
-    return course.choose(lambda: evaluator(*given, course.constraints)).state
+    return course.choose(lambda: Evaluator(*given, course.constraints)).state
 
 
 @pytest.mark.parametrize(
@@ -142,24 +142,9 @@ def unselected(trainer, evaluator=Evaluator):
 )
 def test_with_no_selection_the_cheaper_that_is_inside_is_returned(start, trained, better):
     trainer = started_from(start, trained)
-    policy, course = trainer.algorithm.policy, trainer.course
-    seen = trainer.sampler.outcomes(policy, 100_000, 0)
-    course.previous = Block([LimitMeans(seen.count, risk=seen.cvar(0.95))], episodes=seen.count)
+    policy = trainer.algorithm.policy
     policy.load_state_dict(unselected(trainer))
     assert trainer.sampler.table_policy(policy).probability[0, 0, 0] == pytest.approx(better)
-
-
-def test_a_start_that_was_lucky_in_its_first_episodes_is_not_returned():
-    trainer = started_from(0.8, 0.2)
-    start = trainer.course.snapshots.warm_start
-    lucky = state_at(trainer.algorithm.policy.copy(), 0.4)
-
-    class Lucky(Evaluator):
-        def sample(self, state, count, label):
-            state = lucky if state is start and label == "paired" else state
-            return super().sample(state, count, label)
-
-    assert unselected(trainer, Lucky) is not start
 
 
 def test_the_best_snapshot_before_training_strayed_is_among_the_first_screened():

@@ -45,6 +45,8 @@ def uncountable(problem: Problem) -> str | None:
 def unwritable(problem: Problem) -> str | None:
     """Why a plan cannot be written into the policy that is asked for; None if it can."""
     policy = problem.policy
+    if problem.deterministic:
+        return "its plan reaches a limit by drawing, which deterministic=true forbids"
     if problem.remembers:
         return "it plans on the present observation alone, so its policy has no memory"
     if problem.budget_aware and (policy is None or isinstance(policy.network, Planned)):

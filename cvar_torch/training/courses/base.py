@@ -50,6 +50,8 @@ class Course:
         """`search`, `converge`, `steer` or `finished`."""
         self.offsets = [0.0] * len(self.constraints)
         """How far inside each limit lambda steers."""
+        self.rounding = [0.0] * len(self.constraints)
+        """How much further, for a policy that will not draw."""
         self.windows = [(c.var.low, c.var.high) for c in self.constraints]
         """The range that each xi is kept in."""
         self.steered = 0
@@ -78,7 +80,7 @@ class Course:
 
     def target(self, place: int) -> Target:
         """Where to take a limit in the next iteration."""
-        aim = self.constraints[place].limit.bound - self.offsets[place]
+        aim = self.constraints[place].limit.bound - self.offsets[place] - self.rounding[place]
         return Target(aim, *self.windows[place])
 
     def advance(self, outcomes: Outcomes, ticks: int, spending: Spending) -> None:
@@ -151,7 +153,7 @@ class Course:
 
     def state_dict(self) -> dict[str, Any]:
         """The course's state, as tensors and plain values."""
-        names = ("phase", "offsets", "steered", "windows")
+        names = ("phase", "offsets", "rounding", "steered", "windows")
         return {
             "now": {name: getattr(self, name) for name in names},
             "trials": None,

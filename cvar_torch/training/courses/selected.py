@@ -8,15 +8,17 @@ from typing import Any
 from cvar_torch.algorithms import Algorithm
 from cvar_torch.lagrangian import Constraint, Target
 from cvar_torch.lagrangian.margins import margin
-from cvar_torch.policies.weights import State
+from cvar_torch.policies.weights import sharpened
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.training.blocks import Block
 from cvar_torch.training.budget import Sizes, Spending
 from cvar_torch.training.courses.base import STEER_FROM, Course
+from cvar_torch.training.courses.rounding import rounding_offsets
 from cvar_torch.training.courses.search import Window
 from cvar_torch.training.courses.trials import Trials
-from cvar_torch.training.selection.evaluation import Evaluator
-from cvar_torch.training.selection.selector import FEWEST_EPISODES, Choice, Selector, better_of
+from cvar_torch.training.selection.evaluation import Candidate, Evaluator
+from cvar_torch.training.selection.final import final_choice
+from cvar_torch.training.selection.selector import FEWEST_EPISODES, Choice, Selector
 from cvar_torch.training.settings import Settings
 
 SEARCH_UNTIL = 0.5
@@ -24,6 +26,11 @@ SEARCH_UNTIL = 0.5
 AIMING_BLOCKS = 5
 """With no selection, lambda finds its aim by about this many of the last blocks."""
 MOST_STEERING = 8
+FINAL_SHARE = 0.15
+"""Of selection's episodes, the part on which its nominee meets a warm start."""
+RIVAL_SHARE, MOST_SHARES = 0.15, 3
+"""With no selection, each rival gets this share of the verdict's episodes, up to so many."""
+MOST_UNMEASURED = 5
 
 
 class Selected(Course):
@@ -32,7 +39,9 @@ class Selected(Course):
     def __init__(self, algorithm: Algorithm, settings: Settings, pilot: Outcomes) -> None:
         super().__init__(algorithm)
         self.tolerance, self.patience = settings.tolerance, settings.patience
+        self.deterministic = settings.deterministic
         usual = algorithm.pace(algorithm.sampler).trials
+        usual = usual and not self.deterministic
         self.may_search = usual if settings.search is None else settings.search
         self.searches = self.may_search and any(c.limit.has_threshold for c in self.constraints)
         self.phase = "search" if self.searches else "converge"
@@ -57,6 +66,9 @@ class Selected(Course):
         block = self.previous
         margins = self._margins(block, whole, self.sizes(spending))
         self.snapshots.take(block, margins)
+        if self.deterministic:
+            given = self.snapshots.kept[-1], self.rounding, margins, spending.work
+            self.rounding = rounding_offsets(self.algorithm, *given)
         if self.trials is not None:
             self.trials.note(last)
             hurry = spending.progress >= SEARCH_UNTIL
@@ -86,14 +98,17 @@ class Selected(Course):
         self.offsets[place] = min(offset, 2 * self.constraints[place].scales.violation)
 
     def choose(self, evaluator: Callable[[], Evaluator]) -> Choice:
-        """The best snapshot by new episodes, or if those are too few, by training's own."""
+        """Ample episodes nominate a point between snapshots. Else training's own nominate."""
         judge, start = evaluator(), self.snapshots.warm_start
+        start = start and self._returned(Candidate(start)).state
         if (episodes := judge.sizes.selection) >= FEWEST_EPISODES:
-            return Selector(judge).choose(self.snapshots.candidates(self.block))
-        trained = self._best_trained()
-        if start is None or episodes:  # With a mere handful there is nothing to spare.
-            return Choice(trained)
-        return Choice(better_of(judge, trained, start, self.outside))
+            final = 0.0 if start is None else FINAL_SHARE * episodes
+            found = Selector(judge, episodes - final).choose(self._candidates())
+            return final_choice(judge, [found], start, final)
+        nominees = self._candidates()[:MOST_UNMEASURED] if self.deterministic else self._nominees()
+        shares = RIVAL_SHARE * min(len(nominees) + (start is not None), MOST_SHARES)
+        # With a mere handful for selection, the verdict has none to spare.
+        return final_choice(judge, nominees, start, 0 if episodes else shares * judge.sizes.verdict)
 
     def train_on(self, choice: Choice) -> bool:
         """If the choice is outside, or clearly dearer than a last block that was inside."""
@@ -121,13 +136,21 @@ class Selected(Course):
         else:
             self.trials.load_state_dict(copy.deepcopy(state["trials"]))
 
-    def _best_trained(self) -> State:
+    def _returned(self, candidate: Candidate) -> Candidate:
+        """As it would be returned. Training's episodes say nothing of one that no longer draws."""
+        return Candidate(sharpened(candidate.state, 1.0)) if self.deterministic else candidate
+
+    def _candidates(self) -> list[Candidate]:
+        listed = self.snapshots.candidates(self.block, sharpen=not self.deterministic)
+        return list(map(self._returned, listed))
+
+    def _nominees(self) -> list[Candidate]:
         if 2 * self.block.duration > self.algorithm.block or not self.snapshots.kept:
             if not self.block.episodes:
-                return self.algorithm.snapshot().state_dict()
+                return [Candidate(self.algorithm.snapshot().state_dict())]
             self.close_block()
             self.snapshots.take(self.previous, self.offsets)
-        return self.snapshots.trusted()
+        return self.snapshots.nominees()
 
     def _margins(self, block: Block, whole: Outcomes | None, sizes: Sizes) -> list[float]:
         """How far inside each limit a policy like the block's has to be."""

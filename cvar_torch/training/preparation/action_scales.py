@@ -158,14 +158,19 @@ class RangeSearch:
             self._refine(np.ones(len(self.reach), bool), ratio)
         for alone in np.eye(len(self.reach), dtype=bool)[self.searched][: USUAL_TRIALS // 2]:
             if self.searched.sum() > 1:
-                self._refine(alone, RATIO**0.5)
+                self._refine(alone, RATIO**0.5, size)
 
-    def _refine(self, which: np.ndarray, ratio: float) -> None:
-        """Scale some dimensions of the best action for as long as that helps."""
+    def _refine(self, which: np.ndarray, ratio: float, small: float = 0.0) -> None:
+        """Scale some dimensions of the best action for as long as that helps.
+
+        Below `small`, 0 is tried too. If 0 is best, halving would end at a scale of rounding error.
+        """
         for factor in (1 / ratio, ratio):
             before = None
             while before != (before := min(self.tried.values())):
                 self._try(self._best * np.where(which, factor, 1.0))
+                if abs(self._best[which]).max() < small:
+                    self._try(self._best * ~which)
 
     def _try(self, offset: Floats) -> Score:
         action = np.clip(self.origin + offset, self.low, self.high)

@@ -7,6 +7,9 @@ from functools import partial
 import torch
 
 from cvar_torch.algorithms.planning import Planning
+from cvar_torch.errors import InputError
+from cvar_torch.importance.choose import NO_DRAWS
+from cvar_torch.importance.policy_shift import PolicyShift
 from cvar_torch.limits import Risk
 from cvar_torch.policies.weights import State, sharpened
 from cvar_torch.sampling.base import Sampler
@@ -46,6 +49,8 @@ class Preparation:
         self.cloned = settings.teacher is not None and not isinstance(algorithm, Planning)
         self.work.add_checks(sampler.allowance)
         self.shift = None if importance is None else importance.build(sampler, policy, self.obeyed)
+        if settings.deterministic and isinstance(self.shift, PolicyShift):
+            raise InputError(NO_DRAWS)
 
     def warm_start(self) -> State | None:
         """The first policy, acting as the policy or rule that was given does; None without one."""

@@ -6,16 +6,20 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import stdtr
 
 from cvar_torch.arrays import Floats
 from cvar_torch.lagrangian.margins import LEAST_WIDTH, cost_size
 from cvar_torch.limits import Limit
+from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.risk.ties import slack
 from cvar_torch.sampling.base import Episodes
+from cvar_torch.training.selection.evaluation import tail_variance
 
 OUTSIDE, UNCONFIRMED = 0.3, 0.02
 """As shares of E[G], the losses of being outside a limit, and of a verdict that is not `met`."""
+DEGREES = 6
+"""Errors follow Student's law with these degrees, since a lucky sample hides its own."""
 FEWEST_TAIL = 5
 """A sample's scores are taken over a threshold that at least so many of its episodes pass."""
 
@@ -53,17 +57,27 @@ class Chooser:
     prices: Sequence[float] = ()
     """Each limit's lambda. It counts for those that have a fixed one in place of a bound."""
 
+    @property
+    def fixed_prices(self) -> Floats:
+        """`prices`, with 0 for each limit that has a bound."""
+        return np.array(
+            [0.0 if x.price is None else self.prices[i] for i, x in enumerate(self.limits)]
+        )
+
     def rank(self, standings: Sequence[Standing], spread: float) -> list[int]:
         """The candidates' places, best first. Of equals the earlier wins. `spread` is that of G."""
-        sizes = [cost_size(each.cost, spread) for each in standings if self.inside(each)]
-        size = min(sizes, default=0.0) or 1.0
-        units = np.max([each.risks.deviations + abs(each.risks.values) for each in standings], 0)
-        keys = [self._key(each, size, units.clip(1e-300)) for each in standings]
-        return sorted(range(len(keys)), key=keys.__getitem__)
-
-    def inside(self, standing: Standing) -> bool:
-        """Whether its estimates keep every limit."""
-        return bool((self._room(standing) >= 0).all()) and not standing.capped
+        cost, doubt, risks, capped = zip(*standings, strict=True)
+        values, errors, deviations = np.array(risks).transpose(1, 0, 2)
+        room = [x.bound + slack(x.limit or 0.0) for x in self.limits] - values
+        inside = (room >= 0).all(1) & ~np.array(capped)
+        size = cost_size(np.abs(cost).min(where=inside, initial=np.abs(cost).max()), spread) or 1.0
+        verdict = deviations / math.sqrt(self.verdict)
+        unconfirmed = _beyond(room - LEAST_WIDTH * verdict, np.hypot(errors, verdict))
+        loss = np.add(cost, doubt) / size + OUTSIDE * _beyond(room, errors)
+        loss += UNCONFIRMED * unconfirmed
+        units = (deviations + abs(values)).max(0).clip(1e-300)
+        excess = ((errors - room) / units).max(1, initial=0).round(9) * ~inside
+        return np.lexsort((loss, excess, capped, ~inside)).tolist()
 
     def race(
         self, run: Run, candidates: int, episodes: float, known: Mapping[int, Risks]
@@ -106,20 +120,12 @@ class Chooser:
             for i, sample in enumerate(samples)
         ]
 
-    def _room(self, standing: Standing) -> Floats:
-        bounds = [x.bound + slack(x.limit or 0.0) for x in self.limits]
-        room: Floats = np.array(bounds) - standing.risks.values
-        return room
 
-    def _key(self, standing: Standing, size: float, units: Floats) -> tuple[float, ...]:
-        room, (_, errors, deviations) = self._room(standing), standing.risks
-        cost = (standing.cost + standing.doubt) / size
-        if not self.inside(standing):
-            return 1 + standing.capped, round(np.max((errors - room) / units, initial=0), 9), cost
-        verdict = deviations / math.sqrt(self.verdict)
-        outside = _beyond(room, errors)
-        unconfirmed = _beyond(room - LEAST_WIDTH * verdict, np.hypot(errors, verdict))
-        return 0, cost + OUTSIDE * outside + UNCONFIRMED * unconfirmed
+def risks_of(limits: Sequence[Limit], outcomes: Outcomes) -> Risks:
+    """What some episodes say of each statistic."""
+    values = np.array([limit.measure(outcomes) for limit in limits])
+    deviations = np.sqrt([tail_variance(limit, outcomes) for limit in limits])
+    return Risks(values, deviations / math.sqrt(outcomes.count), deviations)
 
 
 def centred_scores(limit: Limit, episodes: Episodes) -> Floats:
@@ -135,9 +141,11 @@ def centred_scores(limit: Limit, episodes: Episodes) -> Floats:
     return centred
 
 
-def _beyond(room: Floats, errors: Floats) -> float:
-    """The sum of the chances that each error is over its room."""
-    return float(ndtr(-room[errors > 0] / errors[errors > 0]).sum())
+def _beyond(room: Floats, errors: Floats) -> Floats:
+    """For each candidate, the sum of the chances that a limit's error is over its room."""
+    ratios = np.divide(room, errors, out=np.full(room.shape, np.inf), where=errors > 0)
+    chances: Floats = stdtr(DEGREES, -ratios).sum(1)
+    return chances
 
 
 def _updated(values: Floats, scores: Floats, priors: Mapping[int, Sequence[float]]) -> Floats:

@@ -128,7 +128,7 @@ class Evaluator:
         for place, limit in enumerate(self.limits):
             # A policy that is far outside says nothing of the tails of those that matter.
             if not limit.has_threshold or within(limit.pivot(outcomes), limit.bound):
-                self.variances[place] += size, size * _variance(limit, outcomes)
+                self.variances[place] += size, size * tail_variance(limit, outcomes)
         return outcomes
 
     def read(self, candidate: Candidate, outcomes: Outcomes) -> Measured:
@@ -156,7 +156,7 @@ class Evaluator:
         cap = known_cap(self.sampler, self.policy, self.limits, limit.column)
         if within(ceiling(limit, cap), limit.bound):
             return RiskEstimate(limit.measure(outcomes))
-        own, (episodes, total) = _variance(limit, outcomes), self.variances[place]
+        own, (episodes, total) = tail_variance(limit, outcomes), self.variances[place]
         usual = total / max(episodes, 1)
         if means is not None:
             usual = max(usual, means.v_variance)
@@ -189,7 +189,7 @@ class Evaluator:
         return 1.0 if self.shift is None else max(self.shift.gain, 1.0)
 
 
-def _variance(limit: Limit, outcomes: Outcomes) -> float:
+def tail_variance(limit: Limit, outcomes: Outcomes) -> float:
     """Of one episode's part in the statistic, even in a sample too small to reach the tail."""
     share = min(2 / outcomes.count, 0.5)
     if not limit.has_threshold or share * limit.rarity <= 1:

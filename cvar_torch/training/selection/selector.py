@@ -1,4 +1,4 @@
-"""Choosing the policy to return: the cheapest between two snapshots that is safely inside."""
+"""Where episodes are ample: the cheapest policy between two snapshots that is safely inside."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -9,7 +9,6 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from cvar_torch import ranks
-from cvar_torch.limits import Limit
 from cvar_torch.policies.weights import blend
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.training.selection.evaluation import (
@@ -36,10 +35,6 @@ SURE = 1.5
 """The standard errors that a screened policy needs to spare to start a line."""
 FEWEST_TAIL = 50
 """A sample holds this many tail episodes, if the budget allows."""
-PAIRED_SHARE = 0.1
-"""With no selection, a warm start and its rival each get this share of the verdict's episodes."""
-VETTING_SHARE = 0.3
-"""A warm start that wins then gets this share too, since those few hold next to no tail."""
 
 
 class Choice(NamedTuple):
@@ -54,6 +49,8 @@ class Choice(NamedTuple):
     """As `Measured.cost`, if it was measured."""
     least_risky: bool = False
     """Whether it was taken as the nearest to the limits, whatever its cost."""
+    untrained: bool = False
+    """Whether it is the policy that the run was given, or its copy of a rule."""
 
 
 _cost = attrgetter("cost")
@@ -76,39 +73,13 @@ def _taken(point: Measured, inside: bool, least_risky: bool = False) -> Choice:
     return Choice(point.state, inside, point.outcomes, point.cost, least_risky)
 
 
-def better_of(evaluator: Evaluator, trained: State, start: State, outside: bool) -> State:
-    """`start` if it is inside the limits, and either cheaper or the only one that is.
-
-    At a limit that both break, a cheaper `start` need only be no riskier.
-    `outside` is what training's episodes say of `trained`. Those here are too few to overrule them.
-    """
-    episodes, limits = evaluator.sizes.verdict, evaluator.limits
-    new, old = (evaluator.sample(x, PAIRED_SHARE * episodes, "paired") for x in (trained, start))
-    cheaper = old.mean_cost <= new.mean_cost and len(limits) == len(evaluator.constraints)
-    broken = [limit for limit in limits if outside and limit.measure(new) > limit.bound]
-    if not (cheaper or broken or new.capped):
-        return trained
-    if limits:
-        old = Outcomes.pool([old, evaluator.sample(start, VETTING_SHARE * episodes, "vetting")])
-
-    def inside(limit: Limit) -> bool:
-        """Whether `start` is, with a standard error to spare."""
-        return limit.measure(old) + limit.deviation(old) / math.sqrt(old.count) <= limit.bound
-
-    def no_worse(limit: Limit) -> bool:
-        return cheaper and limit in broken and limit.measure(old) <= limit.measure(new)
-
-    safe = all(inside(limit) or no_worse(limit) for limit in limits)
-    return start if safe and not old.capped else trained
-
-
 class Selector:
-    """Spends at most `sizes.selection` episodes to pick a policy that the verdict will pass."""
+    """Spends `episodes`, or else `sizes.selection`, on a policy that the verdict will pass."""
 
-    def __init__(self, evaluator: Evaluator) -> None:
+    def __init__(self, evaluator: Evaluator, episodes: float | None = None) -> None:
         self.evaluator, self.limit = evaluator, evaluator.limit
         self.rarity = max([MEAN_RARITY, *(limit.rarity for limit in evaluator.risk.limits)])
-        self.left = float(evaluator.sizes.selection)
+        self.left = float(episodes or evaluator.sizes.selection)
 
     def choose(self, candidates: Sequence[Candidate]) -> Choice:
         """Screen the candidates, of which the likeliest come first, and search between two."""
@@ -220,7 +191,7 @@ class Selector:
     def _joins(self, a: Measured, b: Measured) -> bool:
         """Whether a line leads from `a` to the riskier `b`. Dropping actions makes risk jump."""
         spec, sharpness = self.evaluator.policy.spec, a.state["sharpness"].item()
-        alike = sharpness == b.state["sharpness"].item() and sharpness < 0.5
+        alike = sharpness == b.state["sharpness"].item() and not 0.5 <= sharpness < 1
         return bool((spec.continuous or spec.amounts or alike) and b.risk > a.risk)
 
     def _bracket(self, lines: list[tuple[Measured, Measured]]) -> list[Measured]:
@@ -288,6 +259,9 @@ class Selector:
             )
             line.known = [self._reading(*end) for end in ends]
             size = min(size * (1.2 if reading.clear else 2.0), most)
+        if self.evaluator.policy.deterministic:  # Its risk jumps, so only measured points count.
+            inside = [point for _, point in seen if point.inside(self.limit, SURE)]
+            return _taken(min(inside, key=_cost, default=a), bool(inside))
         answer = line.answer()
         state, outcomes = blend(a.state, b.state, answer), self._near(seen, answer)
         return Choice(

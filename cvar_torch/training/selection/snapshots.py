@@ -60,7 +60,7 @@ class Snapshots:
         constraints = self.algorithm.constraints
         return any(block.excess(constraints, margins, 1) <= 0 for block, _ in self.kept)
 
-    def candidates(self, running: Block) -> list[Candidate]:
+    def candidates(self, running: Block, sharpen: bool = True) -> list[Candidate]:
         """The policies worth judging, likeliest first, some with leftover exploration removed."""
         algorithm = self.algorithm
         listed = [Candidate(state, block) for block, state in reversed(self.kept)]
@@ -74,24 +74,23 @@ class Snapshots:
             risks = [x.block.excess(algorithm.constraints, errors=1) for x in older if x.block]
             older.insert(1, older.pop(risks.index(min(risks))))
         listed = [latest, *older]
-        if amounts := algorithm.sharpnesses():
+        if sharpen and (amounts := algorithm.sharpnesses()):
             mild, *strong = amounts
             sharp = [_sharpened(each, mild) for each in older]
             sharp += [_sharpened(latest, amount) for amount in strong]
             listed = [_sharpened(latest, mild), latest, *sharp, *older]
-        if self.warm_start is not None:
-            listed.insert(1, Candidate(self.warm_start))
         return listed
 
-    def trusted(self) -> State:
-        """The latest, unless its block is clearly outside or dear beside one that was inside."""
+    def nominees(self) -> list[Candidate]:
+        """The latest, after the best that was inside if the latest is clearly outside or dear."""
         constraints, (latest, state) = self.algorithm.constraints, self.kept[-1]
         inside = [pair for pair in self.kept if pair[0].excess(constraints, errors=1) <= 0]
         best, other = min(inside, key=lambda pair: pair[0].cost, default=(latest, state))
         scales = self.algorithm.lagrangian.scales
         error = scales.cost_spread * math.sqrt(1 / best.episodes + 1 / latest.episodes)
         dear = latest.cost - best.cost > CERTAIN * error
-        return other if dear or latest.excess(constraints, errors=-1) > 0 else state
+        doubtful = best is not latest and (dear or latest.excess(constraints, errors=-1) > 0)
+        return [*[Candidate(other, best)] * doubtful, Candidate(state, latest)]
 
     def _charged(self, block: Block) -> float:
         """A block's cost, with what is over the limits at the present multipliers."""
