@@ -6,8 +6,8 @@ from typing import Any
 from cvar_torch.envs.totals import SUM
 from cvar_torch.limits import Limits, Risk
 from cvar_torch.storage.run_folder import VERDICT, RunFolder
-from cvar_torch.wording import exact_lines, no_update_lines, training_lines, verdict_lines
-from cvar_torch.wording.comparison import comparison_lines, keep_rule_lines, unused_lines
+from cvar_torch.wording import exact_lines, training_lines, verdict_lines
+from cvar_torch.wording.comparison import comparison_lines, opening_lines, unused_lines
 from cvar_torch.wording.terms import Objective
 from cvar_torch.wording.training import is_over
 from cvar_torch.wording.tuning import first_stage_lines
@@ -84,9 +84,7 @@ def setup_lines(values: dict[str, Any], unmet: list[str]) -> list[str]:
 def closing_lines(result: dict[str, Any]) -> list[str]:
     """All that a finished training run shows."""
     return [
-        *keep_rule_lines(result),
-        *no_update_lines(result),
-        *verdict_lines(result, simulated=result["exact"] is None),
+        *opening_lines(result, simulated=result["exact"] is None),
         *training_lines(result),
         *exact_lines(result),
         *unused_lines(result),

@@ -14,8 +14,8 @@ from cvar_torch.rules import Comparison
 from cvar_torch.training.trainer import Result
 from cvar_torch.tuning.tuner import Tuned
 from cvar_torch.verdict import Assessment
-from cvar_torch.wording import no_update_lines, training_lines, verdict_lines
-from cvar_torch.wording.comparison import comparison_lines, keep_rule_lines, unused_lines
+from cvar_torch.wording import training_lines, verdict_lines
+from cvar_torch.wording.comparison import comparison_lines, opening_lines, unused_lines
 from cvar_torch.wording.frontier import frontier_lines
 from cvar_torch.wording.tuning import first_stage_lines, tuned_lines
 
@@ -108,9 +108,7 @@ class Run(Displayed, Reported, Result):
         """See `Displayed.lines`."""
         record, simulated = self.record, not isinstance(self.origin.env, Table)
         return [
-            *keep_rule_lines(record),
-            *no_update_lines(record),
-            *verdict_lines(record, simulated),
+            *opening_lines(record, simulated),
             *training_lines(record),
             *unused_lines(record),
             *first_stage_lines(record),

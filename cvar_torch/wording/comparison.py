@@ -1,10 +1,20 @@
 """A user's rule beside the policy."""
 
-from cvar_torch.wording.verdict import Record, judged_limits
+from cvar_torch.wording.training import no_update_lines
+from cvar_torch.wording.verdict import Record, judged_limits, verdict_lines
 
+DEPLOY = "Deploy the policy"
 CHEAPER, LESS_RISKY = ("cheaper", "clearly dearer"), ("less risky", "clearly riskier")
 MUCH_USED = 0.6
 """A policy that takes a smaller share of its limit leaves much of it unused."""
+
+
+def opening_lines(result: Record, simulated: bool) -> list[str]:
+    """A training run's advice and its verdict. One on the policy to deploy shares its line."""
+    advice, verdict = keep_rule_lines(result), verdict_lines(result, simulated)
+    if advice and advice[0].startswith(DEPLOY) and verdict[0].startswith("Verdict: "):
+        return [f"{verdict[0]} {advice[0]}", *no_update_lines(result), *verdict[1:]]
+    return [*advice, *no_update_lines(result), *verdict]
 
 
 def keep_rule_lines(result: Record) -> list[str]:
@@ -35,7 +45,7 @@ def keep_rule_lines(result: Record) -> list[str]:
         why = f"keeps the limits more surely than {name}"
         why += f", though it is {worse}" * (goal["low"] > 0)
     copy = " It is only the untrained copy of the rule." * bool(result.get("untrained"))
-    return [f"Deploy the policy: it {why}.{copy}{_unconfirmed(result, 'It')}"]
+    return [f"{DEPLOY}: it {why}.{copy}{_unconfirmed(result, 'It')}"]
 
 
 def unused_lines(result: Record) -> list[str]:
@@ -65,7 +75,7 @@ def seems_inside(result: Record) -> bool:
 
 def _unconfirmed(result: Record, subject: str) -> str:
     undecided = result["verdict"] == "undecided" and judged_limits(result)
-    return f" {subject} seems inside, but its verdict is undecided." if undecided else ""
+    return f" {subject} seems to be inside, but that is not yet shown." if undecided else ""
 
 
 def comparison_lines(result: Record) -> list[str]:

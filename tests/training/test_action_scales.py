@@ -169,6 +169,6 @@ def test_a_normaliser_that_forgets_weighs_old_observations_less():
 
 def test_a_dimension_whose_best_value_is_zero_keeps_a_usable_scale():
     spec = Spec(Box(0, 1, (1,)), Box(0, 1000, (2,)))
-    scales = RangeSearch(spec).scales(lambda action: (0.0, abs(action[0] - 20) + action[1]))
+    scales = RangeSearch(spec).scales(lambda action: (0.0, abs(action[0] - 20) + action[1] / 4))
     assert scales[0].centre == pytest.approx(20, rel=0.2)
     assert scales[1].radius > 0.01

@@ -86,7 +86,7 @@ def test_the_call_tunes_first_and_says_what_to_deploy():
     assert run.tuned.parameters == run.record["parameters"]
     assert run.comparison.assessment.episodes > 0
     assert run.tuned.work.steps < run.work.steps <= 8000
-    assert str(run).startswith({"policy": "Deploy the policy", "rule": "Keep your rule"}[run.best])
+    assert {"policy": "Deploy the policy", "rule": "Keep your rule"}[run.best] in run.lines()[0]
 
 
 def test_parameters_need_a_rule(cli):

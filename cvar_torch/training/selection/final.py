@@ -42,10 +42,11 @@ def final_choice(
 
     known = {i: own for i, x in enumerate(nominees) if (own := _known(x, evaluator)) is not None}
     prices = [constraint.multiplier.value for constraint in evaluator.constraints]
-    ranked = Chooser(limits, evaluator.sizes.verdict, prices).race(
-        run, len(choices), episodes, known
-    )
-    return choices[next(iter(ranked))]
+    chooser = Chooser(limits, evaluator.sizes.verdict, prices)
+    place, (standing, _) = next(iter(chooser.race(run, len(choices), episodes, known).items()))
+    if chooser.inside(standing):
+        return choices[place]
+    return choices[place]._replace(inside=False, least_risky=True)
 
 
 def _known(nominee: Choice | Candidate, evaluator: Evaluator) -> Risks | None:
