@@ -1,7 +1,6 @@
 """Six more everyday problems. A rule's defaults are its owner's first guess."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import gymnasium as gym
@@ -184,7 +183,9 @@ class Changeover(gym.Env):
             self.queues[self.at] -= 1
         self.queues = [
             n + (u < p)
-            for n, u, p in zip(self.queues, self.np_random.random(3).tolist(), (0.15, 0.25, 0.25))
+            for n, u, p in zip(
+                self.queues, self.np_random.random(3).tolist(), (0.15, 0.25, 0.25), strict=True
+            )
         ]
         self.t += 1
         return (
@@ -249,9 +250,6 @@ class Problem(NamedTuple):
     tuned: tuple = ()
     """The best settings that a long search found within the limit."""
     steps: int = 300_000
-
-    def with_settings(self, values):
-        return partial(self.rule, **dict(zip(self.ranges, map(float, values))))
 
 
 PROBLEMS = {

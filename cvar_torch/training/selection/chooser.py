@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import stdtr
 
 from cvar_torch.arrays import Floats
@@ -68,8 +69,7 @@ class Chooser:
         """The candidates' places, best first. Of equals the earlier wins. `spread` is that of G."""
         cost, doubt, risks, capped = zip(*standings, strict=True)
         values, errors, deviations = np.array(risks).transpose(1, 0, 2)
-        room = [x.bound + slack(x.limit or 0.0) for x in self.limits] - values
-        inside = (room >= 0).all(1) & ~np.array(capped)
+        room, inside = self._bounds - values, self.inside(standings)
         size = cost_size(np.abs(cost).min(where=inside, initial=np.abs(cost).max()), spread) or 1.0
         verdict = deviations / math.sqrt(self.verdict)
         unconfirmed = _beyond(room - LEAST_WIDTH * verdict, np.hypot(errors, verdict))
@@ -78,6 +78,16 @@ class Chooser:
         units = (deviations + abs(values)).max(0).clip(1e-300)
         excess = ((errors - room) / units).max(1, initial=0).round(9) * ~inside
         return np.lexsort((loss, excess, capped, ~inside)).tolist()
+
+    def inside(self, standings: Sequence[Standing]) -> NDArray[np.bool_]:
+        """Whether each one's estimates keep every limit, on episodes that all ended."""
+        values = np.array([each.risks.values for each in standings])
+        kept: NDArray[np.bool_] = (values <= self._bounds).all(1)
+        return kept & ~np.array([each.capped for each in standings])
+
+    @property
+    def _bounds(self) -> Floats:
+        return np.array([limit.bound + slack(limit.limit or 0.0) for limit in self.limits])
 
     def race(
         self, run: Run, candidates: int, episodes: float, known: Mapping[int, Risks]

@@ -44,7 +44,7 @@ def final_choice(
     prices = [constraint.multiplier.value for constraint in evaluator.constraints]
     chooser = Chooser(limits, evaluator.sizes.verdict, prices)
     place, (standing, _) = next(iter(chooser.race(run, len(choices), episodes, known).items()))
-    if chooser.inside(standing):
+    if chooser.inside([standing])[0]:
         return choices[place]
     return choices[place]._replace(inside=False, least_risky=True)
 
