@@ -11,6 +11,7 @@ rule: null  # A rule to judge in place of a policy: my_module:rule, or a Stable-
 parameters: null  # Values for that rule's keyword arguments, as in parameters.level=22.
 compare: null  # A rule to judge beside it.
 observed: null  # A file with a row of totals for each real episode. env.KEY are then its options.
+scenarios: null  # Settings to lay over env.kwargs, as in {quiet:{rate:0.85},busy:{rate:1.15}}, or a YAML file.
 strict: false  # Exit with 3 unless the verdict is met.
 episodes: null  # How many episodes; by default as many as its verdict used, or enough to decide it.
 save_episodes: 0  # Write this many typical episodes, and as many of the worst, to episodes.csv.

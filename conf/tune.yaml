@@ -9,6 +9,7 @@ defaults:
 rule: null  # The function or class to tune, as in my_module:rule, or a tuned run's folder.
 parameters: all  # A range or a fixed value by name, as in {level:[10,40]}; all searches around the defaults.
 limits: null  # In place of risk.limit, as for train.
+scenarios: null  # As for evaluate. The limits must hold in each, and the cost is their mean.
 seed: 0  # The same seed gives the same result.
 threads: 1  # PyTorch's threads in each process.
 resume: null  # A run's folder to carry on.

@@ -1,6 +1,6 @@
 """Training and evaluating as plain Python calls."""
 
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +20,7 @@ from cvar_torch.notebook.arguments import (
 )
 from cvar_torch.notebook.origin import Origin
 from cvar_torch.notebook.results import Evaluation, Frontier, Run, TunedRule, parts_of
+from cvar_torch.notebook.scenarios import evaluate_in_each
 from cvar_torch.notebook.watching import Watching, open_bar
 from cvar_torch.policies import Policy
 from cvar_torch.rules import Rule
@@ -29,6 +30,7 @@ from cvar_torch.rules.saved import family_of
 from cvar_torch.rules.table import runner_for
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.sampling.making import Environment, make_sampler, sampler_for, source_of
+from cvar_torch.scenarios.parsing import environment_in, parse_scenarios
 from cvar_torch.seeds import derive
 from cvar_torch.storage.results import describe_assessment
 from cvar_torch.storage.run_record import describe_run
@@ -44,6 +46,7 @@ from cvar_torch.training.preparation.first_policy import check_fit
 from cvar_torch.training.trainer import Monitor, Result, Settings, Trainer
 from cvar_torch.tuning import before_training
 from cvar_torch.tuning.curves import scalars
+from cvar_torch.tuning.scenarios import ScenarioTuner
 from cvar_torch.tuning.space import Space
 from cvar_torch.tuning.tuner import Shares, Tuner
 from cvar_torch.verdict import Assessment, assess
@@ -122,6 +125,7 @@ def tune_rule(
     limits: Any = None,
     risk: str | None = None,
     cap: float | None = None,
+    scenarios: Any = None,
     budget: Budget | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -130,14 +134,16 @@ def tune_rule(
 
     `rule` is a function with keyword arguments, or a class. `parameters` gives each a range to
     search, as `(low, high)`, or one value to hold. `"all"` searches around every numeric default.
-    The limits are given as for `train_policy`.
+    The limits are given as for `train_policy`. With `scenarios`, as for `evaluate_policy`, they
+    must hold in each, and the cost is the mean over all.
     """
     request, family = (
         make_risk(risk, alpha, limit, cap, limits),
         family_of(rule, "rule", parameters),
     )
     seed = checks.integer("seed", seed, least=0)
-    return _tune(family, parameters, env, request, budget_of(budget), seed, progress, Shares())
+    given = budget_of(budget), seed, progress, Shares(), scenarios
+    return _tune(family, parameters, env, request, *given)
 
 
 def train_frontier(
@@ -191,6 +197,7 @@ def evaluate_policy(
     go_on: Assessment | None = None,
     compare: Any = None,
     parameters: Any = None,
+    scenarios: Any = None,
     progress: bool | None = None,
 ) -> Evaluation:
     """Estimate a policy's costs from fresh episodes, and judge it against its limit or `limits`.
@@ -199,8 +206,14 @@ def evaluate_policy(
     `batched` one, or a model with Stable-Baselines3's `predict`. So is `compare`, but for the
     first two. With `until_decided`, `episodes` is only the most that is run. `go_on` is an earlier
     assessment of the same policy on the same environment, to whose episodes the new ones are added.
-    `parameters` are values for a rule's keyword arguments.
+    `parameters` are values for a rule's keyword arguments. `scenarios` maps names to arguments of
+    the environment, and the policy is judged under each.
     """
+    if scenarios is not None:
+        arguments = dict(locals())
+        return evaluate_in_each(
+            evaluate_policy, arguments, make_risk(None, alpha, limit, cap, limits)
+        )
     subject, importance = subject_of(policy, values=parameters), importance_of(sampling)
     request = make_risk(None, alpha, limit, cap, limits)
     request = request.after(subject.spec.costs) if isinstance(subject, Policy) else request
@@ -262,16 +275,25 @@ def _tune(
     seed: int,
     progress: bool | None,
     shares: Shares,
+    scenarios: Any = None,
 ) -> TunedRule:
     space, history = Space.of(family, parameters), []
-    with sampler_for(env, request, budget=budget) as sampler, closing(open_bar(progress)) as bar:
-        tuner = Tuner(family, space, sampler, request, budget, seed, shares)
+    scenarios = None if scenarios is None else parse_scenarios(scenarios)
+    with ExitStack() as stack, closing(open_bar(progress)) as bar:
+        if scenarios is None:
+            sampler = stack.enter_context(sampler_for(env, request, budget=budget))
+            tuner, env = (
+                Tuner(family, space, sampler, request, budget, seed, shares),
+                source_of(sampler),
+            )
+        else:
+            envs = {name: environment_in(env, own) for name, own in scenarios.items()}
+            tuner = ScenarioTuner(family, space, envs, request, budget, seed, shares, stack)
+            env = environment_in(env, {})
         tuner.pilot()
         tuned = tuner.run(
             lambda: history.append((tuner.work.iterations, scalars(tuner))),
             lambda: bar.show(tuner.stage, tuner.progress, f"generation {tuner.work.iterations}"),
         )
-    origin = Origin(
-        source_of(sampler), request, {"seed": seed, "budget": vars(tuner.budget)}, history
-    )
-    return TunedRule(**parts_of(tuned), origin=origin)
+    settings = {"seed": seed, "budget": vars(tuner.budget), "scenarios": scenarios}
+    return TunedRule(**parts_of(tuned), origin=Origin(env, request, settings, history))

@@ -3,6 +3,8 @@
 import math
 import time
 from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +14,14 @@ from cvar_torch.cli.build import build_problem, build_risk, default_limit, saved
 from cvar_torch.cli.entry import Config
 from cvar_torch.cli.judging import held_out_figures
 from cvar_torch.cli.progress import Bar
+from cvar_torch.cli.scenarios import Judged, judge_each, scenario_environments
 from cvar_torch.cli.settings import build_device, build_importance, build_network, torch_threads
 from cvar_torch.cli.stopping import Stopping
 from cvar_torch.envs.generators import seeded_globals
 from cvar_torch.envs.table import Table
 from cvar_torch.envs.totals import SUM
 from cvar_torch.errors import InputError
+from cvar_torch.importance import Importance
 from cvar_torch.limits import Risk
 from cvar_torch.limits.base import USUAL_ALPHA
 from cvar_torch.policies import Policy
@@ -40,7 +44,7 @@ from cvar_torch.storage.results import (
 )
 from cvar_torch.storage.run_folder import RunFolder
 from cvar_torch.training.preparation.first_policy import check_fit
-from cvar_torch.verdict import assess, replay
+from cvar_torch.verdict import Evidence, assess, replay
 from cvar_torch.verdict.sequence import statistics
 from cvar_torch.wording.comparison import comparison_lines
 
@@ -61,9 +65,28 @@ KEYS = (
     "strict",
     "save_episodes",
     "gif",
+    "scenarios",
 )
 MOST_GROWTH = 10
 """Left to itself, a verdict that goes on adds at most this many times the episodes it has."""
+
+
+@dataclass(frozen=True)
+class _Job:
+    """What is the same in every scenario."""
+
+    typed: Config
+    config: Config
+    run: RunFolder | None
+    source: RunFolder | None
+    risk: Risk
+    policy: Policy | None
+    rule: Rule | None
+    other: Rule | None
+    importance: Importance | None
+    device: Any
+    examples: Examples
+    seed: int
 
 
 def evaluate(typed: Config) -> None:
@@ -88,9 +111,45 @@ def evaluate(typed: Config) -> None:
         policy = policy_of(run).to(device)
         risk = risk.after(policy.spec.costs)
         manifest["policy_sha256"] = policy_digest(run.path)
-    other = rival(typed["compare"], env, risk)
+    envs = scenario_environments(config, env)
+    other = rival(typed["compare"], next(iter(envs.values()), env), risk)
 
     start = time.monotonic()
+    subject = None if rule else policy
+    job = _Job(
+        typed, config, run, source, risk, subject, rule, other, importance, device, examples, seed
+    )
+    console.say(*lines, *notes)
+    if envs:
+        found, _, record, kept = judge_each(envs, partial(_judge, job), risk)
+    else:
+        found, _, record, kept = _judge(job, env, evidence)
+    record |= {
+        "seconds": time.monotonic() - start,
+        "run": config["run"],
+        "rule": rule and rule.name,
+        "parameters": values,
+    }
+    with out.locked():
+        out.check_unused()
+        distribution = describe_distributions(found.outcomes, risk)
+        write_json(out.path / run_folder.DISTRIBUTION, distribution)
+        for name, content in kept.files.items():
+            write_bytes(out.path / name, content)
+        save_evidence(out, found)
+        write_json(out.path / run_folder.RESULT, record)
+        out.write_settings(manifest, config)
+    verdict = summary.verdict_lines(record, simulated=not isinstance(env, Table))
+    verdict += comparison_lines(record)
+    console.say(
+        "", *verdict, *summary.go_on_lines(record, out), summary.files_line(out), *kept.lines
+    )
+    rules.insist(typed["strict"], record)
+
+
+def _judge(job: _Job, env: Any, evidence: Evidence | None = None, where: str = "") -> Judged:
+    """The verdict on one environment, and all that goes with it."""
+    typed, risk, rule, seed, importance = job.typed, job.risk, job.rule, job.seed, job.importance
     with (
         Stopping() as stopping,
         torch_threads(typed["threads"]),
@@ -99,16 +158,18 @@ def evaluate(typed: Config) -> None:
         asked = typed["episodes"]
         asked = None if asked is None else checks.integer("episodes", asked, least=2)
         sampler.fit_checks(None, None, asked)
-        lines += notes + sampler.ready_for(risk)
+        lines = sampler.ready_for(risk)
         if rule is None:
+            policy = job.policy
+            assert policy is not None
             check_fit(policy, sampler)
             sampler = runner_for(policy, sampler)
             shift = importance.build(sampler, policy, risk) if importance else None
-            lines.append(f"Evaluating the policy of {run} on {sampler.name}.")
+            lines.append(f"Evaluating the policy of {job.run} on {sampler.name}{where}.")
         else:
             sampler, policy = bound(rule, sampler)
-            shift = shift_for(importance, sampler, policy.to(device), risk)
-            lines.append(f"Evaluating the rule {rule.name} on {sampler.name}.")
+            shift = shift_for(importance, sampler, policy.to(job.device), risk)
+            lines.append(f"Evaluating the rule {rule.name} on {sampler.name}{where}.")
         obstacle = None
         if evidence is not None:
             most = asked or math.inf
@@ -124,9 +185,9 @@ def evaluate(typed: Config) -> None:
         elif rule is not None and evidence is None:
             episodes = usual_episodes(rule, sampler)
         else:
-            assert source is not None
-            episodes = _episodes(source, evidence is not None)
-        config["episodes"] = episodes
+            assert job.source is not None
+            episodes = _episodes(job.source, evidence is not None)
+        job.config["episodes"] = episodes
         console.say(*lines)
         with closing(Bar(not entry.shares_terminal())) as bar, seeded_globals(seed):
 
@@ -150,14 +211,10 @@ def evaluate(typed: Config) -> None:
             )
             held_out = held_out_figures(env, policy, risk, episodes, seed, poll)
             review = None if rule else sampler.review(policy, risk, found.outcomes, seed)
-            compared = beside(other, sampler, risk, found, seed, poll, rule or policy)[1]["compare"]
-            kept = examples.collect(sampler, policy, risk, found.outcomes, seed, poll)
+            compared, added = beside(job.other, sampler, risk, found, seed, poll, rule or policy)
+            kept = job.examples.collect(sampler, policy, risk, found.outcomes, seed, poll)
     record = describe_assessment(found) | {
-        "seconds": time.monotonic() - start,
-        "run": config["run"],
-        "rule": rule and rule.name,
-        "parameters": values,
-        "compare": compared,
+        "compare": added["compare"],
         "risk": risk.kind,
         "environment": sampler.name,
         "seed": seed,
@@ -166,21 +223,7 @@ def evaluate(typed: Config) -> None:
         "review": review,
         "afresh": obstacle,
     }
-    with out.locked():
-        out.check_unused()
-        distribution = describe_distributions(found.outcomes, risk)
-        write_json(out.path / run_folder.DISTRIBUTION, distribution)
-        for name, content in kept.files.items():
-            write_bytes(out.path / name, content)
-        save_evidence(out, found)
-        write_json(out.path / run_folder.RESULT, record)
-        out.write_settings(manifest, config)
-    verdict = summary.verdict_lines(record, simulated=not isinstance(env, Table))
-    verdict += comparison_lines(record)
-    console.say(
-        "", *verdict, *summary.go_on_lines(record, out), summary.files_line(out), *kept.lines
-    )
-    rules.insist(typed["strict"], record)
+    return Judged(found, compared, record, kept)
 
 
 def policy_of(run: RunFolder, kept_in: Path | None = None) -> Policy:
@@ -263,7 +306,10 @@ def _with_overrides(run: RunFolder | None, source: RunFolder, typed: Config) -> 
     for key, value in changes.items():
         saved.assign(config, key, value)
     risk, limits = before["risk"], before.get("limits")
-    if changes or given["total"]:  # A cap was a promise about another environment, or total.
+    if typed["scenarios"] is None and "scenarios" not in entry.typed_keys():
+        config["scenarios"] = before.get("scenarios")
+    # A cap was a promise about another environment, or total.
+    if changes or given["total"] or typed["scenarios"] is not None:
         risk = risk | {"cap": None}
         limits = limits and [limit | {"cap": None} for limit in limits]
     if typed["limits"] is not None:

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from cvar_torch.cli.inheriting import run_behind
 from cvar_torch.cli.messages import check_option
 from cvar_torch.cli.quoting import protect
+from cvar_torch.errors import InputError
+from cvar_torch.wording.scenarios import NOT_FOR_TRAINING
 
 OVERRIDE = re.compile(r"(?P<prefix>\+{0,2})(?P<key>[A-Za-z_][\w./]*)=(?P<value>.*)", re.DOTALL)
 
@@ -28,7 +30,9 @@ def rewrite(arguments: Sequence[str], command: str, sweep: bool = False) -> list
     keys = list(values)
     inherits = command == "train" and _inherits_environment(values)
     open_prefixes.append("env." if inherits or command in ("evaluate", "decide") else "env.kwargs.")
-    open_prefixes.append("parameters.")
+    open_prefixes += ["parameters.", "scenarios."]
+    if command in ("train", "frontier") and any(key.split(".")[0] == "scenarios" for key in keys):
+        raise InputError(NOT_FOR_TRAINING)
     resuming = command in ("train", "tune") and "resume" in keys
 
     rewritten = list(arguments)

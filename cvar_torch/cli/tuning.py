@@ -11,6 +11,7 @@ from cvar_torch.cli.entry import Config
 from cvar_torch.cli.judging import held_out_figures
 from cvar_torch.cli.plan import Plan
 from cvar_torch.cli.progress import Bar
+from cvar_torch.cli.scenarios import scenario_environments
 from cvar_torch.cli.settings import build_settings
 from cvar_torch.cli.stopping import Stopping
 from cvar_torch.envs.table import Table
@@ -28,13 +29,14 @@ from cvar_torch.storage.run_folder import MANIFEST, TUNED, RunFolder
 from cvar_torch.training.budget import Budget
 from cvar_torch.tuning import before_training
 from cvar_torch.tuning.curves import figures, scalars
+from cvar_torch.tuning.scenarios import ScenarioTuner
 from cvar_torch.tuning.space import Space
 from cvar_torch.tuning.tuner import Shares, Tuned, Tuner
 from cvar_torch.wording.tuning import tuned_lines
 
 SHARED = ("env", "risk", "limits", "seed", "threads", "checkpoint", "distributed", "parameters")
 """The keys that mean the same to `train`."""
-KEYS = (*SHARED, "rule", "budget", "resume", "strict")
+KEYS = (*SHARED, "rule", "budget", "resume", "strict", "scenarios")
 
 
 def tune(typed: Config) -> None:
@@ -124,10 +126,16 @@ def _tune(
     family = family_of(config["rule"], "rule", config["parameters"])
     space = Space.of(family, config["parameters"])
     env, risk, notes = running.request_of(plan)
-    sampler = stack.enter_context(closing(make_sampler(env)))
-    sampler.fit_checks(budget.steps, budget.seconds)
-    console.say(*notes, *sampler.ready_for(risk), summary.goal(risk))
-    tuner = Tuner(family, space, sampler, risk, budget, seed, shares)
+    if envs := scenario_environments(config, env):
+        tuner: Tuner = ScenarioTuner(family, space, envs, risk, budget, seed, shares, stack)
+        sampler, env = tuner.sampler, None  # No one scenario's held-out data stands for all.
+        notes.append(f"The limits hold in each of {', '.join(envs)}, and the cost is their mean.")
+    else:
+        sampler = stack.enter_context(closing(make_sampler(env)))
+        sampler.fit_checks(budget.steps, budget.seconds)
+        notes += sampler.ready_for(risk)
+        tuner = Tuner(family, space, sampler, risk, budget, seed, shares)
+    console.say(*notes, summary.goal(risk))
     if saved is None:
         tuner.pilot()
     else:

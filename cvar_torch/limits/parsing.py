@@ -52,7 +52,7 @@ def make_risk(
 def parse_limits(limits: Any, alpha: float | None = None) -> list[Limit]:
     """A list of `Limit`s or of their settings, or a YAML file of one. `alpha` is the default."""
     if isinstance(limits, str | Path):
-        limits = _read(Path(limits))
+        limits = read_yaml(Path(limits), "limits", f"a list such as {EXAMPLE}")
     if isinstance(limits, Mapping | Limit):
         limits = [limits]
     if isinstance(limits, str) or not isinstance(limits, Sequence):
@@ -103,12 +103,11 @@ _Loader.add_implicit_resolver(
 )
 
 
-def _read(path: Path) -> Any:
+def read_yaml(path: Path, key: str, form: str) -> Any:
+    """The value of a setting, from a file that holds it bare or under its `key`."""
     try:
         content = yaml.load(path.expanduser().read_bytes(), _Loader)
     except (OSError, yaml.YAMLError) as error:
         reason = " ".join(str(error).split())
-        raise InputError(
-            f"limits must be a list such as {EXAMPLE}, or a YAML file that holds one: {reason}"
-        ) from None
-    return content.get("limits", content) if isinstance(content, dict) else content
+        raise InputError(f"{key} must be {form}, or a YAML file that holds one: {reason}") from None
+    return content.get(key, content) if isinstance(content, dict) else content

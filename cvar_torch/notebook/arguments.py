@@ -17,6 +17,7 @@ from cvar_torch.storage.policy_file import load_policy
 from cvar_torch.training.budget import Budget
 from cvar_torch.training.trainer import Result, Settings
 from cvar_torch.tuning.tuner import Tuned
+from cvar_torch.wording.scenarios import NOT_FOR_TRAINING
 
 EXAMPLES = {Budget: "cvar_torch.Budget(steps=100_000)", Parts: "cvar_torch.algorithms.Parts()"}
 
@@ -31,6 +32,8 @@ def importance_of(sampling: str | Importance) -> Importance | None:
 
 def settings_of(algorithm: Any, sampling: Any, given: dict[str, Any]) -> Settings:
     """The settings from the keywords of `train_policy`."""
+    if "scenarios" in given:
+        raise InputError(NOT_FOR_TRAINING)
     if not isinstance(algorithm, Algorithm):
         named: dict[str, type[Algorithm]] = {Auto.name: Auto, **ALGORITHMS}
         algorithm = named[checks.choice("algorithm", algorithm, named)]()

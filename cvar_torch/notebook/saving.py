@@ -36,6 +36,8 @@ def save_run(folder: Path, result: Result | Tuned, record: dict[str, Any], origi
     run.check_unused()
     if not isinstance(env, Table | Simulator | GymEnvironment):
         raise InputError("This result has no environment that can be saved. Use save_policy.")
+    if not _is_plain(origin.settings.get("scenarios")):
+        raise InputError("Scenarios can be saved only if they hold numbers, text, lists and dicts.")
     files: dict[str, bytes] = {}
 
     def packed(name: str, what: str, value: Any, reader: str) -> dict[str, Any]:

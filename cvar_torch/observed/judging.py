@@ -67,6 +67,8 @@ def judge(observed: ObservedTotals, risk: Risk, reference: Reference | None) -> 
 def reference_of(name: str, result: dict[str, Any], distribution: dict[str, Any]) -> Reference:
     """From a run's `result.json` and `distribution.json`."""
     laws = {law.get("cost"): law for law in (distribution, *distribution.get("others", ()))}
+    if worst := result.get("worst_scenario"):
+        name += f", in its worst scenario {worst},"
     return Reference(name, laws, result.get("effective_episodes") or result["verdict_episodes"])
 
 

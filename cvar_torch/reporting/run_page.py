@@ -19,6 +19,7 @@ from cvar_torch.reporting.records import Record
 from cvar_torch.reporting.replaying import Replay, replay
 from cvar_torch.reporting.review_section import TONES, review_cards, review_section
 from cvar_torch.reporting.risk_section import comparison_section, risk_sections
+from cvar_torch.reporting.scenario_section import scenario_section
 from cvar_torch.reporting.text import cost_words, figure, tail_share
 from cvar_torch.reporting.tuning_section import tuning_section
 from cvar_torch.reporting.units import COST, Units
@@ -41,7 +42,12 @@ def run_page(folder: RunFolder, episodes: int | None, units: Units) -> Page:
     headline, _, rest = said[0].partition(". ")
     lines = [*_currency_lines(record), rest, *said[1:]]
     risk = risk_sections(record, units)
-    sections = [*risk, *comparison_section(record), _policy(record, again)]
+    sections = [
+        *scenario_section(record),
+        *risk,
+        *comparison_section(record),
+        _policy(record, again),
+    ]
     sections += episode_section(again, units, record.objective)
     cards = [*_cards(record, units), *price_cards(record, again.env, units.of(COST))]
     tone, later = result["verdict"] if record.limits else "", result["held_out"]

@@ -16,9 +16,10 @@ MOST_POINTS = 2000
 
 def describe_assessment(assessment: Assessment) -> dict[str, Any]:
     """An assessment's figures by name."""
-    names = [each.name for each in fields(assessment) if each.name not in ("outcomes", "evidence")]
+    names = [each.name for each in fields(Assessment) if each.name not in ("outcomes", "evidence")]
     return {name: getattr(assessment, name) for name in names} | {
         "limits": [finding.describe() for finding in assessment.limits],
+        "scenarios": {name: describe_assessment(x) for name, x in assessment.scenarios.items()},
         "verdict_episodes": (assessment.evidence or assessment).episodes,
         "effective_episodes": assessment.outcomes.effective_count,
         "capped": assessment.outcomes.capped,

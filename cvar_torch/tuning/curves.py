@@ -11,7 +11,7 @@ def scalars(tuner: Tuner) -> dict[str, float]:
     found |= {"work/episodes": work.episodes, "work/steps": work.steps}
     if latest.episodes is None:
         return found
-    outcomes, headline = latest.episodes.outcomes, risk.headline
+    outcomes, headline = tuner.shown(latest.episodes.outcomes), risk.headline
     found |= {
         "cost/mean": outcomes.mean_cost,
         "risk/mean": outcomes.column(headline.column).mean_risk,

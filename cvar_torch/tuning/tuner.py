@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from cvar_torch.envs.generators import seeded_globals
 from cvar_torch.errors import CvarTorchError, InputError
 from cvar_torch.limits import Risk
+from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.rules import Comparison, Rule, RuleError, bound, compare
 from cvar_torch.rules.judging import PAIRED_SHARE, compared_with_itself
 from cvar_torch.rules.parameters import Family, shown
@@ -145,6 +146,10 @@ class Tuner:
         if self.work.iterations == HOPELESS and not self.work.episodes:
             raise self._all_failed()
 
+    def shown(self, outcomes: Outcomes) -> Outcomes:
+        """What the curves show of the search's episodes."""
+        return outcomes
+
     def state_dict(self) -> dict[str, Any]:
         """All that the rest of the run depends on, as tensors and plain values."""
         own = {"search": self.search.state_dict(), "failures": dict(self.runner.failures)}
@@ -181,7 +186,7 @@ class Tuner:
     def _choose(self) -> Values:
         """The rule as given is the first candidate, unless it lies outside the ranges."""
         verdict = max(self._episodes(self.shares.verdict), 1.0)
-        chooser = Chooser(self.risk.limits, verdict, self.search.fixed_prices)
+        chooser = Chooser(self.search.limits, verdict, self.search.fixed_prices)
         finalists, known = self._finalists(chooser)
         given = [self.space.given] * self.space.holds(self.space.given)
         candidates = list({shown(each): each for each in (*given, *finalists)}.values())

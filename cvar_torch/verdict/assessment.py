@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 from cvar_torch import ranks
@@ -71,6 +71,9 @@ class Assessment:
     """The first step at which a plain loop differed from the sampler. There are then no bounds."""
     replayed_steps: int = 0
     """Those of `steps` that replayed episodes in a plain loop."""
+    scenarios: Mapping[str, "Assessment"] = field(default_factory=dict)
+    """Each one's own. The expected cost is then their mean, and the rest is that of the worst."""
+    worst_scenario: str | None = None
 
 
 def assess(

@@ -3,7 +3,8 @@
 import shlex
 
 from cvar_torch.wording.comparison import comparison_lines, pasted, seems_inside
-from cvar_torch.wording.verdict import Record, judged_limits, listing, verdict_lines
+from cvar_torch.wording.scenarios import verdict_lines
+from cvar_torch.wording.verdict import Record, judged_limits, listing
 
 
 def tuned_lines(result: Record, simulated: bool) -> list[str]:

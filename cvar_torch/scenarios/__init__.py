@@ -1,0 +1,1 @@
+"""One policy or rule under several settings of its environment."""
