@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+import numpy as np
+
 from cvar_torch import ranks
 from cvar_torch.errors import EnvironmentFailure
 from cvar_torch.rules import Rule, RuleError, bound
@@ -15,9 +17,11 @@ from cvar_torch.sampling.paired import paired_episodes
 from cvar_torch.sampling.steps.hooks import Steps, Watcher
 from cvar_torch.sampling.steps.rollout import StepSampler
 from cvar_torch.training.budget import Work
+from cvar_torch.tuning.direct import may_run_directly, run_directly
 from cvar_torch.tuning.space import Values
 
 FAILURES = (RuleError, EnvironmentFailure)
+TRIAL_EPISODES = 3
 
 
 class Counting(Watcher):
@@ -42,6 +46,18 @@ class Runner:
     poll: Callable[[], None] = lambda: None
     failures: dict[str, str] = field(default_factory=dict)
     """The message for each such setting."""
+    direct: bool = False
+    """Whether a bare loop has been seen to give the sampler's episodes."""
+
+    def try_direct(self, values: Values, seed: int) -> None:
+        """Run a few episodes both ways."""
+        (usual,) = self([values], TRIAL_EPISODES, seed)
+        if usual is not None and may_run_directly(rule := self.family.rule(values), self.sampler):
+            own = run_directly(rule, self.sampler, TRIAL_EPISODES, seed, self.work)
+            if own is not None:
+                self.work.add(own.outcomes)
+                pairs = (own.cost, usual.cost), (own.risk_costs, usual.risk_costs)
+                self.direct = all(np.allclose(*pair, rtol=1e-5, atol=0) for pair in pairs)
 
     def __call__(self, settings: Sequence[Values], count: int, seed: int) -> list[Episodes | None]:
         """At least `count` episodes of each setting; None where it fails. Equal ones run once."""
@@ -53,7 +69,8 @@ class Runner:
                     rules[key] = self.family.rule(values)
                 except RuleError as error:
                     self.failures[key] = str(error)
-        found = self._together(rules, count, seed) or self._in_turn(rules, count, seed)
+        found = {} if self.direct else self._together(rules, count, seed)
+        found = found or self._in_turn(rules, count, seed)
         return [found.get(shown(values)) for values in settings]
 
     def _together(self, rules: dict[str, Rule], count: int, seed: int) -> dict[str, Episodes]:
@@ -80,6 +97,11 @@ class Runner:
         return found
 
     def _run(self, rule: Rule, count: int, seed: int, group: int = 1) -> Episodes:
+        if self.direct and count <= StepSampler.most_chunk_episodes:
+            self.poll()
+            if (own := run_directly(rule, self.sampler, count, seed, self.work)) is not None:
+                self.work.add(own.outcomes)
+                return own
         sampler, policy = bound(rule, self.sampler)
         counting = Counting(group)
         watcher = counting if isinstance(sampler, StepSampler) else None

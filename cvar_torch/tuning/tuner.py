@@ -105,7 +105,7 @@ class Tuner:
 
     def pilot(self) -> None:
         """Run one episode to see its length, and refuse a budget that buys too few."""
-        self.runner([self.space.values(self.space.start)], 1, derive(self.seed, "pilot"))
+        self.runner([start := self.space.values(self.space.start)], 1, derive(self.seed, "pilot"))
         self.work.add_checks(self.sampler.allowance)
         self.work.tick(agree=self.budget.seconds is not None)
         counted = Work().episodes_left(self.budget, self._length, timed=False)
@@ -115,6 +115,7 @@ class Tuner:
                 f"tuning needs at least {FEWEST_EPISODES}. Give it at least "
                 f"{FEWEST_EPISODES * self._length:,.0f} steps, and ten times that to tune well."
             )
+        self.runner.try_direct(start, derive(self.seed, "direct"))
 
     def run(
         self, stepped: Callable[[], None] = lambda: None, poll: Callable[[], None] = lambda: None
@@ -153,11 +154,12 @@ class Tuner:
     def state_dict(self) -> dict[str, Any]:
         """All that the rest of the run depends on, as tensors and plain values."""
         own = {"search": self.search.state_dict(), "failures": dict(self.runner.failures)}
-        return own | {"work": self.work.totals()}
+        return own | {"work": self.work.totals(), "direct": self.runner.direct}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go back to a saved point of a run with the same settings. The budget may differ."""
         self.runner.work, self.runner.failures = Work(**state["work"]), dict(state["failures"])
+        self.runner.direct = state["direct"]
         self.search.load_state_dict(state["search"])
 
     @property

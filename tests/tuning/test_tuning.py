@@ -14,6 +14,8 @@ from cvar_torch.limits import Risk
 from cvar_torch.rules import RuleError
 from cvar_torch.rules.saved import family_of
 from cvar_torch.sampling.making import sampler_for
+from cvar_torch.training.budget import Work
+from cvar_torch.tuning.runner import Runner
 from cvar_torch.tuning.space import Axis, Space
 from cvar_torch.tuning.surface import Surface
 from cvar_torch.tuning.tuner import Tuner
@@ -178,3 +180,26 @@ def test_a_surface_finds_differences_under_noise_that_each_group_shares():
     found, errors = surface.against(others, np.zeros((1, 2)), np.ones(1))
     assert (abs(found - truth(others)) < 3 * errors).all()
     assert abs(found - truth(others)).mean() < 0.1
+
+
+class Global(toys.Stall):
+    def reset(self, **options):
+        first = super().reset(**options)
+        self.demand = np.random.normal(100, 10)
+        return first
+
+
+@pytest.mark.parametrize(("env", "direct"), [(toys.Stall, True), (Global, False)])
+@pytest.mark.parametrize("rule", [toys.order, toys.Counting])
+def test_a_bare_loop_is_used_only_where_it_gives_the_samplers_episodes(rule, env, direct):
+    settings = [{"amount": 100.0}, {"amount": 5000.0}, {"amount": 120.0}]
+    with sampler_for(env, Risk(toys.ALPHA, 5)) as sampler:
+        runner = Runner(family_of(rule, "rule", RANGE), sampler, Work())
+        usual, runner.failures = runner(settings, 20, 1), {}
+        runner.try_direct(settings[0], 0)
+        assert runner.direct == direct
+        low, refused, high = runner(settings, 20, 1)
+    assert refused is usual[1] is None
+    assert "not in Box" in runner.failures["amount=5000.0"]
+    assert low.risk_cost == pytest.approx(usual[0].risk_cost)
+    assert low.risk_cost - high.risk_cost == pytest.approx(20)
