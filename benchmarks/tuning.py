@@ -31,7 +31,7 @@ from cvar_torch.sampling.making import sampler_for
 from cvar_torch.sampling.paired import paired_episodes
 
 CASES = SUITE | KNOWN
-JUDGING_SHARE = 0.7
+JUDGING_SHARE = 0.5
 """Of a problem's budget."""
 TRIALS, PENALTY = 40, 10
 """Optuna's trials share the steps equally. A risk 1% over its limit costs 10% of E[G]."""

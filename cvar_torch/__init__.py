@@ -5,7 +5,7 @@ from typing import Any
 
 from cvar_torch import compat
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 compat.install()
 

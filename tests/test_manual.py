@@ -37,6 +37,7 @@ TRAINING = ["budget.episodes=400", "budget.iterations=2"]
 SMALL = {
     "train": TRAINING,
     "frontier": TRAINING,
+    "tune": ["budget.episodes=200"],
     "evaluate": ["episodes=200"],
     "report": ["episodes=50"],
 }

@@ -10,7 +10,7 @@ from typing import Any
 
 from cvar_torch.errors import CvarTorchError, InputError
 
-FORMAT = 3
+FORMAT = 4
 """That of a run's folder, its checkpoints and its policy."""
 RESULT_FORMAT = 1
 """That of results, which have only ever gained keys."""

@@ -20,8 +20,10 @@ FITTED, LEVEL = 0.5, 0.4
 MOST_FITTED = 300
 TAIL_SEEDS = 30
 """The surfaces are of the excess over a threshold that about so many of their seeds pass."""
-OFFSETS = (0.0, 1.5, -1.0)
-"""There is a finalist for the risks being this many standard errors higher than they seem."""
+SAFER, BOLDER = 1.5, 1.0
+"""Other finalists allow for the risks being so many standard errors higher, and lower."""
+CAUTION = 0.5
+"""A forecast of risk is raised by so many of the surface's standard errors."""
 NEAR, FEWEST_TAIL = 1.5, 4
 """Measurements are pooled within this many standard errors, or until they hold this tail."""
 RETREAT = 0.25
@@ -49,11 +51,17 @@ class Finalists:
         self.points = list(dict.fromkeys(tuple(space.snapped(point)) for point in every))
 
     def next_point(self) -> Floats:
-        """The best point, or if no point seems safely inside, one nearer to the safest centre."""
+        """The best point, or if that has been measured and is in doubt, a safer one."""
         point, risks = self.best()
-        if self._excess(risks) > 0 and tuple(point) in self.measured:
-            point = self.focus + RETREAT * (self.safest - self.focus)
-        return self.space.snapped(point)
+        doubtful = self._excess(risks) > 0 and tuple(point) in self.measured
+        return self._safer(self.focus) if doubtful else point
+
+    def listed(self) -> tuple[list[Floats], Risks]:
+        """The best point with its risks, a safer one, and a bolder or a far safer one."""
+        point, risks = self.best()
+        doubtful = self._excess(risks._replace(errors=SAFER * risks.errors)) > 0
+        third = self._safer(point) if doubtful else self.best(-BOLDER)[0]
+        return [point, self.best(SAFER)[0], third], risks
 
     def add(self, point: Floats, episodes: Episodes | None) -> None:
         """Take in a point's own episodes. With None, for a failure, it is no longer proposed."""
@@ -73,6 +81,8 @@ class Finalists:
         (costs, doubts), *moves = (x.against(points, np.array(near), shares) for x in self.surfaces)
         changes, errors = np.reshape(moves, (-1, 2, len(costs))).transpose(1, 2, 0) * self.slopes
         costs, values = costs + pool.mean_cost, changes + level.values
+        # The best of many forecasts is a lucky one, and the surface may know nothing of a point.
+        values = values + CAUTION * errors
         errors, standings = np.hypot(level.errors, errors), []
         for place, point in enumerate(self.points):
             cost, risks = costs[place], Risks(values[place], errors[place], level.deviations)
@@ -84,6 +94,9 @@ class Finalists:
             standings.append(Standing(cost, doubts[place], shifted))
         first = self.chooser.rank(standings, math.sqrt(pool.cost_variance))[0]
         return points[first], standings[first].risks
+
+    def _safer(self, point: Floats) -> Floats:
+        return self.space.snapped(point + RETREAT * (self.safest - point))
 
     def _fit(self, generations: list[Generation]) -> Floats:
         """Fit a surface to G and to each limit's stand-in. Returns the points."""

@@ -18,7 +18,7 @@ from cvar_torch.storage.results import describe_assessment
 from cvar_torch.training.budget import Budget, Work, share_used
 from cvar_torch.training.judging import Judge
 from cvar_torch.training.selection.chooser import Chooser, Risks
-from cvar_torch.tuning.finalists import OFFSETS, Finalists
+from cvar_torch.tuning.finalists import Finalists
 from cvar_torch.tuning.runner import Runner
 from cvar_torch.tuning.search import Search
 from cvar_torch.tuning.sensitivity import at_edges, without_effect
@@ -176,14 +176,14 @@ class Tuner:
         """Some settings, and the risks of the first."""
         history, space = self.search.history, self.space
         if not (any(x.episodes for x in history) and any(len(x.points) for x in history)):
-            return [space.values(x.ranked[0]) for x in history[-len(OFFSETS) :]], None
+            return [space.values(x.ranked[0]) for x in history[:-4:-1]], None
         finalists = Finalists(space, history, chooser)
         count = max(int(self._episodes(self.shares.measuring) / MEASUREMENTS), 1)
         for turn in range(MEASUREMENTS * bool(self.risk.limits)):
             point, seed = finalists.next_point(), derive(self.seed, "measure", len(history), turn)
             finalists.add(point, self.runner([space.values(point)], count, seed)[0])
-        points, risks = zip(*map(finalists.best, OFFSETS), strict=True)
-        return list(map(space.values, points)), risks[0]
+        points, risks = finalists.listed()
+        return list(map(space.values, points)), risks
 
     def _choose(self) -> Values:
         """The rule as given is the first candidate, unless it lies outside the ranges."""

@@ -226,7 +226,7 @@ def test_a_full_disk_loses_nothing(cli, whole, file):
     message = cli.refused("train", "resume=run")
     assert "No space left on device" in message
     assert not Path("run/result.json").exists()
-    assert all(torch.load(path, weights_only=True)["format"] == 3 for path in checkpoints("run"))
+    assert all(torch.load(path, weights_only=True)["format"] == 4 for path in checkpoints("run"))
     cli.ok("train", "resume=run")
     assert_same_run(whole, "run")
 
