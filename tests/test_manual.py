@@ -41,7 +41,7 @@ SMALL = {
     "evaluate": ["episodes=200"],
     "report": ["episodes=50"],
 }
-LONG_EPISODES = {
+SEVERAL_RUNS = {
     "train": ["budget.episodes=40", "budget.iterations=1"],
     "tune": ["budget.episodes=110"],
     "evaluate": ["episodes=10"],
@@ -166,8 +166,9 @@ def test_the_readme_judges_improves_and_compares_a_rule(cli, checkout):
 @pytest.mark.slow_except("files.md", "independence.md", "rules.md")
 @each([p for p in PAGES if p not in (README, TUTORIAL) and any(b.runs for b in blocks(p))])
 @pytest.mark.usefixtures("checkout")
-def test_every_snippet_runs(page, cli):
-    said = follow(page, cli, SMALL | LONG_EPISODES if page.name == "simpy.md" else SMALL)
+def test_every_snippet_runs(page, cli, monkeypatch):
+    monkeypatch.setattr("examples.emergency.DAY", 120)  # Two hours of it have five decisions.
+    said = follow(page, cli, SMALL | SEVERAL_RUNS if page.name == "simpy.md" else SMALL)
     assert said
     assert not [text for text in said if "There is no comparison" in text]
 

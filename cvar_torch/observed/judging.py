@@ -1,5 +1,6 @@
 """From a user's totals to their assessment and its record, and the folder that keeps both."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -67,6 +68,12 @@ def judge(observed: ObservedTotals, risk: Risk, reference: Reference | None) -> 
 def reference_of(name: str, result: dict[str, Any], distribution: dict[str, Any]) -> Reference:
     """From a run's `result.json` and `distribution.json`."""
     laws = {law.get("cost"): law for law in (distribution, *distribution.get("others", ()))}
+    if result.get("best") == "rule" and not result.get("rule"):
+        warnings.warn(
+            f"The episodes are compared with the policy of {name}, which advised keeping the rule. "
+            "If the rule is what ran, evaluate it, and give that evaluation as run.",
+            stacklevel=3,
+        )
     if worst := result.get("worst_scenario"):
         name += f", in its worst scenario {worst},"
     return Reference(name, laws, result.get("effective_episodes") or result["verdict_episodes"])

@@ -40,11 +40,20 @@ class ScenarioRunner(Runner):
         found = []
         for name, sampler in self.samplers.items():
             known = set(self.failures)
-            own = Runner(self.family, sampler, self.work, self.poll, self.failures)
-            found.append(own(settings, count, seed))
+            found.append(self._on(sampler)(settings, count, seed))
             for key in self.failures.keys() - known:
                 self.failures[key] = f"In the scenario {name}: {self.failures[key]}"
         return [_side_by_side(each) for each in zip(*found, strict=True)]
+
+    def try_direct(self, values: Values, seed: int) -> None:
+        """See `Runner.try_direct`. Every scenario must pass."""
+        runners = list(map(self._on, self.samplers.values()))
+        for runner in runners:
+            runner.try_direct(values, seed)
+        self.direct = all(runner.direct for runner in runners)
+
+    def _on(self, sampler: Sampler) -> Runner:
+        return Runner(self.family, sampler, self.work, self.poll, self.failures, self.direct)
 
 
 def _side_by_side(given: Sequence[Episodes | None]) -> Episodes | None:

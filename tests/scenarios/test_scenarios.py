@@ -155,8 +155,10 @@ def test_tuning_keeps_the_limit_in_the_scenario_that_binds(tmp_path, cli):
     assert list(cli.result("again")["scenarios"]) == list(scenarios)
 
 
-def test_the_tuning_command_takes_them(cli):
+def test_the_tuning_command_takes_them_and_resumes(cli):
     problem = f"env.factory={__name__}:Ward", f"rule={__name__}:open_beds", "risk.alpha=0.9"
     said = cli.ok("tune", *problem, "risk.limit=2", TYPED, "budget.steps=9000", "hydra.run.dir=run")
     assert "The worst of 3 scenarios is busy." in said
     assert cvar(cli.result("run")["parameters"]["beds"], rate=1.25) == pytest.approx(1.5, abs=0.7)
+    cli.ok("tune", "resume=run", "budget.steps=10000")
+    assert list(cli.result("run")["scenarios"]) == list(SCENARIOS)
