@@ -1,6 +1,6 @@
 """How often the verdict's bounds hold, over many samples of known distributions.
 
-python -m benchmarks.coverage [--samples 1000] [--tables plain importance gym afresh kinds]
+python -m benchmarks.coverage [--samples 1000] [--tables plain importance sparse gym afresh kinds]
 
 A false `met` is an upper bound below the truth, so it counts the worst limit there could be.
 """
@@ -115,6 +115,22 @@ def atomic(capped: bool) -> Case:
     return Case(draw, cvar, chances @ values)
 
 
+def sparse(chance: float, size: Loss, mean: float) -> Case:
+    """0, but with a small chance `size` of the logarithm of a uniform, which has this `mean`."""
+
+    def loss(x: Tensor) -> Tensor:
+        logarithm = torch.special.log_ndtr(-x) - math.log(chance)
+        return torch.where(logarithm < 0, size(logarithm), 0.0)
+
+    return Case(Draw(loss), chance * mean / (1 - ALPHA), chance * mean)
+
+
+def noisy_breakdown() -> Case:
+    """A standard Gaussian, and 50 more in its worst 1 of 500."""
+    edge, normal = float(special.ndtri(0.998)), continuous(lambda x: x)
+    return Case(Draw(lambda x: x + 50 * (x > edge)), normal.cvar + 0.1 / (1 - ALPHA), 0.1)
+
+
 def rare_loss() -> Case:
     """A loss of 20 in 2% of episodes, and in one of 20,000 a run of 500 such losses."""
     rows = [
@@ -144,6 +160,11 @@ CASES: dict[str, Callable[[], Case]] = {
     "Pareto 2.5": partial(pareto, 2.5),
     "Pareto 2.1": partial(pareto, 2.1),
     "Pareto 1.5": partial(pareto, 1.5),
+    "0/1, 1 in 500": partial(sparse, 0.002, torch.ones_like, 1.0),
+    "overflow, 1 in 500": partial(sparse, 0.002, torch.neg, 1.0),
+    "overflow, 1 in 100": partial(sparse, 0.01, torch.neg, 1.0),
+    "Pareto 1.5, 1 in 200": partial(sparse, 0.005, lambda x: torch.exp(-x / 1.5), 3.0),
+    "noise, 1 in 500 at 50": noisy_breakdown,
     "rare loss, cap": rare_loss,
     "Trader, cap": lambda: Case(Trader, 4.0, cap=10.0),
     "Crash": crash,
@@ -160,6 +181,7 @@ ROWS = {
         for size in (1000, 10_000)
     ]
     + [("rare loss, cap", 5000)],
+    "sparse": [(name, size) for name in CASES if ", 1 in " in name for size in (5000, 20_000)],
     "gym": [("Trader, cap", 4000), ("Crash", 4000)],
 }
 AFRESH = (1000, 4000, 16_000)

@@ -1,6 +1,6 @@
 """The verdict's three kinds of error over generated distributions, under repeated looks.
 
-python -m benchmarks.generated [--samples 1000] [--distributions 10] [--planned 1000]
+python -m benchmarks.generated [--samples 1000] [--distributions 10] [--sparse 3] [--planned 1000]
 
 Each limit is set to the true value, so any bound on the wrong side of it counts as a false verdict.
 """
@@ -21,6 +21,7 @@ from cvar_torch.rules.judging import differences
 from cvar_torch.verdict.sequence import Sequential
 
 FAMILIES = ("jump above VaR", "jump below VaR", "few values", "skewed up", "skewed down")
+SPARSE = "nearly always 0"
 KINDS = ("cvar", "mean", "chance")
 POINTS = 4000
 """A skewed distribution has this many values."""
@@ -89,6 +90,17 @@ def generate(count: int, seed: int = 0) -> Iterator[Law]:
         yield Law(family, values, chances / chances.sum(), alpha, known=index % 2 == 0)
 
 
+def generate_sparse(count: int, planned: int, seed: int = 0) -> Iterator[Law]:
+    """Costs that are 0 but for 5 to 20 lognormal losses in a sample of the planned size."""
+    rng = np.random.default_rng(seed)
+    quantiles = torch.special.ndtri((torch.arange(POINTS).double() + 0.5) / POINTS).numpy()
+    for index in range(count):
+        rare = rng.uniform(5, 20) / planned
+        values = np.append(0.0, np.exp(rng.uniform(0.2, 1.5) * quantiles))
+        chances = np.append(1 - rare, np.full(POINTS, rare / POINTS))
+        yield Law(SPARSE, values, chances, 0.8, known=index % 2 == 1)
+
+
 def missed(ours: Law, theirs: Law, size: int, samples: int) -> np.ndarray:
     """How often `compare`'s intervals miss: on the expected cost, then on each of `KINDS`."""
     limits = [ours.limit(kind) for kind in KINDS]
@@ -121,6 +133,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=1000)
     parser.add_argument("--distributions", type=int, default=10)
+    parser.add_argument("--sparse", type=int, default=3, help="more, which are nearly always 0")
     parser.add_argument("--planned", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
@@ -128,7 +141,8 @@ def main() -> None:
     rng, worst = np.random.default_rng(options.seed), np.zeros(3)
     print("| Distribution | Alpha | Range | Figure | False `met` | False `not_met` | Missed |")
     print("|---" * 7 + "|")
-    for law in generate(options.distributions, options.seed):
+    sparse = generate_sparse(options.sparse, options.planned, options.seed)
+    for law in (*generate(options.distributions, options.seed), *sparse):
         misses = missed(law, law.neighbour(rng), options.planned, options.samples)
         found = [false_verdicts(law, kind, options.planned, options.samples) for kind in KINDS]
         start = f"| {law.family} | {law.alpha} | {'known' if law.known else 'unknown'}"

@@ -1,5 +1,8 @@
 """The errors that the commands print as one short message, with no traceback."""
 
+from collections.abc import Sequence
+from typing import Any
+
 FAULTS = (Exception, SystemExit)
 """What a user's code may raise. A simulator that calls `sys.exit` has failed too."""
 
@@ -18,6 +21,17 @@ class TooLargeError(InputError):
 
 class EnvironmentFailure(CvarTorchError, RuntimeError):
     """The user's environment raised, died or returned something unusable."""
+
+    seed: int | None = None
+    """What `reset` was given, if the episode is a plain Gymnasium environment's."""
+    actions: Sequence[Sequence[Any]] = ()
+    """The actions of each episode since then. A plain `reset()` comes between two."""
+    policy: Any = None
+    """From `train_policy`: the policy as far as it was trained."""
+    row: int | None = None
+    """The episode's place in its batch."""
+    place: tuple[int, ...] = ()
+    """See `Series.place`."""
 
 
 class NumericalError(CvarTorchError, ArithmeticError):

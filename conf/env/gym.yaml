@@ -13,3 +13,4 @@ costs: {}        # names for limits to use, as in +env.costs.fuel=negated_reward
 reward_weights: null  # of a vector reward's components in G; null: 1 for each that has no limit
 discount: 1.0    # step t's costs count discount ** t times
 log: []          # keys of info for TensorBoard, which shows the mean of their episodes' sums
+on_failure: stop # cap: go on after an episode raises or gives a NaN, and count it as capped

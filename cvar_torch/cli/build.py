@@ -13,6 +13,7 @@ from cvar_torch.errors import InputError
 from cvar_torch.limits import RISKS, Risk, make_risk
 from cvar_torch.storage import data_files
 from cvar_torch.storage.factories import search_folders
+from cvar_torch.storage.interruptions import past_failure
 from cvar_torch.storage.run_folder import RunFolder
 
 GYM = "cvar_torch.envs.gym.GymEnvironment"
@@ -109,6 +110,8 @@ def saved_environment(
     manifest = run.manifest()
     search_folders(manifest["started_in"], Path.cwd())
     data_files.find_again(run, env, manifest["data"], replaced)
+    if "env.on_failure" not in replaced:
+        past_failure(run, env)
     return env
 
 

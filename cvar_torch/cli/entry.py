@@ -5,6 +5,7 @@ import gc
 import os
 import signal
 import sys
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -142,7 +143,14 @@ def _run_job(task: Callable[[Config], object], config: DictConfig, verbose: bool
 
     def work() -> None:
         plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        task(plain)
+        try:
+            task(plain)
+        except SystemExit as error:  # Its code, which may be 0, would pass for the command's.
+            called = traceback.extract_tb(error.__traceback__)[-1]
+            raise CvarTorchError(
+                f"{called.name}() called sys.exit({error}) at line {called.lineno} of "
+                f"{called.filename}, so the command did not finish."
+            ) from error
 
     try:
         if not in_sweep():

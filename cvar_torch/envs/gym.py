@@ -54,6 +54,8 @@ class GymEnvironment:
     """Step t's costs, G's and the risk costs alike, count `discount ** t` times."""
     log: Sequence[str] = ()
     """Keys of `info` for TensorBoard, which shows the mean of their episodes' sums."""
+    on_failure: str = "stop"
+    """`cap` goes on after an episode fails, and counts it as capped. No verdict is then `met`."""
 
     def __post_init__(self) -> None:
         if (self.id is None) == (self.factory is None):
@@ -71,6 +73,7 @@ class GymEnvironment:
             raise InputError(f"env.log must list keys of info, as in [fuel,delay], not {keys!r}.")
         object.__setattr__(self, "log", tuple(keys))
         checks.choice("env.vector", self.vector, ("sync", "subprocess", "native"))
+        checks.choice("env.on_failure", self.on_failure, ("stop", "cap"))
         if self.workers is not None and self.vector != "subprocess":
             raise InputError("env.workers needs env.vector=subprocess.")
         for name in ("copies", "workers", "horizon", "max_steps"):

@@ -17,7 +17,7 @@ from cvar_torch.verdict.assessment import Assessment, summed_up
 from cvar_torch.verdict.bounds import Bounds, ceiling
 from cvar_torch.verdict.caps import ROUNDING
 from cvar_torch.verdict.evidence import Entry, Evidence, Sums
-from cvar_torch.verdict.findings import find, with_forecast
+from cvar_torch.verdict.findings import find, with_advice, with_forecast
 from cvar_torch.verdict.sequence import statistics
 
 FIRST_ROUND, ROUND_GROWTH = 10, 1.5
@@ -40,8 +40,8 @@ def assess_observed(totals: Floats, costs: Floats | None, risk: Risk) -> Assessm
     shared, findings = max(sum(limit.limit is not None for limit in limits), 1), []
     for index, (limit, cap) in enumerate(zip(limits, caps, strict=True)):
         bounds = Bounds(limit, evidence.outcomes, cap)
-        finding = find(evidence, index, bounds, shared)
-        findings.append(with_forecast(finding, evidence, bounds, shared))
+        finding = with_forecast(find(evidence, index, bounds, shared), evidence, bounds, shared)
+        findings.append(with_advice(finding, evidence, index, bounds))
     found = replace(summed_up(evidence, findings, risk, Evidence("")), evidence=None)
     if costs is None:
         return replace(found, expected_cost=math.nan, expected_cost_error=math.nan)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cvar_torch.errors import InputError
-from cvar_torch.policies.policy import Policy, Spent
+from cvar_torch.policies.policy import NO_MASK, Policy, Spent
 
 
 class Episode:
@@ -38,13 +38,14 @@ class Episode:
         self._state: Any = None
         self._sums, self._step, self._acted = [0.0] * len(self._names), 0, False
 
-    def act(self, observation: Any, mask: Any = None) -> Any:
+    def act(self, observation: Any, mask: Any = NO_MASK) -> Any:
         """The policy's next action."""
         if self._acted:
             raise InputError(
                 f"Step {self._step} has no risk cost yet. Call record(cost) after each step, even "
                 "if the cost is 0, or reset() for a new episode."
             )
+        mask = None if mask is NO_MASK and not self.policy.spec.masked else mask
         point = observation, self.spent, self._step, mask
         if self.policy.memory is None:
             action = self.policy.act(*point)

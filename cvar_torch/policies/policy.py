@@ -47,6 +47,8 @@ LEFT_OUT = (
 NOTHING: Any = np.float64(0.0)
 FIRST: Any = np.int64(0)
 """Zeros that show that `spent` and `step` were left out."""
+NO_MASK: Any = ...
+"""A mask that was left out. None is the mask of a step at which the environment gave none."""
 
 
 def suitable_network(spec: Spec) -> NetworkFactory:
@@ -164,7 +166,7 @@ class Policy(nn.Module):
         return self.distribution(self.inputs(observation, spent, step), mask)
 
     def act(
-        self, observation: Any, spent: Spent = NOTHING, step: int = FIRST, mask: Any = None
+        self, observation: Any, spent: Spent = NOTHING, step: int = FIRST, mask: Any = NO_MASK
     ) -> Any:
         """Draw an action for `env.step` from a raw observation.
 
@@ -273,10 +275,11 @@ class Policy(nn.Module):
 
     def _allowed(self, flat: Any, mask: Any) -> Any:
         """What both the given mask and one in the observation allow; None if there is neither."""
+        is_gap, mask = mask is None and self.spec.mask_gaps, None if mask is NO_MASK else mask
         if (columns := self.spec.mask_columns) is not None:
             observed = self._mask(flat[columns])
             return self._mask(observed if mask is None else observed & self._mask(mask))
-        if mask is None and self.spec.masked:
+        if mask is None and self.spec.masked and not is_gap:
             raise InputError(
                 "This policy was trained and judged with action masks, and without one it may "
                 'choose a forbidden action. Pass mask=info["action_mask"] or '

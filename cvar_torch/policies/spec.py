@@ -79,6 +79,8 @@ class Spec:
     """Whether `uint8` pictures are treated as such. Older policies normalise every pixel."""
     masked: bool = field(default=False, compare=False, kw_only=True)
     """Whether training had an action mask at any step, so that acting needs one."""
+    mask_gaps: bool = field(default=False, compare=False, kw_only=True)
+    """Whether some steps had none, so that a mask of None allows everything."""
     composite_actions: spaces.Space[Any] | None = field(default=None, kw_only=True)
     """A `MultiBinary`, `Tuple` or `Dict` given as `action_space`, which is then `form.flat`."""
     action_scales: tuple[tuple[float, float] | None, ...] = field(default=(), kw_only=True)

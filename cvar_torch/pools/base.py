@@ -47,20 +47,27 @@ class Rules:
     """Turns rows of `action_space` into the environment's own composite actions."""
     log: Sequence[str] = ()
     """The keys of `info` to sum."""
+    tolerant: bool = False
+    """Whether an episode that fails is capped, and the others go on."""
 
     @cached_property
     def mask_columns(self) -> slice | None:
         """Where a flattened observation holds the action mask, if it does."""
         return mask_columns(self.observation_space, self.action_space)
 
-    def raised(self, where: str, error: Exception, step: int | str) -> EnvironmentFailure:
+    def raised(
+        self, where: str, error: BaseException, step: int | str, row: int | None = None
+    ) -> EnvironmentFailure:
         """The failure for an exception in the user's code."""
         old = where == "reset()" and isinstance(error, TypeError) and "'seed'" in str(error)
         cure = f".{OLD_API}" if old else ""
         cure += f"\n{error.model_traceback}" if hasattr(error, "model_traceback") else ""
-        return EnvironmentFailure(
-            f"{self.name} raised {type(error).__name__} in {where} at step {step}: {error}{cure}"
+        said = f"it called sys.exit({error})" if isinstance(error, SystemExit) else error
+        failure = EnvironmentFailure(
+            f"{self.name} raised {type(error).__name__} in {where} at step {step}: {said}{cure}"
         )
+        failure.row = row
+        return failure
 
     def returned(self, what: str, step: int | str, cure: str = "") -> EnvironmentFailure:
         """The failure for an unusable value."""
@@ -109,6 +116,8 @@ class Stepped(NamedTuple):
     view: View | None
     logged: Sequence[tuple[str, float]] = ()
     """The sum over these steps of each of `Rules.log` that they gave."""
+    failures: Sequence[EnvironmentFailure] = ()
+    """Under tolerant rules, those since the last step."""
 
 
 class Seeding(IntEnum):

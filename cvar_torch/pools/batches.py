@@ -54,7 +54,7 @@ def lossless_info(env: VectorEnv) -> AbstractContextManager[None]:
 
 
 def failure(
-    rules: Rules, env: VectorEnv, where: str, error: Exception, step: int | str
+    rules: Rules, env: VectorEnv, where: str, error: BaseException, step: int | str
 ) -> EnvironmentFailure:
     """The failure for an exception from a vector, whose worker processes are ended."""
     if isinstance(env.unwrapped, AsyncVectorEnv):

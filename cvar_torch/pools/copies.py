@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -18,14 +18,29 @@ from numpy.typing import NDArray
 from cvar_torch.arrays import Floats
 from cvar_torch.envs.gym import THIRD_VALUE, Cost, key_of
 from cvar_torch.envs.masks import MASK
-from cvar_torch.errors import EnvironmentFailure, InputError
-from cvar_torch.pools import values
+from cvar_torch.errors import FAULTS, EnvironmentFailure, InputError
+from cvar_torch.pools import failures, values
 from cvar_torch.pools.base import NOBODY, Pool, Rules, Seeding, Stepped, View, reset_seeds
 from cvar_torch.pools.costs import Costs
 from cvar_torch.pools.history import History, Series
-from cvar_torch.pools.making import close_all, make_copy, peel
+from cvar_torch.pools.making import close_all, make_copy, overridden, peel
 from cvar_torch.pools.seeding import Seeder
 from cvar_torch.pools.streams import OwnStreams, Streams
+
+RESET_ATTEMPTS = 3
+
+
+class Read(NamedTuple):
+    """What some copies' steps gave."""
+
+    cost: Floats
+    risk_costs: Floats
+    seen: Sequence[Any]
+    infos: Sequence[Any]
+    terminated: list[int]
+    """The rows, as in `cut`."""
+    cut: list[int]
+    logged: list[tuple[str, float]]
 
 
 class Copies(Pool):
@@ -79,7 +94,7 @@ class Copies(Pool):
         """See `Pool.start`."""
         self.grow(min(len(episodes), self.width))
         count = min(len(episodes), self.width)
-        self.survey, self.keys = survey, set[str]()
+        self.survey, self.keys, self.seed = survey, set[str](), seed
         self.running: list[Any] = self.seeders[:count]
         self._kept: Callable[[], AbstractContextManager[None]] = nullcontext
         if paired and (streams := self._streams or Streams()).swapped:
@@ -93,40 +108,31 @@ class Copies(Pool):
         self.seeds = (seeds[place // group] for place in range(len(seeds)))
         """For the episodes in their order. Past the last, a copy goes on with its own series."""
         self.history, self.copy_of = History(), list(range(count))
-        with self._kept():
-            firsts = [self._begin_episode(row, next(self.seeds)) for row in range(count)]
-        return self._view(*zip(*firsts, strict=True))
+        self.failures: list[EnvironmentFailure] = []
+        try:
+            with self._kept():
+                firsts = [self._begin_episode(row, next(self.seeds)) for row in range(count)]
+            return self._view(*zip(*firsts, strict=True))
+        except EnvironmentFailure as error:
+            self._trace(error)
+            raise
 
     def step(self, action: NDArray[Any]) -> Stepped:
         """See `Pool.step`."""
-        with self._kept():
-            return self._step(action)
+        try:
+            with self._kept():
+                return self._step(action)
+        except EnvironmentFailure as error:
+            self._trace(error)
+            raise
 
     def _step(self, action: NDArray[Any]) -> Stepped:
         rules, count = self.rules, len(action)
         self.history.step(self.episode, action)
         chosen = self._members(action)
-        results: list[Any] = []
-        keep = results.append
-        try:
-            for copy, one in zip(self.running, chosen, strict=True):
-                keep(copy.env.step(one))
-        except Exception as error:
-            raise rules.raised("step()", error, self.length[len(results)]) from error
-        seen, reward, *third, terminated, truncated, infos = self._columns(results)
-        cost, risk_costs = self.costs.read(
-            self._rewards(reward),
-            lambda rule: self._risk_cost(rule, third, chosen, reward, seen, infos),
-        )
-        logged = [
-            (key, self._numbers(f"info[{key!r}]", [info.get(key, 0.0) for info in infos]).sum())
-            for key in rules.log
-            if any(key in info for info in infos)
-        ]
-        if self.survey:
-            self.keys.update(*infos, self.costs.implied(bool(third)))
-        cut = self._raised("truncated flag", truncated)
-        over = ended = {*self._raised("terminated flag", terminated), *cut}
+        read, failed = self._tolerantly(chosen) if rules.tolerant else (self._take(chosen), set())
+        cost, risk_costs, seen, infos, terminated, cut, logged = read
+        over = ended = {*terminated, *cut, *failed}
         self.length += 1
         self.longest += 1
         if self.longest >= rules.stop:
@@ -134,17 +140,90 @@ class Copies(Pool):
             over = ended.union(np.flatnonzero(late).tolist())
             self.longest = int(self.length.max(where=~late, initial=0))
         done = np.zeros(count, np.bool_)
-        if not over:
-            return Stepped(
-                cost, risk_costs, done, NOBODY, 0, self.keys, self._view(seen, infos), logged
-            )
-        stopped = over - ended if rules.stop_is_cap else None
+        stopped = (over - ended if rules.stop_is_cap else set()) | failed
         capped = self.episode[list(stopped)] if stopped else NOBODY
         truncated_at = int(self.length[cut].max()) if cut else 0
-        seen, infos, going = list(seen), list(infos), [True] * count
-        self.episode = self.episode.copy()
-        for row in sorted(over):
-            self.length[row], done[row] = 0, True
+        if over:
+            done[list(over)] = True
+            seen, infos = self._go_on(sorted(over), list(seen), list(infos))
+        view = self._view(seen, infos) if self.running else None
+        met, self.failures = self.failures, []
+        return Stepped(cost, risk_costs, done, capped, truncated_at, self.keys, view, logged, met)
+
+    def _take(self, chosen: Any) -> Read:
+        """Step every running copy, and read the results."""
+        results: list[Any] = []
+        keep = results.append
+        try:
+            for copy, one in zip(self.running, chosen, strict=True):
+                keep(copy.env.step(one))
+        except FAULTS as error:
+            row = len(results)
+            raise self.rules.raised("step()", error, self.length[row], row) from error
+        return self._read(results, chosen)
+
+    def _read(self, results: list[Any], chosen: Any) -> Read:
+        seen, reward, *third, terminated, truncated, infos = self._columns(results)
+        cost, risk_costs = self.costs.read(
+            self._rewards(reward),
+            lambda rule: self._risk_cost(rule, third, chosen, reward, seen, infos),
+        )
+        logged = [
+            (key, self._numbers(f"info[{key!r}]", [info.get(key, 0.0) for info in infos]).sum())
+            for key in self.rules.log
+            if any(key in info for info in infos)
+        ]
+        if self.survey:
+            self.keys.update(*infos, self.costs.implied(bool(third)))
+        cut = self._raised("truncated flag", truncated)
+        return Read(
+            cost, risk_costs, seen, infos, self._raised("terminated flag", terminated), cut, logged
+        )
+
+    def _tolerantly(self, chosen: Any) -> tuple[Read, set[int]]:
+        """As `_take`, with the rows that failed. Their step costs nothing, and shows nothing."""
+        results: dict[int, Any] = {}
+        for row, (copy, one) in enumerate(zip(self.running, chosen, strict=True)):
+            try:
+                results[row] = copy.env.step(one)
+            except FAULTS as error:
+                self._tolerate(self.rules.raised("step()", error, self.length[row], row))
+        count = len(self.running)
+        cost, risk_costs = np.zeros(count), np.zeros((count, len(self.rules.costs)))
+        seen, infos = [None] * count, [None] * count
+        while rows := list(results):
+            try:
+                read = self._read_rows(rows, list(results.values()), chosen)
+            except EnvironmentFailure as error:
+                if error.row is None:
+                    raise
+                error.row = rows[error.row]
+                del results[error.row]
+                self._tolerate(error)
+                continue
+            cost[rows], risk_costs[rows] = read.cost, read.risk_costs
+            for row, *shown in zip(rows, read.seen, read.infos, strict=True):
+                seen[row], infos[row] = shown
+            ends = ([rows[place] for place in each] for each in (read.terminated, read.cut))
+            whole = Read(cost, risk_costs, seen, infos, next(ends), next(ends), read.logged)
+            return whole, set(range(count)) - set(rows)
+        return Read(cost, risk_costs, seen, infos, [], [], []), set(range(count))
+
+    def _read_rows(self, rows: list[int], results: list[Any], chosen: Any) -> Read:
+        """`_read` of some rows, with their observations checked too."""
+        own: dict[str, Any] = {"length": self.length[rows]}
+        if self.costs.has_function:
+            own["before"] = [self.before[row] for row in rows]
+        with overridden(self, **own):
+            read = self._read(results, [chosen[row] for row in rows])
+            self._observations(read.seen)
+        return read
+
+    def _go_on(self, over: list[int], seen: list[Any], infos: list[Any]) -> tuple[Any, Any]:
+        """Give the copies whose episodes are over the next ones, and drop those that get none."""
+        going, self.episode = [True] * len(seen), self.episode.copy()
+        for row in over:
+            self.length[row] = 0
             if (episode := next(self.waiting, None)) is None:
                 going[row] = False
             else:
@@ -156,8 +235,15 @@ class Copies(Pool):
             )
             kept = np.array(going)
             self.episode, self.length = self.episode[kept], self.length[kept]
-        view = self._view(seen, infos) if self.running else None
-        return Stepped(cost, risk_costs, done, capped, truncated_at, self.keys, view, logged)
+        return seen, infos
+
+    def _tolerate(self, error: EnvironmentFailure) -> None:
+        self._trace(error)
+        self.failures.append(error)
+
+    def _trace(self, error: EnvironmentFailure) -> None:
+        if error.row is not None and (series := self.series(int(self.episode[error.row]))):
+            failures.trace(error, series)
 
     def series(self, episode: int) -> Series | None:
         """See `Pool.series`."""
@@ -191,16 +277,26 @@ class Copies(Pool):
         return list(map(np.asarray, action)) if action.ndim == 1 else action  # Not scalars.
 
     def _begin_episode(self, row: int, seed: int | None) -> tuple[Any, dict[str, Any]]:
-        copy = self.copy_of[row]
-        try:
-            return self._reset(self.running[row], seed)
-        finally:
-            self.history.begin(int(self.episode[row]), copy, seed, self.seeders[copy].given)
+        """Under tolerant rules, a reset that fails is tried again with other seeds."""
+        copy, episode = self.copy_of[row], int(self.episode[row])
+        attempt = 0
+        while True:
+            try:
+                try:
+                    return self._reset(self.running[row], seed)
+                finally:
+                    self.history.begin(episode, copy, seed, self.seeders[copy].given)
+            except EnvironmentFailure as error:
+                error.row, attempt = row, attempt + 1
+                if not self.rules.tolerant or attempt == RESET_ATTEMPTS:
+                    raise
+                self._tolerate(error)
+                seed = reset_seeds(1, self.seed, episode, attempt)[0]
 
     def _reset(self, copy: Seeder, seed: int | None = None) -> tuple[Any, dict[str, Any]]:
         try:
             result = copy.reset(self.seeding, seed)
-        except Exception as error:
+        except FAULTS as error:
             raise self.rules.raised("reset()", error, 0) from error
         observation, info = self.rules.check_reset(result)
         if self.survey:
@@ -239,9 +335,11 @@ class Copies(Pool):
             try:
                 for arguments in zip(self.before, action, reward, seen, infos, strict=True):
                     found.append(rule(*arguments))
-            except Exception as error:
-                step = self.length[len(found)]
-                raise self.rules.raised("its cost function", error, step) from error
+            except FAULTS as error:
+                row = len(found)
+                raise self.rules.raised(
+                    "its cost function", error, self.length[row], row
+                ) from error
         elif third and rule in (None, THIRD_VALUE):
             found = third[0]
         else:
@@ -257,12 +355,15 @@ class Copies(Pool):
         rows = range(len(flags))
         return values.checked(self.rules, what, self.length, lambda s: [*compress(rows, flags[s])])
 
+    def _observations(self, seen: Sequence[Any]) -> NDArray[Any]:
+        rules, space = self.rules, self.rules.observation_space
+        return values.checked(
+            rules, "observation", self.length, lambda s: values.observations(space, seen[s])
+        )
+
     def _view(self, seen: Sequence[Any], infos: Sequence[dict[str, Any]]) -> View:
         rules, steps, mask = self.rules, self.length, None
-        space, choices = rules.observation_space, rules.action_space
-        observation = values.checked(
-            rules, "observation", steps, lambda s: values.observations(space, seen[s])
-        )
+        choices, observation = rules.action_space, self._observations(seen)
         if self.costs.has_function:  # An environment may go on to change its observation in place.
             self.before = [one.copy() if type(one) is np.ndarray else deepcopy(one) for one in seen]
         given = None if isinstance(choices, spaces.Box) else self._masks(observation, infos)
@@ -289,6 +390,7 @@ class Copies(Pool):
         try:
             for copy in self.running:
                 asked.append(copy.masks and copy.masks())
-        except Exception as error:
-            raise self.rules.raised("action_masks()", error, self.length[len(asked)]) from error
+        except FAULTS as error:
+            row = len(asked)
+            raise self.rules.raised("action_masks()", error, self.length[row], row) from error
         return asked

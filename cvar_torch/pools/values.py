@@ -22,15 +22,17 @@ def checked(rules: Rules, what: str, steps: Indices, read: Callable[[slice], T])
     try:
         return read(EVERYTHING)
     except faults as error:
-        cause, step = error, steps[0]
+        cause, at = error, 0
     for row in range(len(steps)):
         try:
             read(slice(row, row + 1))
         except faults as error:
-            cause, step = error, steps[row]
+            cause, at = error, row
             break
     reason = f"it lacks the key {cause}" if isinstance(cause, KeyError) else cause
-    raise rules.returned(f"an unusable {what} ({reason})", step)
+    failure = rules.returned(f"an unusable {what} ({reason})", steps[at])
+    failure.row = at
+    raise failure
 
 
 def vectors(values: Any, size: int) -> Floats:

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from cvar_torch.arrays import Floats
 from cvar_torch.envs.gym import THIRD_VALUE, Cost, key_of
 from cvar_torch.envs.masks import MASK
-from cvar_torch.errors import FAULTS, InputError
-from cvar_torch.pools import batches, values
+from cvar_torch.errors import FAULTS, EnvironmentFailure, InputError
+from cvar_torch.pools import batches, failures, values
 from cvar_torch.pools.base import (
     NOBODY,
     Flags,
@@ -79,6 +79,15 @@ class Vector(Pool):
 
     def step(self, action: NDArray[Any]) -> Stepped:
         """See `Pool.step`."""
+        rows = self.rows
+        try:
+            return self._step(action)
+        except EnvironmentFailure as error:
+            if error.row is not None and np.array_equal(self.rows, rows):
+                failures.extend(error, f"Its last action was {action[error.row].tolist()}.")
+            raise
+
+    def _step(self, action: NDArray[Any]) -> Stepped:
         rules, rows = self.rules, self.rows
         if len(rows) < self.width:
             action, ours = self._idle_actions(rules.action_space), action

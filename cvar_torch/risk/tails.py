@@ -16,6 +16,10 @@ RATES = np.geomspace(1e-3, 1e4, 120)
 """The generalised Pareto laws that are tried: shape over scale, in units of the mean excess."""
 TOP, TOP_ALLOWANCE = 10, 2.5
 """Hill's estimate from this many values is rarely below the shape by more than this factor."""
+VARIED = 10
+"""Losses of this many sizes have a tail of their own."""
+FEW, GAP = 30, 10.0
+"""Up to this many episodes stand apart if the gap below them is this many times the usual one."""
 
 
 class Tail(NamedTuple):
@@ -28,6 +32,8 @@ class Tail(NamedTuple):
     """How many different values the fit rests on."""
     largest: float
     """The largest weighted excess."""
+    few: bool = False
+    """Whether the shape is uncertain only because a few losses stand apart from all the rest."""
 
 
 def examine(outcomes: Outcomes, xi: float) -> Tail:
@@ -46,15 +52,44 @@ def examine(outcomes: Outcomes, xi: float) -> Tail:
         return Tail(0.0, 0, largest)
     episodes = episodes[: len(over)]
     distinct = 1 + np.count_nonzero(np.diff(over) < -1e-6 * over[0])
-    return Tail(min(_fitted(over, episodes), _at_the_top(over, episodes)), int(distinct), largest)
+    shape = _heaviest(over, episodes)
+    # Over an atom, such as a cost that is nearly always 0, the fit has only what lies above it.
+    apart = len(over) if 2 * episodes.sum() < fitted else _above_a_gap(over, episodes)
+    if not apart:
+        return Tail(shape, int(distinct), largest)
+    losses, episodes = over[:apart], episodes[:apart]
+    if len(beyond := losses[losses > (1 + 1e-6) * losses[-1]] - losses[-1]) >= VARIED:
+        # The jump up to the least of them is no part of their tail, and makes it look light.
+        losses, episodes = beyond, episodes[: len(beyond)]
+        shape = max(shape, _heaviest(losses, episodes))
+    return Tail(shape, int(distinct), largest, _fitted(losses, episodes)[0] <= HEAVIEST)
 
 
-def _fitted(over: Floats, episodes: Floats) -> float:
-    """The largest shape that the profile likelihood allows."""
+def _heaviest(over: Floats, episodes: Floats) -> float:
+    return min(_fitted(over, episodes)[1], _at_the_top(over, episodes))
+
+
+def _fitted(over: Floats, episodes: Floats) -> tuple[float, float]:
+    """The least and the largest shape that the profile likelihood allows."""
     count = episodes.sum()
     shapes = np.log1p(np.outer(RATES, over * count / (over @ episodes))) @ episodes / count
     likelihood = count * (np.log(RATES / shapes) - shapes)
-    return float(shapes[likelihood >= likelihood.max() - DEVIANCE].max())
+    possible = shapes[likelihood >= likelihood.max() - DEVIANCE]
+    return float(possible.min()), float(possible.max())
+
+
+def _above_a_gap(over: Floats, episodes: Floats) -> int:
+    """How many values lie above a gap that no Pareto tail would leave, or 0.
+
+    In such a tail, the k-th log spacing from the top times k is exponential, whatever k is.
+    """
+    ranks = np.cumsum(episodes)[:-1]
+    spacings = ranks * -np.diff(np.log(over))
+    if not (top := int(np.searchsorted(ranks, FEW, "right"))) or len(spacings) < 2:
+        return 0
+    widest, near = int(spacings[:top].argmax()), spacings[: 2 * FEW]
+    usual = (near.sum() - spacings[widest]) / (ranks[len(near) - 1] - 1 or 1)
+    return widest + 1 if spacings[widest] > GAP * usual else 0
 
 
 def _at_the_top(over: Floats, episodes: Floats) -> float:

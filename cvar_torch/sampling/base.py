@@ -143,6 +143,8 @@ class Pace(NamedTuple):
     """The power at which batches grow."""
     trials: bool = False
     """Whether steps are cheap enough for a search over xi, which trains many times over."""
+    episode_seconds: float = 0.0
+    """Under a budget of seconds: what a batch takes at the least, however few episodes it has."""
 
 
 class Listing(NamedTuple):
@@ -171,6 +173,10 @@ class Sampler(ABC):
     discount: float = 1.0
     allowance: Allowance | None = None
     """What its checks of the environment may spend, if it makes any."""
+    failures = 0
+    """The episodes that have failed in this process, and were gone on from."""
+    always_masked: bool | None = None
+    """Whether the environment gave an action mask at every step; None before the first."""
     masked = False
     """Whether the environment has given an action mask at any step."""
     exchangeable: bool = True
@@ -288,7 +294,7 @@ class Sampler(ABC):
         return self.spec.horizon
 
     def stopped_at(self, steps: int) -> AbstractContextManager[None]:
-        """Within a block, cap episodes that have no time limit at this many steps."""
+        """Within a block, cap episodes at this many steps."""
         return nullcontext()
 
     def listed_points(self, policy: Policy) -> Listing | None:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from cvar_torch.limits import Risk
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.sampling.simulator.sampler import SimulatorSampler
 from cvar_torch.sampling.table.sampler import TableSampler
+from cvar_torch.sampling.watchdog import watched
 
 Environment = Table | Simulator | Sampler | Path | Callable[[], Any] | Any
 """A table, its file or frame, a simulator, or a Gymnasium id, factory or `GymEnvironment`."""
@@ -52,14 +53,15 @@ def sampler_for(
 
     The checks of one that is made here fit into a `budget`, and are billed to it.
     """
-    sampler = make_sampler(env)
+    sampler, seconds = make_sampler(env), budget and budget.seconds
     try:
         if budget is not None and sampler is not env:
             sampler.fit_checks(budget.steps, budget.seconds, budget.episodes)
-        for note in sampler.ready_for(request):
-            if not quiet:
-                warnings.warn(note, stacklevel=4)
-        yield sampler
+        with watched(seconds) if seconds else nullcontext():
+            for note in sampler.ready_for(request):
+                if not quiet:
+                    warnings.warn(note, stacklevel=4)
+            yield sampler
     finally:
         if sampler is not env:
             sampler.close()

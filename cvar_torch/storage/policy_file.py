@@ -1,5 +1,6 @@
 """Saving and loading a policy. Loading imports neither Hydra nor Numba."""
 
+import warnings
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,10 @@ import torch
 from cvar_torch.errors import InputError
 from cvar_torch.policies import NetworkFactory, Policy
 from cvar_torch.storage import archive
+from cvar_torch.storage.checkpoints import Checkpoints
 from cvar_torch.storage.factories import build_factory, describe_factory
 from cvar_torch.storage.files import write_bytes
-from cvar_torch.storage.run_folder import POLICY, RunFolder
+from cvar_torch.storage.run_folder import CHECKPOINTS, FAILURE, POLICY, RunFolder
 from cvar_torch.storage.specs import build_spec, describe_spec
 
 
@@ -37,11 +39,23 @@ def load_policy(run: str | Path, network: NetworkFactory | None = None) -> Polic
 
 
 def read_policy_record(run: str | Path) -> dict[str, Any]:
-    """What a run's `policy.pt`, or such a file itself, holds."""
+    """What a run's `policy.pt` holds, or such a file itself, or a checkpoint's policy.
+
+    A run that its environment has stopped gives that of its newest checkpoint.
+    """
     path = _path("run", run)
-    if not path.is_file():
-        path = RunFolder(path).require(POLICY)
-    return archive.read("policy", path)
+    folder, saved = RunFolder(path), None
+    if path.is_file() and path.parent.name == CHECKPOINTS and path.stem.isdecimal():
+        saved = archive.read("checkpoint", path)
+    elif folder.has(FAILURE) and not folder.has(POLICY):
+        saved = Checkpoints(folder).newest()
+    if saved is not None and "policy" in saved:
+        warnings.warn(
+            f"The policy of {folder} is a checkpoint's, which was neither selected nor judged.",
+            stacklevel=3,
+        )
+        return dict(saved["policy"])
+    return archive.read("policy", path if path.is_file() else folder.require(POLICY))
 
 
 def describe_policy(policy: Policy) -> dict[str, Any]:

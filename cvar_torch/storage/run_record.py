@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from cvar_torch.sampling.steps.rollout import StepSampler
 from cvar_torch.storage.results import describe_assessment
 from cvar_torch.training.trainer import Result, Trainer
 
@@ -13,6 +14,8 @@ def describe_run(trainer: Trainer, result: Result) -> dict[str, Any]:
         **describe_assessment(result.assessment),
         **result.work.totals(),
         "checks_shortened": allowance is not None and allowance.shortened,
+        "failures": trainer.sampler.failures,
+        "random_cost": _random_cost(trainer, result),
         "risk": trainer.risk.kind,
         "algorithm": trainer.algorithm.name,
         "environment": trainer.sampler.name,
@@ -30,3 +33,11 @@ def describe_run(trainer: Trainer, result: Result) -> dict[str, Any]:
         "saturated": result.saturated,
         "review": result.review,
     }
+
+
+def _random_cost(trainer: Trainer, result: Result) -> dict[str, float] | None:
+    """E[G] of the pilot, if that acted at random and a memory might do better than the policy."""
+    could_remember = isinstance(trainer.sampler, StepSampler) and result.policy.memory is None
+    if not could_remember or trainer.cloned or trainer.course.snapshots.warm_start is not None:
+        return None
+    return {"mean": trainer.pilot.mean_cost, "error": trainer.pilot.cost_error}

@@ -27,6 +27,8 @@ USEFUL_SHARE = 0.7
 """The share of selection's episodes that tell of the policy which it returns."""
 FEWEST_MEASURED = 100
 """With no limit, a verdict wants at least this many episodes."""
+VERDICT_ROUNDS = 3
+"""Seconds are kept back for at least this many batches of episodes."""
 SLOW_STEP = 2e-3
 """From this many seconds a step, a usual batch would take much of a short run."""
 MISS_RATES = (0.01, 0.055)
@@ -83,6 +85,8 @@ class Work:
     check_steps: int = 0
     """Those of the steps that checked the environment before training."""
     _clock: float = field(default_factory=time.monotonic, repr=False, compare=False)
+    _lap: float = field(default=0.0, repr=False, compare=False)
+    """The seconds between the last two ticks. Another iteration would take about as long."""
 
     def add(self, outcomes: Outcomes) -> Outcomes:
         """Count some episodes, and pass them on."""
@@ -110,14 +114,20 @@ class Work:
 
     def tick(self, agree: bool = False) -> None:
         """Bring `seconds` up to date. With `agree`, every process takes the first one's."""
-        now = time.monotonic()
+        now, before = time.monotonic(), self.seconds
         self.seconds, self._clock = self.seconds + now - self._clock, now
         if agree:
             self.seconds = ranks.gather(self.seconds)[0]
+        self._lap = self.seconds - before if self.iterations else 0.0
+
+    @property
+    def seconds_ahead(self) -> float:
+        """`seconds`, as they would be after one more iteration."""
+        return self.seconds + self._lap
 
     def totals(self) -> dict[str, float]:
         """The totals by name."""
-        return {name: value for name, value in vars(self).items() if name != "_clock"}
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def episodes_left(self, budget: Budget, length: float, timed: bool = True) -> float:
         """How many more episodes of a given length the budget allows, at the speed so far."""
@@ -210,7 +220,10 @@ def training_part(
         return None if total is None else max(int(total - min(share * total, wanted)), 1)
 
     wanted = 2 * kept * pace.verdict_steps
-    seconds = None if budget.seconds is None else (1 - share) * budget.seconds
+    seconds = budget.seconds
+    if seconds is not None:
+        rounds = min(kept * VERDICT_ROUNDS * pace.episode_seconds, seconds / 2)
+        seconds -= max(share * seconds, rounds)
     return Budget(
         less(budget.episodes, wanted / length),
         less(budget.steps, wanted),
@@ -230,6 +243,6 @@ def share_used(work: Work, budget: Budget) -> float:
     return max(
         work.episodes / (budget.episodes or math.inf),
         work.steps / (budget.steps or math.inf),
-        work.seconds / (budget.seconds or math.inf),
+        work.seconds_ahead / (budget.seconds or math.inf),
         work.iterations / (budget.iterations or math.inf),
     )

@@ -111,6 +111,7 @@ class Judge:
             planned=planned,
             evidence=evidence,
             steps=None if steps is None else USABLE * (steps - work.steps),
+            seconds=self.budget.seconds and self.budget.seconds - work.seconds,
         )
         capped = evidence.outcomes.capped if evidence and evidence.outcomes else 0
         work.episodes += found.episodes

@@ -1,6 +1,7 @@
 """Runs a verdict for as long as it needs, and sums it up."""
 
 import math
+import time
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -12,10 +13,11 @@ from cvar_torch.policies import Policy
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Sampler
 from cvar_torch.sampling.steps.recording import REPLAY_SHARE
+from cvar_torch.sampling.steps.rollout import StepSampler
 from cvar_torch.verdict import plain_loop, replay
 from cvar_torch.verdict.bounds import FINAL
 from cvar_torch.verdict.evidence import Evidence
-from cvar_torch.verdict.findings import Finding, overall
+from cvar_torch.verdict.findings import Finding, overall, with_advice
 from cvar_torch.verdict.sequence import Sequential, statistics
 
 WATCHED_GROWTH, UNWATCHED_GROWTH = 1.4, 4.0
@@ -74,6 +76,8 @@ class Assessment:
     scenarios: Mapping[str, "Assessment"] = field(default_factory=dict)
     """Each one's own. The expected cost is then their mean, and the rest is that of the worst."""
     worst_scenario: str | None = None
+    failed: int = 0
+    """The episodes in which the environment failed. They count as capped."""
 
 
 def assess(
@@ -91,6 +95,7 @@ def assess(
     evidence: Evidence | None = None,
     steps: float | None = None,
     checked: bool = False,
+    seconds: float | None = None,
 ) -> Assessment:
     """Estimate and bound a policy's costs from `episodes`, or from fewer if `until_decided`.
 
@@ -98,10 +103,11 @@ def assess(
     much the same policy help to place xi. Asymptotic bounds are tightest after `planned` episodes,
     which suits a verdict that is not begun afresh at another size. `evidence` is gone on from
     if it is `checked` or its episodes replay. Fewer episodes are run if they would take more than
-    about `steps`. Some of them are then replayed in a plain loop, which must agree.
+    about `steps` or `seconds`. Some are then replayed in a plain loop, which must agree.
     """
-    check = replay.Check(None)
-    steps = None if steps is None else steps - plain_loop.FEWEST_STEPS * ranks.size()
+    check, timer = replay.Check(None), _Timer(seconds)
+    if steps is not None and isinstance(sampler, StepSampler):
+        steps -= plain_loop.FEWEST_STEPS * ranks.size()
     if evidence is not None and episodes and not checked:
         check = replay.check(evidence, sampler, policy, statistics(risk), episodes, poll)
         steps = None if steps is None else steps - check.steps
@@ -127,6 +133,8 @@ def assess(
             spare = max(steps - test.evidence.steps + before.steps, 0) / length
             safe = max(_surely_within(spare, test.cycle), ranks.size())
             left = min(left, test.whole(int(spare))) if count > before.count else left
+        if count > max(before.count, 1) and timer.is_up():
+            break
         if until_decided and count and _may_stop(test, left):
             break
         plan = test.evidence.planned
@@ -135,6 +143,7 @@ def assess(
             test.plan(ahead := count + left)
         if (size := min(test.next_size(left, growth), safe)) == 0:
             break
+        timer.start_round()
         test.draw(size, ahead or count + left)
     test.note_dependence(tested=True)
     replayed = _replay(test, test.evidence.steps - before.steps, steps)
@@ -143,9 +152,27 @@ def assess(
     return replace(found, steps=total, afresh=check.obstacle, replayed_steps=replayed)
 
 
+class _Timer:
+    """However few its episodes are, a round takes as long as they do."""
+
+    def __init__(self, seconds: float | None) -> None:
+        self.end = None if seconds is None else time.monotonic() + seconds
+        self.began = 0.0
+
+    def start_round(self) -> None:
+        self.began = 0.0 if self.end is None else time.monotonic()
+
+    def is_up(self) -> bool:
+        """Whether another round like the last would pass the end."""
+        return (
+            self.end is not None and ranks.gather(2 * time.monotonic() - self.began > self.end)[0]
+        )
+
+
 def _replay(test: Sequential, taken: int, allowed: float | None) -> int:
     """Check the episodes of `taken` steps against a plain loop. Returns the steps of that."""
-    if test.evidence.dependence is not None or test.evidence.mismatch is not None or not taken:
+    evidence = test.evidence
+    if evidence.dependence or evidence.mismatch or evidence.failed or not taken:
         return 0
     steps = REPLAY_SHARE * taken
     if allowed is not None:
@@ -189,7 +216,9 @@ def _out_of_reach(finding: Finding, forecast: bool, left: int) -> bool:
 
 
 def _summed_up(test: Sequential, risk: Risk, before: Evidence) -> Assessment:
-    return summed_up(test.evidence, test.findings(forecast=True), risk, before)
+    evidence, each = test.evidence, zip(test.findings(True), test.all_bounds(), strict=True)
+    found = [with_advice(own, evidence, index, bounds) for index, (own, bounds) in enumerate(each)]
+    return summed_up(evidence, found, risk, before)
 
 
 def summed_up(evidence: Evidence, found: list[Finding], risk: Risk, before: Evidence) -> Assessment:
@@ -199,7 +228,7 @@ def summed_up(evidence: Evidence, found: list[Finding], risk: Risk, before: Evid
     limits = tuple(finding for finding in found if finding.limit.limit is not None)
     outcomes, own = evidence.outcomes, evidence.outcomes.column(headline.limit.column)
     verdict = "undecided" if outcomes.capped and not limits else overall(limits)
-    verdict = "undecided" if evidence.mismatch else verdict
+    verdict = "undecided" if evidence.mismatch or (evidence.failed and not limits) else verdict
     needs = [finding.more_episodes or 0 for finding in limits if finding.verdict == "undecided"]
     return Assessment(
         alpha=risk.headline.alpha,
@@ -223,4 +252,5 @@ def summed_up(evidence: Evidence, found: list[Finding], risk: Risk, before: Evid
         evidence=evidence,
         dependence=evidence.dependence,
         mismatch=evidence.mismatch,
+        failed=evidence.failed,
     )

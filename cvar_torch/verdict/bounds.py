@@ -42,9 +42,9 @@ POLE = 0.8
 x / (1 - s / POLE), since a heavy tail's samples look lightest just when they fall short."""
 
 THIN, HEAVY, CAPPED = "thin tail", "heavy tail", "capped episodes"
-DEPENDENT, UNLIKE = "dependent episodes", "replay differs"
+DEPENDENT, UNLIKE, FAILED = "dependent episodes", "replay differs", "failed episodes"
 """Why an upper bound is withheld."""
-FINAL = (CAPPED, DEPENDENT, UNLIKE)
+FINAL = (CAPPED, DEPENDENT, UNLIKE, FAILED)
 """No further episodes cure these."""
 
 
@@ -93,7 +93,7 @@ class Bounds:
     def withheld(self, count: float) -> str | None:
         """Why the asymptotic bound cannot be trusted, if it cannot."""
         if not self.thin(count):
-            return HEAVY if self.shape(count) > HEAVIEST else None
+            return HEAVY if self.shape(count) > HEAVIEST and not self.tail.few else None
         smooth = self.tail_size(count) >= SMALLEST_TAIL and self.tail.distinct >= SMOOTH
         return None if smooth and self.weight_cap == 1 and self.shape(count) <= HEAVIEST else THIN
 

@@ -151,12 +151,13 @@ class RuleActor(Actor):
         source = self.rule.source or self.rule.function
         self._generators, self._drew = generators.find(source), False
         points = [_point(*each) for each in enumerate(self.decisions[: step + TRIED_STEPS])]
-        before = variables(source)
+        before = variables(source, labels=True)
         try:
-            first = self._answers(points, crowded=False)
-            moved = changed(before, variables(source))
-            repeats = np.array_equal(first, self._answers(points, crowded=False))
-            shares = repeats and not np.array_equal(first, self._answers(points, crowded=True))
+            first = self._answers(points)
+            moved = changed(before, variables(source, labels=True))
+            repeats = np.array_equal(first, self._answers(points))
+            crowded = (self._answers(points, between) for between in (1, 2, 3))
+            shares = repeats and not all(np.array_equal(first, each) for each in crowded)
         except CvarTorchError:
             return False
         if shares or (moved and not repeats):
@@ -168,12 +169,12 @@ class RuleActor(Actor):
             )
         return self._drew or not repeats
 
-    def _answers(self, points: list[tuple[Any, ...]], crowded: bool) -> Any:
-        """An episode's actions under fixed seeds. If `crowded`, another runs between its steps."""
+    def _answers(self, points: list[tuple[Any, ...]], between: int = 0) -> Any:
+        """An episode's actions under fixed seeds. Another takes so many steps `between` its own."""
         act, other, found = self.policy.alone(), self.policy.alone(), []
         others = cycle(points)
         for step, point in enumerate(points):
-            for _ in range(2 * crowded):
+            for _ in range(between):
                 other(*next(others), None)
             generators.seed_globals(step)
             generators.reseed(self._generators, step)

@@ -120,6 +120,8 @@ class Evidence:
     """Why the episodes are not independent draws, and the cure."""
     mismatch: str | None = None
     """The first step at which a plain loop differed from the sampler."""
+    failed: int = 0
+    """The episodes in which the environment failed."""
 
     @property
     def count(self) -> int:

@@ -8,13 +8,17 @@ from typing import Any
 from cvar_torch.limits import Limit, MeanLimit
 from cvar_torch.risk.bounds import ERROR_RATE
 from cvar_torch.risk.ties import slack
-from cvar_torch.verdict.bounds import CAPPED, DEPENDENT, FINAL, HEAVY, UNLIKE, Bounds
+from cvar_torch.verdict.bounds import CAPPED, DEPENDENT, FAILED, FINAL, HEAVY, UNLIKE, Bounds
 from cvar_torch.verdict.evidence import Evidence
 
 NO_RARE_GAIN, NO_REFUND = "no rare gain", "no refund"
 """What a lower bound may have to assume."""
 FORECAST_STEP, FORECAST_STEPS = 1.25, 42
 """A forecast tries sizes that grow by this factor, up to about 10,000 times the sample's."""
+
+
+CAP_DOUBLINGS, CAP_HALVINGS = 40, 8
+"""The search for a deciding cap widens up to so many times, and then narrows."""
 
 
 def within(value: float, limit: float) -> bool:
@@ -35,13 +39,20 @@ class Finding:
     """`finite-sample` or `asymptotic`; None where there is no upper bound."""
     withheld: str | None = None
     """Why there is no upper bound: `thin tail`, `heavy tail`, `capped episodes`,
-    `dependent episodes` or `replay differs`."""
+    `failed episodes`, `dependent episodes` or `replay differs`."""
     tail_shape: float | None = None
     """With no cap, the heaviest generalised Pareto shape that the largest episodes allow."""
     more_episodes: int | None = None
     """If undecided, about how many more episodes would decide; None if no number is in sight."""
     assumes: str | None = None
     """What the lower bound takes on trust: `no rare gain` or `no refund`."""
+    error: float | None = None
+    """The standard error of `value`."""
+    missed: tuple[float, float] | None = None
+    """With no cap: the chance of a loss that the episodes may have missed, and the size at which
+    such a loss would break the limit."""
+    deciding_cap: float | None = None
+    """If undecided with no cap: about the largest cap under which it would be `met`."""
 
     @property
     def verdict(self) -> str:
@@ -73,14 +84,15 @@ def find(evidence: Evidence, index: int, bounds: Bounds, shared: int) -> Finding
         return Finding(limit, value, None, None, None, UNLIKE)
     lower = bounds.lower(evidence.count, ERROR_RATE / shared)
     assumes = NO_RARE_GAIN if isinstance(limit, MeanLimit) and bounds.floor is None else None
-    if not bounds.outcomes.capped:
+    if not (bounds.outcomes.capped or evidence.failed):
         found = _with_upper(Finding(limit, value, None, lower, None), evidence, index, bounds)
         return replace(found, assumes=None if lower is None else assumes)
     # What a capped episode would still have cost is unknown, and may be negative.
+    reason = FAILED if evidence.failed else CAPPED
     if lower is None or (evidence.falls if bounds.refunds is None else bounds.refunds):
-        return Finding(limit, value, None, None, None, CAPPED)
+        return Finding(limit, value, None, None, None, reason)
     assumes = NO_REFUND if bounds.refunds is None else None
-    return Finding(limit, value, None, lower, None, CAPPED, assumes=assumes)
+    return Finding(limit, value, None, lower, None, reason, assumes=assumes)
 
 
 def _with_upper(found: Finding, evidence: Evidence, index: int, bounds: Bounds) -> Finding:
@@ -118,3 +130,41 @@ def with_forecast(finding: Finding, evidence: Evidence, bounds: Bounds, shared: 
             digit = 10 ** max(math.floor(math.log10(more)) - 1, 0)
             return replace(finding, more_episodes=math.ceil(more / digit) * digit)
     return finding
+
+
+def with_advice(finding: Finding, evidence: Evidence, index: int, bounds: Bounds) -> Finding:
+    """A finding with its standard error, and with what a cap would add to it."""
+    limit, count = finding.limit, evidence.count
+    finding = replace(finding, error=limit.deviation(bounds.outcomes) / math.sqrt(count))
+    inside = limit.limit is not None and within(finding.value, limit.bound)
+    if math.isfinite(bounds.ceiling) or finding.withheld in FINAL or not inside:
+        return finding
+    if finding.verdict != "met":
+        return replace(finding, deciding_cap=_deciding_cap(evidence, index, bounds))
+    chance = min(-math.log(ERROR_RATE) * bounds.weight_cap / count, 1.0)
+    start = finding.value if isinstance(limit, MeanLimit) else bounds.xi
+    loss = start + max(limit.bound - finding.value, 0.0) / min(chance * limit.weight, 1.0)
+    return replace(finding, missed=(chance, loss))
+
+
+def _deciding_cap(evidence: Evidence, index: int, bounds: Bounds) -> float | None:
+    """The betting bound of the same episodes is tried under caps from their largest value up."""
+    limit, entries = bounds.limit, [each[index] for each in evidence.rounds]
+    low = float(bounds.outcomes.column(limit.column).values[-1])
+
+    def decides(cap: float) -> bool:
+        return within(replace(bounds, cap=cap).finite(entries), limit.bound)
+
+    if not decides(low):
+        return None
+    step = max(abs(low), abs(limit.bound)) or 1.0
+    for _ in range(CAP_DOUBLINGS):
+        if not decides(low + step):
+            break
+        low, step = low + step, 2 * step
+    for _ in range(CAP_HALVINGS):
+        step /= 2
+        low += step * decides(low + step)
+    digit = 10.0 ** (math.floor(math.log10(abs(low) or 1.0)) - 1)
+    rounded = float(f"{math.floor(low / digit) * digit:.2g}")
+    return rounded if rounded >= bounds.outcomes.column(limit.column).values[-1] else low

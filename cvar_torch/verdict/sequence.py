@@ -141,8 +141,10 @@ class Sequential:
         known = [each for each in (self.guide, evidence.outcomes) if each is not None]
         pilot = Outcomes.pool(known) if known else None
         pivots = [] if pilot is None else [limit.pivot(pilot) for limit in self.limits]
+        failures = self.sampler.failures
         with self.sampler.recording(self.recording):
             sample, sums = self._sample(count, pivots)
+        failed = evidence.failed + sum(ranks.gather(self.sampler.failures - failures))
         self._count(sample)
         rounds = evidence.rounds
         if pilot is not None:
@@ -155,6 +157,7 @@ class Sequential:
             self.evidence,
             outcomes=Outcomes.pool([evidence.outcomes, sample]) if evidence.outcomes else sample,
             rounds=rounds,
+            failed=failed,
             sampling=evidence.sampling if shift is None else shift.form,
             weight_cap=max(evidence.weight_cap, self.cycle),
             gain=evidence.gain if shift is None or evidence.count else shift.gain,

@@ -1,8 +1,11 @@
 """How training ended, and what that does and does not show about the limits."""
 
+import math
+
 from cvar_torch.wording.verdict import Record, is_listed, judged_limits, listing
 
 ROUNDING = 1e-8
+CLEAR_ERRORS = 3.0
 NEAR_OPTIMUM = 0.01
 """A limit is said not to bind only if the solver, where there is one, finds no larger gap."""
 
@@ -37,7 +40,7 @@ def training_lines(result: Record) -> list[str]:
             f"The budget ran out before training converged, after {work}. "
             "Resume with a larger budget to go on."
         )
-    return [*_aim_lines(result), *_limit_lines(result), ending]
+    return [*_aim_lines(result), *_limit_lines(result), *_chance_lines(result), ending]
 
 
 def exact_lines(result: Record) -> list[str]:
@@ -113,6 +116,21 @@ def _aim_lines(result: Record) -> list[str]:
         return [f"Training sought the least CVaR, and reached {result['cvar']:.6g}.{judged}"]
     ignored = result["risk"] == "none" and result["limit"] is not None
     return ["Training ignored the limit, as risk=none asks."] if ignored else []
+
+
+def _chance_lines(result: Record) -> list[str]:
+    """A hint if a policy with no memory has learned nothing, though no limit held it back."""
+    start = result.get("random_cost")
+    if start is None or result["binding"] or not result["iterations"]:
+        return []
+    error = math.hypot(start["error"], result["expected_cost_error"])
+    if not error or result["expected_cost"] < start["mean"] - CLEAR_ERRORS * error:
+        return []
+    return [
+        f"The policy is not clearly cheaper than random actions, which cost {start['mean']:.4g}. "
+        "If an observation hides something that earlier ones showed, give it a memory with "
+        "policy=recurrent (in Python, network=cvar_torch.policies.recurrent)."
+    ]
 
 
 def _limit_lines(result: Record) -> list[str]:

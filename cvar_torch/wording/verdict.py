@@ -9,6 +9,7 @@ Record = dict[str, Any]
 
 WITHHELD = {
     "capped episodes": "what a capped episode would still have cost is unknown",
+    "failed episodes": "what a failed episode would have cost is unknown",
     "thin tail": "too few episodes fell in the tail",
     "heavy tail": "the tail is so heavy that a sample would miss much of it",
     "dependent episodes": "the episodes are not independent draws",
@@ -18,6 +19,8 @@ ASSUMED = {
     "no rare gain": "With no floor known, this assumes no gain that is too rare to be sampled.",
     "no refund": "This assumes that no capped episode would have earned any of its cost back.",
 }
+CLEAR_ERRORS = 2.0
+"""An estimate this many standard errors from a limit is probably on the right side of it."""
 KINDS = {
     "asymptotic": "asymptotic: it rests on a large sample, not on a cap on C",
     "finite-sample": "valid at every sample size",
@@ -63,8 +66,14 @@ def verdict_lines(result: Record, simulated: bool) -> list[str]:
         lines += [f"On the mean: {_word(x)}. {_claim(x, 'the mean risk cost')}" for x in limits[1:]]
     if result.get("afresh"):
         lines.append(f"The verdict starts afresh, since {result['afresh']}.")
+    lines += [_missed(own, len(limits) > 1) for own in limits if own.get("missed")]
     lines += _remedies(result, limits)
-    if result["capped"]:
+    if result.get("failed") or result.get("failures"):
+        lines.append(
+            f"{result['capped']:,} episodes failed or reached the step cap, and count with their "
+            f"costs so far. {result['failed']:,} failed in the verdict."
+        )
+    elif result["capped"]:
         lines.append(
             f"{result['capped']:,} episodes reached the step cap without ending, "
             f"{result['verdict_capped']:,} of them in the verdict. They count with their costs so "
@@ -134,6 +143,27 @@ def _limit_line(own: Record) -> str:
     return f"  {own['label']} is {own['value']:.6g}, {bound}. Limit {own['limit']:g}: {_word(own)}."
 
 
+def _missed(own: Record, named: bool) -> str:
+    chance, loss = own["missed"]
+    limit = f"the limit on {own['label']}" if named else "the limit"
+    return (
+        f"With no cap, a loss as rare as 1 in {1 / chance:,.0f} episodes may have been missed. "
+        f"It would break {limit} if it were over about {float(f'{loss:.3g}'):,g}."
+    )
+
+
+def _forecast(own: Record, it: str) -> str:
+    """The side is foretold only if the estimate is clearly on it."""
+    about, error = (
+        f"About {own['more_episodes']:,} more episodes would decide {it}",
+        own.get("error"),
+    )
+    gap = own["value"] - own["limit"]
+    if error is not None and abs(gap) < CLEAR_ERRORS * error:
+        return f"{about} if the estimate holds, but it is too near the limit to say which way."
+    return f"{about}, probably as not met." if gap > 0 else f"{about}."
+
+
 def _remedies(result: Record, limits: list[Record]) -> list[str]:
     """What would decide each limit that is open, unless another is broken anyway."""
     listed = is_listed(result)
@@ -149,6 +179,8 @@ def _remedies(result: Record, limits: list[Record]) -> list[str]:
         more, over = own.get("more_episodes"), own["value"] > own["limit"]
         if own["withheld"] == "capped episodes":
             lines.append(f"More episodes cannot show {it} met while any reaches the step cap.")
+        elif own["withheld"] == "failed episodes":
+            lines.append(f"More episodes cannot show {it} met. Mend what makes episodes fail.")
         elif own["withheld"] == "heavy tail" and not over:
             lines.append(
                 f"The tail's shape may be as large as {own['tail_shape']:.2f}, where 0.5 means an "
@@ -156,14 +188,18 @@ def _remedies(result: Record, limits: list[Record]) -> list[str]:
                 "or run many more episodes, in case the tail ends further out."
             )
         elif more is not None:
-            way = ", probably as not met" if over else ""
-            also = f" Giving {cap} may do so sooner." if own["withheld"] and not over else ""
-            lines.append(f"About {more:,} more episodes would decide {it}{way}.{also}")
+            sooner = own["withheld"] and not over and own.get("deciding_cap") is None
+            lines.append(_forecast(own, it) + f" Giving {cap} may do so sooner." * bool(sooner))
         elif "more_episodes" in own:
             finite = own["bound"] == "finite-sample" and own["kind"] != "chance"
             lines.append(
                 f"No number of episodes in sight would decide {it}. Train with a limit a little "
                 f"lower and judge against this one{', or give a lower cap' if finite else ''}."
+            )
+        if (most := own.get("deciding_cap")) is not None:
+            lines.append(
+                f"A cap would decide {it}: if the cost can never exceed {most:g}, give {cap}, and "
+                "these episodes show it met."
             )
     return lines
 

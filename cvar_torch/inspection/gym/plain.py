@@ -1,5 +1,6 @@
 """One environment, stepped and read as a user's loop would, with none of the pools' shortcuts."""
 
+from contextlib import nullcontext
 from copy import deepcopy
 from typing import Any, NamedTuple
 
@@ -29,12 +30,14 @@ class PlainEnvironment:
     def __init__(self, env: Any, rules: Rules, seeding: Seeding, paired: bool) -> None:
         """If the series was `paired`, its seed reaches the global generators too."""
         self.rules, self.seeding, self.steps = rules, seeding, 0
-        seeder = Seeder(peel(env)[0])
-        self.seeder: Any = OwnStreams(seeder, Streams()) if paired else seeder
+        seeder, streams = Seeder(peel(env)[0]), Streams()
+        self.seeder: Any = OwnStreams(seeder, streams) if paired else seeder
+        self._kept: Any = streams.kept if paired else nullcontext
 
     def begin(self, series: Series) -> Shown:
         """Take the earlier episodes' actions, and reset once more."""
-        result = self.seeder.reset(self.seeding, series.seed)
+        with self._kept():
+            result = self.seeder.reset(self.seeding, series.seed)
         for actions in series.actions[:-1]:
             for action in actions:
                 self.steps += 1
@@ -47,7 +50,8 @@ class PlainEnvironment:
         """What comes next, the cost followed by each risk cost, and whether the episode ended."""
         self.steps += 1
         before = self._before
-        seen, reward, *third, terminated, truncated, info = self.seeder.env.step(action)
+        with self._kept():
+            seen, reward, *third, terminated, truncated, info = self.seeder.env.step(action)
         negated = -np.ravel(np.asarray(reward, np.float64))
         cost = negated @ (self.rules.reward_weights or default_weights(self.rules, len(negated)))
 

@@ -30,7 +30,7 @@ from cvar_torch.envs.gym import (
 )
 from cvar_torch.envs.masks import MASK, holds_unusable_mask
 from cvar_torch.envs.table import common_step
-from cvar_torch.errors import EnvironmentFailure, InputError
+from cvar_torch.errors import CvarTorchError, EnvironmentFailure, InputError
 from cvar_torch.inspection.carryover import carried_cause
 from cvar_torch.inspection.gym.copies import CheckedCopies
 from cvar_torch.inspection.gym.plain import PlainEnvironment
@@ -38,7 +38,7 @@ from cvar_torch.inspection.gym.settings import first_copy
 from cvar_torch.inspection.gym.trials import random_steps
 from cvar_torch.limits import Totals
 from cvar_torch.policies import Spec
-from cvar_torch.pools import making
+from cvar_torch.pools import failures, making
 from cvar_torch.pools.base import Rules, Seeding, Stepped, View
 from cvar_torch.pools.cloning import clone
 from cvar_torch.pools.copies import Copies
@@ -61,6 +61,14 @@ EARLY_STEPS = 50_000
 """The first steps, the trainer's pilot among them, show the time limit and the costs' grids."""
 INSPECTION_GAP, INSPECTION_GROWTH = 20_000, 1.5
 """Copies are inspected again once this many more steps are taken, and the total has so grown."""
+MOST_FAILURES = 200
+"""Beyond this many, failures are tolerated only while most episodes end well."""
+UNREPEATED = (
+    "A new copy came through those calls, so this also rests on something that the seed of "
+    "reset() does not reach, such as another generator than self.np_random."
+)
+TOLERATING = "To go on after such episodes, and count them as capped, set env.on_failure=cap."
+TOLERATED = "Episodes that fail count as capped, and a verdict that has one cannot be met."
 
 
 def gym_sampler(env: Any) -> "GymSampler":
@@ -117,6 +125,7 @@ class GymSampler(StepSampler):
                 self.allowance,
                 form=self.spec.form,
                 log=source.log,
+                tolerant=source.on_failure == "cap",
             )
             native = isinstance(env, VectorEnv) and not making.wraps_plain_copies(env)
             self.pace = NATIVE_PACE if native else PLAIN_PACE
@@ -124,7 +133,7 @@ class GymSampler(StepSampler):
         except BaseException:
             making.close_all([] if ready else [env])
             raise
-        self._taken = self._inspect_at = self._logged_episodes = 0
+        self._taken = self._ended = self._inspect_at = self._logged_episodes = 0
         self._logged: dict[str, float] = {}
         self._forget()
 
@@ -217,10 +226,10 @@ class GymSampler(StepSampler):
     def stopped_at(self, steps: int) -> Iterator[None]:
         """See `Sampler.stopped_at`."""
         rules = self.pool.rules
-        if not rules.stop_is_cap or steps >= rules.stop:
+        if steps >= rules.stop:
             yield
             return
-        self.pool.follow(replace(rules, stop=steps))
+        self.pool.follow(replace(rules, stop=steps, stop_is_cap=True))
         try:
             yield
         finally:
@@ -238,6 +247,8 @@ class GymSampler(StepSampler):
         with self._running(seed):
             for stepped in self._steps(rollout, seed, shown):
                 self._taken += len(stepped.cost)
+                if self.rules.tolerant:
+                    self._note_failures(stepped)
                 for key, amount in stepped.logged:
                     self._logged[key] = self._logged.get(key, 0.0) + amount
                 if self._early > 0:
@@ -309,10 +320,35 @@ class GymSampler(StepSampler):
         try:
             with seeded_globals(seed):
                 yield
-        except (Exception, KeyboardInterrupt, SystemExit):
+        except (Exception, KeyboardInterrupt, SystemExit) as error:
             if isinstance(self.pool, Workers):  # They may be in mid-answer, and will start anew.
                 self.pool.close()
+            if isinstance(error, EnvironmentFailure) and error.seed is not None:
+                self._advise(error)
             raise
+
+    def _advise(self, error: EnvironmentFailure) -> None:
+        """Say if an error's seed and actions do not repeat it, and how to get past a rare one."""
+        pool = self.pool
+        if isinstance(pool, CheckedCopies) and pool.diagnosis.repeats and pool.width > 1:
+            with suppress(CvarTorchError):
+                env = making.make_copy(self.name, pool.make, *error.place)
+                if not failures.recurs(error, making.peel(env)[0]):
+                    failures.extend(error, UNREPEATED)
+                making.close_all([env])
+        if self._taken and not self.rules.tolerant:
+            failures.extend(error, TOLERATING)
+
+    def _note_failures(self, stepped: Stepped) -> None:
+        """Warn of the first that is tolerated, and stop if they are the rule."""
+        self._ended += int(stepped.done.sum())
+        for error in stepped.failures:
+            if not self.failures:
+                warnings.warn(f"{error} {TOLERATED}", stacklevel=2)
+            self.failures += 1
+            if self.failures > max(MOST_FAILURES, self._ended / 2):
+                failures.extend(error, "Most episodes fail, so the run stops.")
+                raise error
 
     def _inspect(self, limited: bool) -> list[str]:
         self._inspect_at = max(self._taken + INSPECTION_GAP, int(self._taken * INSPECTION_GROWTH))

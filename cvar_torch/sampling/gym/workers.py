@@ -123,7 +123,7 @@ class Workers(Pool):
             self.length[view.episode - self.first] += 1
         self.views = {index: r.view for index, r in replies.items() if r.view is not None}
         columns = zip(*replies.values(), strict=True)
-        cost, risk_costs, done, capped, truncated_at, keys, _, logged = columns
+        cost, risk_costs, done, capped, truncated_at, keys, _, logged, failures = columns
         return Stepped(
             np.concatenate(cost),
             np.concatenate(risk_costs),
@@ -133,6 +133,7 @@ class Workers(Pool):
             set().union(*keys),
             self._view() if self.views else None,
             [pair for own in logged for pair in own],
+            [failure for own in failures for failure in own],
         )
 
     def series(self, episode: int) -> Series | None:

@@ -61,7 +61,7 @@ class Rollout:
         self._show(self.sums if self._own_discount == self.discount else self.sums.copy())
         self.group = 1 if self.watcher is None else self.watcher.group
         """See `Watcher.group`."""
-        self.refunded = self.masked = False
+        self.refunded, self.masked, self.always_masked = False, False, True
         self.length = np.zeros(self.count, np.int64)
         self.capped = np.zeros(self.count, np.bool_)
         """For the sampler to set where it stopped an episode at the step cap."""
@@ -95,6 +95,7 @@ class Rollout:
         observation = observation.to(device)
         mask = None if mask is None else mask.to(device)
         self.masked |= mask is not None
+        self.always_masked &= mask is not None
         state = None if self.state is None else self.state[episode]
         inputs = policy.next_inputs(observation, spent, step, state)
         distribution = policy.distribution(inputs, mask)
@@ -154,9 +155,10 @@ class Rollout:
         row = book(episode, costs, risk_costs, self.cost, self.sums, self.length, self.lowest)
         if row >= 0:
             what, values = ("risk cost", risk_costs) if np.isfinite(cost[row]) else ("cost", cost)
+            action = self.policy.actions.typed(self._decision[3][row : row + 1])[0].tolist()
             raise EnvironmentFailure(
                 f"{self.name} returned a {what} of {values[row].sum()} "
-                f"at step {self.length[episode[row]]} of an episode."
+                f"at step {self.length[episode[row]]} of an episode, after the action {action}."
             )
         if self.keep or self.watcher is not None:
             self._results.append((episode, costs, risk_costs))
@@ -304,6 +306,7 @@ class StepSampler(Sampler):
             if recording is not None:
                 recording.keep(rollout.sums, rollout.length, self._paired, self.series)
             self.masked |= rollout.masked
+            self.always_masked = rollout.always_masked and self.always_masked is not False
             first, length = first + size, float(episodes.length.mean())
             yield episodes
             episodes.trace = None  # Breaks the cycle, so the trace is freed at once.

@@ -158,7 +158,8 @@ def _options(space: Any) -> list[np.ndarray]:
 def note_inputs(policy: Policy, sampler: Sampler) -> None:
     """Have a policy remember which costs it is trained on, and whether it was ever given a mask."""
     masked = any(ranks.gather(sampler.masked)) or policy.spec.masked
-    policy.spec = replace(policy.spec, masked=masked, sources=sampler.sources)
+    gaps = masked and (False in ranks.gather(sampler.always_masked) or policy.spec.mask_gaps)
+    policy.spec = replace(policy.spec, masked=masked, mask_gaps=gaps, sources=sampler.sources)
 
 
 def _timed(sampler: Sampler) -> Spec:

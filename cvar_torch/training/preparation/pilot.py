@@ -28,7 +28,7 @@ from cvar_torch.training.preparation.action_scales import (
     in_order,
     nominal_scales,
 )
-from cvar_torch.training.preparation.lengths import affordable
+from cvar_torch.training.preparation.lengths import fitted
 
 FIRST_EPISODES = 8
 PILOT_SHARE, RANGE_SHARE = 0.02, 0.05
@@ -64,6 +64,8 @@ class Pilot:
     work: Work
     seed: int
     device: torch.device
+    resumed: bool = False
+    episode_seconds = 0.0
     length = 0.0
     """That of the first episodes."""
     fewest = 1
@@ -133,7 +135,8 @@ class Pilot:
         """A few episodes, which show how long they are."""
         budget, work, seed = self.budget, self.work, self.seed
         count = max(min(FIRST_EPISODES, (budget.episodes or FIRST_EPISODES * 4) // 4), ranks.size())
-        count = affordable(count, sampler, scout, budget, work, derive(seed, "probe"))
+        fit = fitted(count, sampler, scout, budget, work, derive(seed, "probe"), not self.resumed)
+        count, self.budget, self.episode_seconds = fit
         with seeded_globals(seed):
             first = work.add(sampler.outcomes(scout, count, derive(seed, "first")))
         self.length, self.fewest = first.length, count

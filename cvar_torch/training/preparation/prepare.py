@@ -16,6 +16,7 @@ from cvar_torch.sampling.base import Sampler
 from cvar_torch.training.budget import Work
 from cvar_torch.training.preparation.algorithm import choose_algorithm
 from cvar_torch.training.preparation.first_policy import first_policy, named, note_inputs
+from cvar_torch.training.preparation.lengths import what_it_buys
 from cvar_torch.training.preparation.pilot import Pilot
 from cvar_torch.training.settings import Settings
 
@@ -37,17 +38,25 @@ class Preparation:
         self.risk, self.obeyed = risk, risk.inside_by(self.start.margins)
         """Training and selection keep to `obeyed`, and the verdict judges `risk`."""
         self.work, budget = Work(), settings.budget.paced(sampler.allowance)
-        piloting = Pilot(sampler, budget, self.work, settings.seed, torch.device(settings.device))
+        piloting = Pilot(
+            sampler, budget, self.work, settings.seed, torch.device(settings.device), resumed
+        )
         persistence = partial(piloting.persistence, named(sampler.spec, sampler.costs))
         algorithm, self.reason = choose_algorithm(sampler, self.obeyed, settings, persistence)
         self.algorithm, self.pace = algorithm, algorithm.pace(sampler)
-        self.budget = piloting.budget = piloting.budget.or_default(self.pace)
+        piloting.budget = piloting.budget.or_default(self.pace)
         chosen = replace(settings, network=settings.network or self.start.network)
         policy, self.pilot = first_policy(piloting, algorithm, chosen, self.obeyed, resumed)
         note_inputs(policy, sampler)
+        self.budget = piloting.budget
+        self.pace = self.pace._replace(episode_seconds=piloting.episode_seconds)
         self.policy, importance = policy, settings.importance
         self.cloned = settings.teacher is not None and not isinstance(algorithm, Planning)
         self.work.add_checks(sampler.allowance)
+        if not resumed and (
+            buys := what_it_buys(sampler, self.budget, self.obeyed, self.work, self.pilot.length)
+        ):
+            self.start = self.start._replace(notes=(*self.start.notes, buys))
         self.shift = None if importance is None else importance.build(sampler, policy, self.obeyed)
         if settings.deterministic and isinstance(self.shift, PolicyShift):
             raise InputError(NO_DRAWS)
