@@ -8,7 +8,7 @@ from cvar_torch import checks, rules
 from cvar_torch.algorithms import Algorithm
 from cvar_torch.cli.monitors import checked_monitor
 from cvar_torch.envs.table import Table
-from cvar_torch.errors import InputError
+from cvar_torch.errors import EnvironmentFailure, InputError
 from cvar_torch.importance import Importance
 from cvar_torch.limits import Risk, make_risk
 from cvar_torch.notebook.arguments import (
@@ -23,6 +23,7 @@ from cvar_torch.notebook.results import Evaluation, Frontier, Run, TunedRule, pa
 from cvar_torch.notebook.scenarios import evaluate_in_each
 from cvar_torch.notebook.watching import Watching, open_bar
 from cvar_torch.policies import Policy
+from cvar_torch.pools.failures import extend
 from cvar_torch.rules import Rule
 from cvar_torch.rules.deploying import beside
 from cvar_torch.rules.parameters import Family
@@ -259,7 +260,12 @@ def _train(
 ) -> Run:
     with closing(open_bar(progress)) as bar:
         watching, trainer = Watching(monitor, bar, label), Trainer(sampler, request, settings)
-        result = trainer.run(watching)
+        try:
+            result = trainer.run(watching)
+        except EnvironmentFailure as error:
+            error.policy = trainer.algorithm.snapshot()
+            extend(error, "The error's policy is the one so far, to judge or to warm_start from.")
+            raise
     record = describe_run(trainer, result) | {"held_out": None, "exact": None, "compare": None}
     shown = {"seed": settings.seed, "budget": vars(trainer.budget), "algorithm": result.algorithm}
     origin = Origin(source_of(sampler), trainer.risk, shown, watching.history)

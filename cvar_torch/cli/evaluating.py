@@ -3,7 +3,7 @@
 import math
 import time
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -31,6 +31,7 @@ from cvar_torch.rules.deploying import beside
 from cvar_torch.rules.judging import shift_for, usual_episodes
 from cvar_torch.rules.table import runner_for
 from cvar_torch.sampling.making import make_sampler
+from cvar_torch.sampling.watchdog import watched
 from cvar_torch.seeds import derive
 from cvar_torch.storage import data_files, run_folder
 from cvar_torch.storage.distributions import describe_distributions
@@ -67,6 +68,8 @@ KEYS = (
     "gif",
     "scenarios",
 )
+UNJUDGED_EPISODES = 4000
+"""For the policy of a run that failed before its verdict."""
 MOST_GROWTH = 10
 """Left to itself, a verdict that goes on adds at most this many times the episodes it has."""
 
@@ -110,6 +113,10 @@ def evaluate(typed: Config) -> None:
         assert run is not None
         policy = policy_of(run).to(device)
         risk = risk.after(policy.spec.costs)
+        trained_on = run.config()["env"].get("cost")
+        if not policy.spec.sources and trained_on != config["env"].get("cost"):  # An older run's.
+            names = policy.spec.totals.sources
+            policy.spec = replace(policy.spec, sources=tuple(x or trained_on or "" for x in names))
         manifest["policy_sha256"] = policy_digest(run.path)
     envs = scenario_environments(config, env)
     other = rival(typed["compare"], next(iter(envs.values()), env), risk)
@@ -152,6 +159,7 @@ def _judge(job: _Job, env: Any, evidence: Evidence | None = None, where: str = "
     typed, risk, rule, seed, importance = job.typed, job.risk, job.rule, job.seed, job.importance
     with (
         Stopping() as stopping,
+        watched(None),
         torch_threads(typed["threads"]),
         closing(make_sampler(env)) as sampler,
     ):
@@ -288,6 +296,8 @@ def _request(config: Config, env: Any) -> tuple[Risk, list[str]]:
 
 def _episodes(source: RunFolder, going_on: bool) -> int:
     """As many episodes as before, or enough to decide."""
+    if not source.has(run_folder.RESULT) and source.has(run_folder.FAILURE):
+        return UNJUDGED_EPISODES
     result = source.result()
     before: int = max(result["verdict_episodes"], 2)
     needed = 3 * (result.get("more_episodes") or before) if going_on else 0

@@ -7,7 +7,7 @@ from typing import Any
 
 from cvar_torch.cli import entry, launch, saved
 from cvar_torch.cli.entry import Config
-from cvar_torch.storage import data_files
+from cvar_torch.storage import data_files, interruptions
 from cvar_torch.storage.files import writing
 from cvar_torch.storage.run_folder import LOCK, MANIFEST, RunFolder
 
@@ -33,6 +33,7 @@ class Plan:
             typed = saved.warm_config(typed) if command == "train" else typed
             data = data_files.note(typed["env"]) if isinstance(typed["env"], dict) else {}
             return Plan(run, typed, saved.describe_job(command, data))
+        interruptions.adopt(RunFolder(resume))
         source = saved.trained_run(resume, command)
         if not entry.named_output_dir() or os.path.samefile(run.path, source.path):
             run = source

@@ -8,6 +8,7 @@ from cvar_torch import checks, ranks
 from cvar_torch.cli import console, launch, targets
 from cvar_torch.cli.build import build_problem, build_risk
 from cvar_torch.cli.plan import Plan
+from cvar_torch.cli.recovery import guarded
 from cvar_torch.cli.settings import torch_threads
 from cvar_torch.cli.stopping import Stopped, Stopping
 from cvar_torch.errors import CvarTorchError
@@ -35,7 +36,7 @@ def carry_out(
             console.say(f"{plan.run} has finished already. Give a larger budget to {verb} on.")
             say_summary(plan.run, plan.run.result())
             return
-        with _ending(stopping):
+        with _ending(stopping), guarded(plan, stopping):
             work(plan, stopping, stack)
 
 

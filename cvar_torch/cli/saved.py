@@ -9,7 +9,7 @@ from cvar_torch.cli.inheriting import inherited_request, run_behind
 from cvar_torch.cli.messages import unknown_setting
 from cvar_torch.errors import InputError
 from cvar_torch.storage.data_files import DataFiles
-from cvar_torch.storage.run_folder import RunFolder
+from cvar_torch.storage.run_folder import FAILURE, RunFolder
 
 MAY_CHANGE = ("budget.", "checkpoint.", "distributed.", "threads", "device", "risk.cap")
 OF_THE_COMMAND = ("compare", "strict")
@@ -83,7 +83,7 @@ def resumed_config(run: RunFolder, typed: Config) -> Config:
     if "monitor._target_" in changes:  # The old one's settings go with it.
         config["monitor"] = {}
     for key, value in changes.items():
-        if key.startswith("monitor."):
+        if key.startswith("monitor.") or key == "env.on_failure":
             assign(config, key, value)
             continue
         if key not in saved:
@@ -91,11 +91,12 @@ def resumed_config(run: RunFolder, typed: Config) -> Config:
             prefix += "." if prefix else ""
             known = {k.removeprefix(prefix).split(".")[0] for k in saved if k.startswith(prefix)}
             raise InputError(unknown_setting(prefix, name, known))
-        if key.startswith(MAY_CHANGE + OF_THE_COMMAND) or key in manifest["data"]:
+        reseeds = key == "seed" and run.has(FAILURE) and not manifest["finished"]
+        if key.startswith(MAY_CHANGE + OF_THE_COMMAND) or key in manifest["data"] or reseeds:
             assign(config, key, value)
         elif key != "resume" and value != saved[key]:
             raise _incompatible(run, key, value, saved[key])
-    saved_environment(run, config["env"])
+    saved_environment(run, config["env"], {"env.on_failure"} & set(changes))
     return config
 
 

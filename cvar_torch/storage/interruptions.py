@@ -52,5 +52,6 @@ def note_failure(run: RunFolder, error: EnvironmentFailure) -> None:
 
 def past_failure(run: RunFolder, env: dict[str, Any]) -> None:
     """Let a saved `env` section go on after episodes that fail, if one has stopped its run."""
-    if run.has(FAILURE) and "on_failure" in env and read_json(run.path / FAILURE).get("actions"):
+    is_gym = str(env.get("_target_")).endswith(".GymEnvironment")
+    if is_gym and run.has(FAILURE) and read_json(run.path / FAILURE).get("actions"):
         env["on_failure"] = "cap"

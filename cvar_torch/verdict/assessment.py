@@ -145,8 +145,8 @@ def assess(
             break
         timer.start_round()
         test.draw(size, ahead or count + left)
-    test.note_dependence(tested=True)
     replayed = _replay(test, test.evidence.steps - before.steps, steps)
+    test.note_dependence(tested=True)
     found = _summed_up(test, risk, before)
     total = found.steps + check.steps + replayed
     return replace(found, steps=total, afresh=check.obstacle, replayed_steps=replayed)

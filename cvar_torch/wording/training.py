@@ -5,7 +5,8 @@ import math
 from cvar_torch.wording.verdict import Record, is_listed, judged_limits, listing
 
 ROUNDING = 1e-8
-CLEAR_ERRORS = 3.0
+CLEAR_ERRORS, ROOM = 3.0, 0.1
+"""A cost is clearly lower by so many errors, and a limit is not pressed with this share spare."""
 NEAR_OPTIMUM = 0.01
 """A limit is said not to bind only if the solver, where there is one, finds no larger gap."""
 
@@ -121,7 +122,8 @@ def _aim_lines(result: Record) -> list[str]:
 def _chance_lines(result: Record) -> list[str]:
     """A hint if a policy with no memory has learned nothing, though no limit held it back."""
     start = result.get("random_cost")
-    if start is None or result["binding"] or not result["iterations"]:
+    room = (x["limit"] - x["value"] > ROOM * abs(x["limit"]) for x in _obeyed(result))
+    if start is None or not result["iterations"] or (result["binding"] and not all(room)):
         return []
     error = math.hypot(start["error"], result["expected_cost_error"])
     if not error or result["expected_cost"] < start["mean"] - CLEAR_ERRORS * error:

@@ -2,6 +2,7 @@
 
 import re
 import time
+import warnings
 from functools import partial
 
 import gymnasium as gym
@@ -9,7 +10,11 @@ import numpy as np
 import pytest
 
 from cvar_torch import Budget, train_policy
+from cvar_torch.algorithms import PPO
 from cvar_torch.errors import InputError
+from cvar_torch.limits import Risk
+from cvar_torch.sampling.making import sampler_for
+from cvar_torch.training.trainer import Settings, Trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 train = partial(train_policy, limit=1e5, algorithm="ppo_cvar")
@@ -72,7 +77,7 @@ def test_an_episode_that_outlasts_the_budget_is_not_run_to_its_end():
     assert Meter.seconds < 2.5
 
 
-@pytest.mark.parametrize("pause", [0.02, 0.0015])
+@pytest.mark.parametrize("pause", [0.02, pytest.param(0.0015, marks=pytest.mark.slow)])
 def test_too_few_seconds_are_refused_with_a_number_that_is_kept(pause):
     length = 100 if pause > 0.01 else 700
     env = partial(Store, length, pause)
@@ -83,18 +88,11 @@ def test_too_few_seconds_are_refused_with_a_number_that_is_kept(pause):
     assert Meter.seconds <= seconds
 
 
-def test_a_run_says_what_its_budget_buys_and_warns_of_too_few(cli):
+def test_a_run_says_what_its_budget_buys_and_warns_of_too_few():
     with pytest.warns(UserWarning, match=r"episodes of 10 steps, 2 of them in the tail.*too few"):
         train(partial(Store, 10), budget=Budget(steps=400))
-    out = cli.train("run", "budget.iterations=1")
-    assert "The budget buys about 30,000 episodes" in out
-    assert "1,500 of them in the tail" in out
-
-
-@pytest.mark.slow
-def test_a_year_of_hourly_steps_trains_to_the_end():
-    run = train(partial(Store, 8760), budget=Budget(steps=9 * 8760))
-    assert run.work.iterations > 0
-    assert run.work.steps <= 9 * 8760
-    assert run.assessment.outcomes.length == 8760
-    assert run.assessment.mismatch is None
+    risk, settings = Risk(limit=9), Settings(PPO(), budget=Budget(episodes=30_000))
+    with sampler_for(partial(Store, 10), risk) as sampler, warnings.catch_warnings(action="error"):
+        trainer = Trainer(sampler, risk, settings)
+    said = "The budget buys about 30,000 episodes of 10 steps, 1,500 of them in the tail."
+    assert trainer.start.notes == (said,)

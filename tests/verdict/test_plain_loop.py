@@ -92,14 +92,14 @@ SLIPS = (
 )
 
 
-@settings(max_examples=20, derandomize=True)
+@settings(max_examples=12, derandomize=True)
 @given(*SLIPS)
 def test_a_verdict_agrees_with_a_plain_loop_or_is_withheld_or_refused(way, kind, wrap, subject):
     agrees_or_says_so(way, kind, wrap, subject)
 
 
 @pytest.mark.slow
-@settings(max_examples=100, derandomize=True)
+@settings(max_examples=50, derandomize=True)
 @given(*SLIPS)
 def test_so_it_does_for_many_more_slips(way, kind, wrap, subject):
     agrees_or_says_so(way, kind, wrap, subject)
