@@ -50,7 +50,7 @@ def done(spec: Spec, path: Path) -> Columns:
     if isinstance(space, spaces.Discrete) and spec.action_names:
         return [("action", [spec.action_names[i] for i in path.action - int(space.start)])]
     actions = np.reshape(path.action, (len(path.cost), -1))
-    names = (spec.continuous and spec.action_names) or spec.part_names
-    names = names or numbered("action", actions.shape[1])
+    given = spec.action_names if spec.continuous else spec.part_names
+    names = list(given) or numbered("action", actions.shape[1])
     names = names if spec.form is None else spec.form.names
     return list(zip(names, map(list, actions.T), strict=True))

@@ -73,6 +73,14 @@ def watched(seconds: float | None) -> Iterator[None]:
                 signal.pthread_kill(thread, signal.SIGINT)
                 return
 
+    def interrupt(*_: object) -> None:
+        if causes:
+            raise KeyboardInterrupt
+
+    # A job that a shell starts in the background ignores SIGINT.
+    is_ignored = can_stop and signal.getsignal(signal.SIGINT) == signal.SIG_IGN
+    if is_ignored:
+        signal.signal(signal.SIGINT, interrupt)
     watcher = threading.Thread(target=watch, daemon=True)
     watcher.start()
     try:
@@ -84,6 +92,8 @@ def watched(seconds: float | None) -> Iterator[None]:
     finally:
         done.set()
         watcher.join()
+        if is_ignored:
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _is_own(frame: FrameType) -> bool:

@@ -1,5 +1,6 @@
 """A call to the environment that does not return. The clock is the test's own."""
 
+import signal
 import sys
 import threading
 
@@ -55,7 +56,10 @@ def test_steps_that_are_only_slow_stop_nothing(stacks):
     assert not any(dog.look(sys._getframe(), now) for now in (200, 900))
 
 
-def test_training_ends_with_an_error(monkeypatch):
+@pytest.mark.parametrize("handler", [signal.default_int_handler, signal.SIG_IGN])
+def test_training_ends_with_an_error(monkeypatch, request, handler):
+    before = signal.signal(signal.SIGINT, handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     monkeypatch.setattr(watchdog, "OVERTIME", 0.0)
     monkeypatch.setattr(watchdog, "TICK", 0.01)
     monkeypatch.setattr(watchdog, "SLOWER", 0)

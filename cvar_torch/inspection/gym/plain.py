@@ -44,7 +44,7 @@ class PlainEnvironment:
                 if any(self.seeder.env.step(deepcopy(action))[-3:-1]):
                     break
             result = self.seeder.reset(self.seeding)
-        return self._show(*result, ended=False)
+        return self._show(result[0], result[1], ended=False)
 
     def step(self, action: Any) -> tuple[Shown, Floats, bool]:
         """What comes next, the cost followed by each risk cost, and whether the episode ended."""

@@ -40,7 +40,7 @@ ADVICE = (
 class Fit(NamedTuple):
     """What one episode has shown about a budget."""
 
-    count: int
+    first: int
     """How many episodes may be run first."""
     budget: Budget
     episode_seconds: float = 0.0
