@@ -70,7 +70,7 @@ def test_a_rare_failure_does_not_cost_the_run(cli):
     with pytest.warns(UserWarning, match="is a checkpoint's"):
         assert load_policy("run").act([0.0], 0.0, 0) in (0, 1)
     mended = "+env.kwargs.chance=0"
-    assert "Verdict: met" in cli.ok("evaluate", "run=run", mended, "episodes=50")
+    assert "Verdict: met" in cli.ok("evaluate", "run=run", mended, "risk.cap=5", "episodes=50")
     cli.ok("train", "warm_start=run", mended, "budget.steps=200", "algorithm=ppo_cvar")
 
     assert "ZeroDivisionError" in cli.run("train", "resume=run", "env.on_failure=stop").err

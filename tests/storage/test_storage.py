@@ -73,7 +73,7 @@ def test_loading_finds_the_users_module_and_imports_neither_hydra_nor_numba(cli,
     cli.train("run", "policy._target_=mine.Net", "env.path=roads.csv", "risk.limit=4")
     monkeypatch.chdir("run/checkpoints")
     code = (
-        "import sys, cvar_torch; print(cvar_torch.load_policy('..').act('home'));"
+        "import sys, cvar_torch; print(cvar_torch.load_policy('..').act('home', 0.0, 0));"
         "assert not {'hydra', 'omegaconf', 'numba', 'tensorboard'} & set(sys.modules)"
     )
     outcome = cli.finish(cli.start(sys.executable, "-c", code))
