@@ -20,7 +20,7 @@ from cvar_torch.observed.verdict import dependence, evidence_of
 from cvar_torch.risk.bounds import ERROR_RATE
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.storage.results import describe_distribution
-from cvar_torch.verdict.bounds import Bounds
+from cvar_torch.verdict.bounds import Bounds, ceiling
 from cvar_torch.verdict.findings import find
 
 ALPHA, SIMULATED = 0.95, 2000
@@ -71,8 +71,9 @@ def false_verdicts(days, limit):
     This leaves out the tests for dependence, which could only withhold a bound.
     """
     over = under = False
+    finite = np.isfinite(ceiling(limit, limit.cap))
     for count in range(2, len(days) + 1):
-        evidence = evidence_of(days[:count, None], None, [limit])
+        evidence = evidence_of(days[:count, None], None, [limit], finite)
         bounds = Bounds(limit, evidence.outcomes, limit.cap)
         if limit.measure(evidence.outcomes) > limit.bound:  # No upper bound is under its estimate.
             over = over or (bounds.lower(count, ERROR_RATE) or -np.inf) > limit.bound

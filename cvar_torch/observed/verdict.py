@@ -14,7 +14,7 @@ from cvar_torch.observed.changes import DRIFT_RATE, drift
 from cvar_torch.risk.dependence import DRIFT, SERIAL, find_dependence
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.verdict.assessment import Assessment, summed_up
-from cvar_torch.verdict.bounds import Bounds, ceiling
+from cvar_torch.verdict.bounds import Bounds
 from cvar_torch.verdict.caps import ROUNDING
 from cvar_torch.verdict.evidence import Entry, Evidence, Sums
 from cvar_torch.verdict.findings import find, with_advice, with_forecast
@@ -48,11 +48,12 @@ def assess_observed(totals: Floats, costs: Floats | None, risk: Risk) -> Assessm
     return found
 
 
-def evidence_of(totals: Floats, costs: Floats | None, limits: Sequence[Limit]) -> Evidence:
-    """As if a verdict with no planned size had drawn these episodes."""
+def evidence_of(
+    totals: Floats, costs: Floats | None, limits: Sequence[Limit], bets: bool = True
+) -> Evidence:
+    """As if a verdict with no plan had drawn these episodes. Only a cap makes use of `bets`."""
     outcomes = Outcomes.of(np.zeros(len(totals)) if costs is None else costs, totals)
-    capped = any(math.isfinite(ceiling(limit, limit.cap)) for limit in limits)
-    rounds = tuple(_rounds(totals, limits)) if capped else ()
+    rounds = tuple(_rounds(totals, limits)) if bets else ()
     return Evidence("", outcomes=outcomes, rounds=rounds, episodes=len(totals))
 
 

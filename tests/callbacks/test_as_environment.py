@@ -291,6 +291,7 @@ def test_a_wrong_function_or_setting_is_named():
             mistake()
 
 
+@pytest.mark.filterwarnings("ignore:The budget buys")
 def test_a_policy_with_masks_and_named_costs_acts_in_production_as_it_was_judged():
     @as_environment(Box(0, 9, (1,)), Discrete(3))
     def day(decide, rng):
