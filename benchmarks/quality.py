@@ -3,7 +3,8 @@
     python -m benchmarks.quality [SETTING ...] [--seeds N] [--generated FIRST LAST | --routes]
 
 Each run is the `train` command with only `env.path`, `risk.alpha`, `risk.limit` and the setting's
-own overrides. The `policy.csv` that it writes is evaluated exactly.
+own overrides. The `policy.csv` that it writes is evaluated exactly. `paper_sa` takes five minutes
+a run, so it runs only when it is named.
 """
 
 import argparse
@@ -114,7 +115,7 @@ def main() -> None:
     print("| Setting | Inside | Most over | `met` | Median gap | Worst gap | CPU s: median, most |")
     print("|---|---|---|---|---|---|---|", flush=True)
     with ProcessPoolExecutor(options.jobs) as pool:
-        for setting in options.settings or SETTINGS:
+        for setting in options.settings or [name for name in SETTINGS if name != "paper_sa"]:
             overrides, seeds = SETTINGS[setting]
             jobs = [(p, overrides, s) for s in range(options.seeds or seeds) for p in problems]
             print(row(setting, list(pool.map(judge, *zip(*jobs, strict=True)))), flush=True)

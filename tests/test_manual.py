@@ -163,7 +163,7 @@ def test_the_readme_judges_improves_and_compares_a_rule(cli, checkout):
     assert result["expected_cost"] < 1.2 * result["compare"]["expected_cost"]
 
 
-@pytest.mark.slow_except("files.md", "independence.md", "rules.md")
+@pytest.mark.slow_except("files.md", "independence.md")
 @each([p for p in PAGES if p not in (README, TUTORIAL) and any(b.runs for b in blocks(p))])
 @pytest.mark.usefixtures("checkout")
 def test_every_snippet_runs(page, cli, monkeypatch):

@@ -244,6 +244,7 @@ def test_a_gymnasium_environment_gets_the_policy_shift():
     assert found.cvar == pytest.approx(4 + 4**-5 / 0.01, rel=0.005)
 
 
+@pytest.mark.slow_except("table-pg_cvar_sa", "simulator-pg_cvar_mb", "gym-ppo_cvar")
 @pytest.mark.parametrize("algorithm", ["pg_cvar_mb", "pg_cvar_sa", "ppo_cvar"])
 @pytest.mark.parametrize("problem", ["table", "simulator", "gym"])
 def test_every_algorithm_trains_on_shifted_episodes(problem, algorithm):
