@@ -177,5 +177,14 @@ def assert_same_run(first, second):
     torch.testing.assert_close(*states, rtol=0, atol=0)
 
 
+def assert_resumes_exactly(cli, command, iteration):
+    """Leaves the runs `whole` and `broken`."""
+    cli.ok(*command, "hydra.run.dir=whole")
+    with after_iteration(iteration):
+        assert f"saved at iteration {iteration}" in cli.run(*command, "hydra.run.dir=broken").err
+    cli.ok("train", "resume=broken")
+    assert_same_run("whole", "broken")
+
+
 def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}

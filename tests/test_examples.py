@@ -5,7 +5,7 @@ import runpy
 from pathlib import Path
 
 import pytest
-from runs import after_iteration, assert_same_run
+from runs import assert_resumes_exactly
 
 from benchmarks.problems import TABLES
 
@@ -29,11 +29,7 @@ def test_the_new_algorithm_gets_several_limits_resuming_curves_and_a_verdict(cli
         *(f"env.path={TABLES / 'two_costs.csv'}", "budget.episodes=20000"),
         "limits=[{cost:delay,alpha:0.95,limit:16},{cost:damage,kind:mean,limit:0.8}]",
     )
-    cli.ok(*command, "hydra.run.dir=whole")
-    with after_iteration(20):
-        assert "saved at iteration 20" in cli.run(*command, "hydra.run.dir=broken").err
-    cli.ok("train", "resume=broken")
-    assert_same_run("whole", "broken")
+    assert_resumes_exactly(cli, command, 20)
     result = cli.result("whole")
     assert (result["algorithm"], len(result["limits"])) == ("a2c", 2)
     assert b"limit_1_mean_damage/lambda" in next(Path("whole").glob("events*")).read_bytes()

@@ -18,7 +18,7 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tu
 from gymnasium.utils.env_checker import check_env
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from runs import after_iteration, assert_same_run
+from runs import assert_resumes_exactly
 from scipy import stats
 
 import cvar_torch
@@ -329,9 +329,5 @@ def test_a_run_in_workers_resumes_exactly_and_exports(cli):
         "env.vector=subprocess",
         "env.workers=1",
     )
-    cli.ok(*command, "hydra.run.dir=whole")
-    with after_iteration(2):
-        assert "saved at iteration 2" in cli.run(*command, "hydra.run.dir=broken").err
-    cli.ok("train", "resume=broken")
-    assert_same_run("whole", "broken")
+    assert_resumes_exactly(cli, command, 2)
     assert "policy.pt2" in cli.ok("export", "run=whole", "onnx=false")
