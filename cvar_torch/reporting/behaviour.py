@@ -85,10 +85,14 @@ def watch(
         if sum(len(part[0]) for part in parts) >= most:
             break
     step, spent, observation, action = map(np.concatenate, zip(*parts, strict=True))
-    names = [_spent_name(series) for series in spec.totals.series]
+    names = [spent_name(series) for series in spec.totals.series]
     sums = dict(zip(names, spent.reshape(len(step), -1).T, strict=True))
     source = getattr(sampler, "simulator", None) or sampler.spec
     signals = signals_of(source, spec.action_space, observation, action)
+    if _is_an_amount(spec) and not sampler.spec.action_names:
+        first_option = int(getattr(spec.action_space, "start", 0))
+        mean = action @ np.arange(first_option, first_option + spec.actions)
+        signals = Signals(["action"], mean[:, None], "action")
     signals = signals if spec.form is None else replace(signals, names=spec.form.names)
     signals = replace(signals, names=list(spec.part_names)) if spec.part_names else signals
     space = spec.observation_space
@@ -101,7 +105,14 @@ def watch(
     return Decisions(step, lead, observation, features, signals, count, names[0], sums)
 
 
-def _spent_name(series: Series) -> str:
+def _is_an_amount(spec: Spec) -> bool:
+    """Whether a `Discrete` action's options are in order, so that their mean says enough."""
+    single = isinstance(spec.action_space, spaces.Discrete)
+    return single and spec.amounts > 0 and spec.menu is None
+
+
+def spent_name(series: Series) -> str:
+    """What a page calls one of the sums in `spent`."""
     if series.total == SUM:
         return SPENT if series.cost is None else f"{series.cost} spent"
     total = f"deepest {DRAWDOWN}" if series.total == DRAWDOWN else series.total

@@ -40,6 +40,7 @@ class Section:
     tables: list[Listing] = field(default_factory=list)
     minor: bool = False
     """Whether it is a part of the section before it."""
+    tables_first: bool = False
 
 
 @dataclass
@@ -55,6 +56,9 @@ class Page:
     sections: list[Section]
     flags: list[str] = field(default_factory=list)
     """Short cautions, which stand beside the headline."""
+    advice: list[str] = field(default_factory=list)
+    finding: str = ""
+    """Where the headline and `advice` say what to deploy, the verdict that `lines` are about."""
 
     def html(self) -> str:
         """A document that loads nothing and runs no script."""

@@ -123,7 +123,7 @@ def _main_signals(signals: Signals) -> Signals:
     return Signals(names, values, signals.unit, signals.shares)
 
 
-def _edges(x: Floats, most: int) -> Floats:
+def bin_edges(x: Floats, most: int) -> Floats:
     """Bins round each of a few values, or else even ones over all but the outer half-percents."""
     values = np.unique(x)
     if len(values) <= 2 * most:
@@ -136,21 +136,22 @@ def _edges(x: Floats, most: int) -> Floats:
     return np.linspace(float(low), float(high), most + 1)
 
 
-def _bins(x: Floats, edges: Floats) -> Indices:
+def bins_of(x: Floats, edges: Floats) -> Indices:
+    """The outer bins hold everything beyond them."""
     return np.searchsorted(edges[1:-1], x, side="right")
 
 
 def _explained(values: Floats, x: Floats) -> float:
     """The part of the signals' variance that lies between bins of `x`."""
-    index = _bins(x, _edges(x, BINS))
+    index = bins_of(x, bin_edges(x, BINS))
     count = np.maximum(np.bincount(index), 1)
     sums = (np.bincount(index, column - column.mean()) for column in values.T)
     return float(sum((total**2 / count).sum() for total in sums))
 
 
 def _draw_against(signals: Signals, x: Floats, label: str, axes: Axes) -> None:
-    edges = _edges(x, BINS)
-    index = _bins(x, edges)
+    edges = bin_edges(x, BINS)
+    index = bins_of(x, edges)
     filled = np.unique(index)
     groups = [signals.values[index == place] for place in filled]
     means, colours = np.array([group.mean(0) for group in groups]), (*PALETTE, OTHER)
@@ -176,8 +177,8 @@ def _draw_map(
     signals: Signals, lead: int, across: tuple[str, Floats], up: tuple[str, Floats], axes: Axes
 ) -> None:
     (x_label, x), (y_label, y) = across, up
-    edges = _edges(x, BINS), _edges(y, BINS + 4)
-    cell = _bins(y, edges[1]), _bins(x, edges[0])
+    edges = bin_edges(x, BINS), bin_edges(y, BINS + 4)
+    cell = bins_of(y, edges[1]), bins_of(x, edges[0])
     total, count = np.zeros((2, len(edges[1]) - 1, len(edges[0]) - 1))
     np.add.at(total, cell, signals.values[:, lead])
     np.add.at(count, cell, 1)

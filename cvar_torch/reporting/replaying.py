@@ -12,11 +12,13 @@ from cvar_torch.cli.settings import torch_threads
 from cvar_torch.envs.generators import seeded_globals
 from cvar_torch.errors import CvarTorchError, InputError
 from cvar_torch.limits import Series
-from cvar_torch.policies import Spec
+from cvar_torch.policies import Policy, Spec
 from cvar_torch.recordings.picking import Picker, stepwise
+from cvar_torch.reporting.asking import Answers, ask_both
 from cvar_torch.reporting.behaviour import Decisions, StateMap, watch
 from cvar_torch.reporting.records import Record
 from cvar_torch.rules import bound
+from cvar_torch.rules.saved import saved_rule
 from cvar_torch.sampling.making import make_sampler
 from cvar_torch.storage.run_folder import RunFolder
 from cvar_torch.training.preparation.first_policy import check_fit
@@ -36,6 +38,8 @@ class Replay:
     seen: StateMap | Decisions | None = None
     picker: Picker | None = None
     why_not: str = ""
+    answers: Answers | str | None = None
+    """What the compared rule does at the same decisions, or why that is not known."""
 
 
 def replay(record: Record, episodes: int | None) -> Replay:
@@ -74,3 +78,20 @@ def _run(record: Record, sampler: Any, episodes: int | None, found: Replay) -> N
     picker = Picker(policy, WORST_EPISODES, columns)
     found.seen = watch(sampler, policy, episodes, picker)
     found.spec, found.picker = sampler.spec, picker
+    found.answers = _beside_the_rule(record, sampler, policy, found.seen.episodes)
+
+
+def _beside_the_rule(
+    record: Record, sampler: Any, policy: Policy, episodes: int
+) -> Answers | str | None:
+    """A rule that fails costs only its own section."""
+    if record.tuned or not record.result.get("compare"):
+        return None
+    try:
+        if (rule := saved_rule(record.folder, "compare")) is None:
+            raise InputError("It was not saved with the run.")
+        return ask_both(sampler, policy, rule, episodes)
+    except CvarTorchError as error:
+        why_not = f"Your rule could not be run, so its actions are not shown. {error}"
+        warnings.warn(why_not, stacklevel=1)
+        return why_not

@@ -61,6 +61,7 @@ class Tail:
     label: str = RISK_COST
     rule: Law | None = None
     """That of a rule which the policy is compared with."""
+    names: tuple[str, str] = ("policy", "rule")
 
     @property
     def reached(self) -> Floats:
@@ -199,7 +200,8 @@ def _draw_survival(tail: Tail, axes: Axes) -> None:
         return axes.step(np.append(x[:1], x), y, where="post", color=colour)[0]
 
     ours = curve(Law(tail.values, tail.probabilities), BLUE)
-    entries = [] if tail.rule is None else [(ours, "policy"), (curve(tail.rule, GREEN), "rule")]
+    one, other = tail.names
+    entries = [] if tail.rule is None else [(ours, one), (curve(tail.rule, GREEN), other)]
     entries.append((axes.axhline(share, color=ORANGE, linewidth=1.2), tail.keys()[1]))
     log_scale(axes, percent)
     axes.set(ylim=(floor, 1.3), xlabel=plain(tail.label, 48), ylabel="chance, log scale")

@@ -7,7 +7,7 @@ from cvar_torch.reporting.records import VERDICTS, Record, law_of
 from cvar_torch.reporting.risk_charts import LEAST_SHARE, RISK_COST, Chance, Mean, Tail, tail_charts
 from cvar_torch.reporting.text import cost_words, figure
 from cvar_torch.reporting.units import Units
-from cvar_torch.wording.comparison import comparison_lines
+from cvar_torch.wording.comparison import comparison_lines, pasted
 from cvar_torch.wording.tuning import is_as_given
 from cvar_torch.wording.verdict import WITHHELD, is_listed
 
@@ -26,7 +26,9 @@ def risk_sections(record: Record, units: Units) -> list[Section]:
         label = units.label(
             RISK_COST if cost is None else f"{cost_words(cost)} in an episode", cost
         )
-        tail = Tail(*law_of(record.law(cost)), *marks, label, _rules_law(record, cost))
+        tail = Tail(
+            *law_of(record.law(cost)), *marks, label, _rules_law(record, cost), _sides(record)
+        )
         return [Section("Risk", [source], tail_charts(tail))]
     headings = ("Statistic", "Limit", "Verdict", "Estimate", "Upper bound, 95%", "Worst seen")
     rows = [_row(record, own, units) for own in record.limits]
@@ -41,23 +43,48 @@ def risk_sections(record: Record, units: Units) -> list[Section]:
 
 def comparison_section(record: Record) -> list[Section]:
     """Nothing, unless `compare` was given."""
-    theirs = record.result.get("compare")
-    if not theirs or (record.tuned and is_as_given(record.result)):
+    if not (theirs := _comparison(record)):
         return []
-    lines = comparison_lines(record.result)
-    section = Section("Beside your rule", [lines[0].rstrip(":.") + "."])
+    result, name = record.result, theirs["rule"]
+    if record.trained and result.get("parameters") and _is_the_start(record):
+        name += f" with {pasted(result['parameters'])}"
+    lines = comparison_lines(result | {"compare": theirs | {"rule": name}})
+    title = "Beside the rule as given" if record.tuned else "Beside your rule"
+    section = Section(title, [lines[0].rstrip(":.") + "."])
     if "error" not in theirs:
         section.lines += lines[1 + len(theirs["differences"]) :]
+        if theirs.get("pairs"):
+            section.lines[0] += " The table is from those, not from the verdict's episodes."
         verdicts = {own["label"]: VERDICTS[own["verdict"]] for own in theirs["limits"]}
-        ours, each = record.subject.capitalize(), theirs["differences"]
-        rows = [_difference(own, f"this {record.subject}", verdicts) for own in each]
-        headings = ("Statistic", ours, "Your rule", "Difference", "95% interval", "Which is lower")
-        section.tables.append(Listing(rows, (*headings, "Your rule's verdict")))
+        sides = _sides(record) if record.tuned else (f"this {record.subject}", "your rule")
+        rows = [_difference(own, sides, verdicts) for own in theirs["differences"]]
+        last = "The given rule's verdict" if record.tuned else "Your rule's verdict"
+        headings = ("Statistic", *map(str.capitalize, sides), "Difference", "95% interval")
+        section.tables.append(Listing(rows, (*headings, "Which is lower", last)))
     return [section]
 
 
-def _difference(own: dict[str, Any], ours: str, verdicts: dict[str, str]) -> list[str]:
-    lower = ours if own["high"] < 0 else "your rule" if own["low"] > 0 else "not clear"
+def _comparison(record: Record) -> dict[str, Any]:
+    """Empty if tuning changed nothing, since the rule would stand beside itself."""
+    unchanged = record.tuned and is_as_given(record.result)
+    return {} if unchanged else record.result.get("compare") or {}
+
+
+def _is_the_start(record: Record) -> bool:
+    """Whether the compared rule is that of `warm_start`, to which the run's parameters belong."""
+    start = record.config.get("warm_start")
+    return start is not None and start == record.config.get("compare")
+
+
+def _sides(record: Record) -> tuple[str, str]:
+    """What a chart calls the two."""
+    if record.tuned:
+        return "tuned", "as given"
+    return ("policy", "rule") if record.subject == "policy" else ("this rule", "your rule")
+
+
+def _difference(own: dict[str, Any], sides: tuple[str, str], verdicts: dict[str, str]) -> list[str]:
+    lower = sides[0] if own["high"] < 0 else sides[1] if own["low"] > 0 else "not clear"
     figures = [figure(own["policy"]), figure(own["rule"]), figure(own["difference"], 3)]
     ends = f"{figure(own['low'], 3)} to {figure(own['high'], 3)}"
     return [own["label"], *figures, ends, lower, verdicts.get(own["label"], "")]
@@ -78,7 +105,7 @@ def _tail(record: Record, own: dict[str, Any], units: Units) -> Tail | None:
         return None
     law, value = law_of(stored), own["value"]
     label = units.label(f"{own['cost'] or 'C'} of an episode", own["cost"])
-    rest = label, _rules_law(record, own["cost"])
+    rest: tuple[Any, ...] = label, _rules_law(record, own["cost"]), _sides(record)
     if own["kind"] == "cvar":
         inside = law.reached - law.probabilities <= 1 - own["alpha"] + 1e-12
         return Tail(*law, own["alpha"], float(law.values[inside][0]), value, own["limit"], *rest)
@@ -91,5 +118,5 @@ def _tail(record: Record, own: dict[str, Any], units: Units) -> Tail | None:
 
 def _rules_law(record: Record, cost: str | None) -> Any:
     """A comparison keeps the distribution of the headline's cost."""
-    stored = (record.result.get("compare") or {}).get("distribution")
+    stored = _comparison(record).get("distribution")
     return law_of(stored) if stored and cost == record.headline_cost else None

@@ -9,6 +9,8 @@ from cvar_torch.applications.portfolio import Portfolio
 from cvar_torch.applications.reinsurance import Reinsurance
 from cvar_torch.envs.totals import SUM, Series
 from cvar_torch.reporting.behaviour import StateMap
+from cvar_torch.reporting.contrast_section import contrast_sections
+from cvar_torch.reporting.deployment import keeps_rule, led_by_advice
 from cvar_torch.reporting.episode_section import episode_section
 from cvar_torch.reporting.labels import Signals
 from cvar_torch.reporting.learning_charts import learning_charts, search_charts
@@ -24,8 +26,8 @@ from cvar_torch.reporting.text import cost_words, figure, tail_share
 from cvar_torch.reporting.tuning_section import tuning_section
 from cvar_torch.reporting.units import COST, Units
 from cvar_torch.storage.run_folder import RunFolder
-from cvar_torch.wording.comparison import keep_rule_lines, unused_lines
-from cvar_torch.wording.tuning import advice, work_line
+from cvar_torch.wording.comparison import unused_lines
+from cvar_torch.wording.tuning import work_line
 from cvar_torch.wording.verdict import is_listed, listing
 
 STEADY = 0.002
@@ -42,12 +44,10 @@ def run_page(folder: RunFolder, episodes: int | None, units: Units) -> Page:
     headline, _, rest = said[0].partition(". ")
     lines = [*_currency_lines(record), rest, *said[1:]]
     risk = risk_sections(record, units)
-    sections = [
-        *scenario_section(record),
-        *risk,
-        *comparison_section(record),
-        _policy(record, again),
-    ]
+    beside = [*comparison_section(record), *contrast_sections(again.answers, record.subject)]
+    tuning, leads = tuning_section(record), record.tuned or keeps_rule(record)
+    sections = [*scenario_section(record), *risk, *tuning * (not leads), *beside]
+    sections.append(_policy(record, again))
     sections += episode_section(again, units, record.objective)
     cards = [*_cards(record, units), *price_cards(record, again.env, units.of(COST))]
     tone, later = result["verdict"] if record.limits else "", result["held_out"]
@@ -61,29 +61,27 @@ def run_page(folder: RunFolder, episodes: int | None, units: Units) -> Page:
             lines += [f"Figures are in {units.of(COST)}."] * bool(units.of(COST))
     if record.trained:
         *about_limit, ending = wording.training_lines(result)
-        lines = [*keep_rule_lines(result), *wording.no_update_lines(result), *lines, *about_limit]
+        lines = [*wording.no_update_lines(result), *lines, *about_limit]
         lines += unused_lines(result)
         lines += [*wording.exact_lines(result), *[ending] * record.ran_out]
         note = "Training explores, so its curves need not end at the returned policy's figures."
         sections.append(Section("Training", [f"{ending} {note}"], learning_charts(record)))
     how = f"Trained by {result['algorithm']}" if record.trained else "Evaluated"
-    if record.tuned:
-        how, lines = "Tuned", [advice(result), *lines]
-        sections = [*tuning_section(record), *sections]
-        sections.append(Section("Search", [work_line(result)], search_charts(record)))
-    else:
-        sections += tuning_section(record)
     how += f" under the rule {result['rule']}" if result.get("rule") else ""
-    return Page(
+    if record.tuned:
+        how = f"Tuned {result['rule']}"
+        sections.append(Section("Search", [work_line(result)], search_charts(record)))
+    page = Page(
         title=result["environment"],
         subtitle=f"{_goal(record)} {how}, seed {result['seed']}, {record.when}.",
         verdict=tone,
         headline=headline,
         lines=[line for line in lines if line],
         cards=cards,
-        sections=[*sections, _setup(record, again.about)],
+        sections=[*tuning * leads, *sections, _setup(record, again.about)],
         flags=record.flags,
     )
+    return led_by_advice(page, record)
 
 
 def _currency_lines(record: Record) -> list[str]:
