@@ -17,8 +17,9 @@ class Shop(gymnasium.Env):
     The risk cost C counts the lost sales.
     """
 
+    observation_names = ("on the shelf", "due tomorrow", "day of the week")
+
     def __init__(self):
-        # The units on the shelf, those due tomorrow, and the day of the week.
         self.observation_space = gymnasium.spaces.Box(0.0, np.inf, (3,))
         self.action_space = gymnasium.spaces.Discrete(16)  # The units to order.
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 from cvar_torch.reporting.page import Page
 from cvar_torch.reporting.records import VERDICTS, Record
 from cvar_torch.reporting.text import figure
-from cvar_torch.wording.comparison import keep_rule_lines, pasted, seems_inside
-from cvar_torch.wording.tuning import advice, is_as_given
+from cvar_torch.wording.comparison import keep_rule_lines, seems_inside
+from cvar_torch.wording.tuning import advice
 
 
 def keeps_rule(record: Record) -> bool:
@@ -27,9 +27,6 @@ def led_by_advice(page: Page, record: Record) -> Page:
     lines, tone = [f"{more}."] * bool(more), page.verdict
     if keeps_rule(record):
         theirs, objective = result["compare"], record.objective
-        tuned = result.get("tuned")
-        if tuned and not is_as_given(tuned):
-            lines.append(f"Tuning changed your rule's values, to {pasted(tuned['parameters'])}.")
         verdict = f", and its verdict is {VERDICTS[theirs['verdict']]}" * bool(record.limits)
         lines.append(
             f"The {objective.name} of that rule is "

@@ -7,8 +7,7 @@ from cvar_torch.reporting.records import VERDICTS, Record, law_of
 from cvar_torch.reporting.risk_charts import LEAST_SHARE, RISK_COST, Chance, Mean, Tail, tail_charts
 from cvar_torch.reporting.text import cost_words, figure
 from cvar_torch.reporting.units import Units
-from cvar_torch.wording.comparison import comparison_lines, pasted
-from cvar_torch.wording.tuning import is_as_given
+from cvar_torch.wording.comparison import comparison_lines, is_as_given
 from cvar_torch.wording.verdict import WITHHELD, is_listed
 
 
@@ -45,10 +44,8 @@ def comparison_section(record: Record) -> list[Section]:
     """Nothing, unless `compare` was given."""
     if not (theirs := _comparison(record)):
         return []
-    result, name = record.result, theirs["rule"]
-    if record.trained and result.get("parameters") and _is_the_start(record):
-        name += f" with {pasted(result['parameters'])}"
-    lines = comparison_lines(result | {"compare": theirs | {"rule": name}})
+    result = record.result
+    lines = comparison_lines(result)
     title = "Beside the rule as given" if record.tuned else "Beside your rule"
     section = Section(title, [lines[0].rstrip(":.") + "."])
     if "error" not in theirs:
@@ -68,12 +65,6 @@ def _comparison(record: Record) -> dict[str, Any]:
     """Empty if tuning changed nothing, since the rule would stand beside itself."""
     unchanged = record.tuned and is_as_given(record.result)
     return {} if unchanged else record.result.get("compare") or {}
-
-
-def _is_the_start(record: Record) -> bool:
-    """Whether the compared rule is that of `warm_start`, to which the run's parameters belong."""
-    start = record.config.get("warm_start")
-    return start is not None and start == record.config.get("compare")
 
 
 def _sides(record: Record) -> tuple[str, str]:

@@ -37,7 +37,8 @@ def beside(
     except CvarTorchError as error:
         warnings.warn(str(error), stacklevel=2)
         return None, {"compare": {"rule": rule.name, "error": str(error)}, "best": "policy"}
-    return found, {"compare": found.describe(risk), "best": best_of(ours, found, risk)}
+    described = found.describe(risk) | {"parameters": rule.values}
+    return found, {"compare": described, "best": best_of(ours, found, risk)}
 
 
 def best_of(ours: Assessment, comparison: Comparison, risk: Risk) -> str:

@@ -84,7 +84,7 @@ class Family:
                 f"with {shown(values) or 'its defaults'}: {error}"
             ) from error
         rule = Rule.of(own, self.key, self.name)
-        return replace(rule, batched=rule.batched or self.batched)
+        return replace(rule, batched=rule.batched or self.batched, values=dict(values))
 
     def _defaults(self, asked: set[str]) -> dict[str, Any]:
         try:

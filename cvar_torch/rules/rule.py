@@ -45,6 +45,8 @@ class Rule:
     """Makes what keeps each running episode's state, if the rule has one."""
     source: Any = field(default=None, compare=False, repr=False)
     """The user's own function or object."""
+    values: dict[str, Any] | None = field(default=None, compare=False)
+    """Those of its parameters that were set or tuned."""
 
     @staticmethod
     def of(given: Any, key: str = "rule", name: str | None = None) -> "Rule":

@@ -22,8 +22,7 @@ def keep_rule_lines(result: Record) -> list[str]:
     theirs = result.get("compare")
     if not theirs or "error" in theirs:
         return []
-    name, (cost, *risks) = theirs["rule"], theirs["differences"]
-    name += f" with {pasted(result['parameters'])}" if result.get("parameters") else ""
+    name, (cost, *risks) = _named(theirs), theirs["differences"]
     least = result["risk"] == "least"
     goal, (better, worse) = (risks[0], LESS_RISKY) if least else (cost, CHEAPER)
     inside, rule_inside = (least or seems_inside(each) for each in (result, theirs))
@@ -39,7 +38,11 @@ def keep_rule_lines(result: Record) -> list[str]:
         else:
             side = worse if goal["low"] > 0 else f"not clearly {better}"
             why = f"the trained policy is {side} than"
-        return [f"Keep your rule: {why} {name}.{_unconfirmed(theirs, 'The rule')}"]
+        retuned = (
+            theirs.get("parameters") and "tuned" in result and not is_as_given(result["tuned"])
+        )
+        action = "Deploy the tuned rule" if retuned else "Keep your rule"
+        return [f"{action}: {why} {name}.{_unconfirmed(theirs, 'The rule')}"]
     why = f"is clearly {better} than {name}"
     if goal["high"] >= 0:
         why = f"keeps the limits more surely than {name}"
@@ -66,6 +69,16 @@ def pasted(values: Record) -> str:
     return ", ".join(f"{name}={value!r}" for name, value in values.items())
 
 
+def is_as_given(result: Record) -> bool:
+    """Whether tuning left every value as it was."""
+    return bool(result["parameters"] == result["tuning"]["given"])
+
+
+def _named(theirs: Record) -> str:
+    values = theirs.get("parameters")
+    return f"{theirs['rule']} with {pasted(values)}" if values else str(theirs["rule"])
+
+
 def seems_inside(result: Record) -> bool:
     """Whether every estimate is within its limit, on episodes that all ended."""
     limits = judged_limits(result)
@@ -90,7 +103,7 @@ def comparison_lines(result: Record) -> list[str]:
     subject = "tuned rule" if "tuning" in result else "policy"
     shared = f", on {theirs['pairs']:,} more that both met" if theirs.get("pairs") else ""
     lines = [
-        f"Beside the rule {theirs['rule']}{verdict} ({theirs['verdict_episodes']:,} episodes)"
+        f"Beside the rule {_named(theirs)}{verdict} ({theirs['verdict_episodes']:,} episodes)"
         f"{shared}:",
         *(_difference(own, subject) for own in theirs["differences"]),
     ]

@@ -2,7 +2,7 @@
 
 import shlex
 
-from cvar_torch.wording.comparison import comparison_lines, pasted, seems_inside
+from cvar_torch.wording.comparison import comparison_lines, is_as_given, pasted, seems_inside
 from cvar_torch.wording.scenarios import verdict_lines
 from cvar_torch.wording.verdict import Record, judged_limits, listing
 
@@ -16,11 +16,6 @@ def tuned_lines(result: Record, simulated: bool) -> list[str]:
         work_line(result),
         *([] if is_as_given(result) else comparison_lines(result)),
     ]
-
-
-def is_as_given(result: Record) -> bool:
-    """Whether tuning left every value as it was."""
-    return bool(result["parameters"] == result["tuning"]["given"])
 
 
 def advice(result: Record) -> str:

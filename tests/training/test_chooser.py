@@ -65,6 +65,22 @@ def test_the_first_line_says_what_to_deploy(best, ours, theirs, saving, more, wo
     assert words in line
 
 
+@pytest.mark.parametrize(
+    ("given", "compared", "action", "name"),
+    [
+        (3, {"level": 6}, "Deploy the tuned rule", "r with level=6"),
+        (6, {"level": 6}, "Keep your rule", "r with level=6"),
+        (3, {}, "Keep your rule", "r"),
+    ],
+)
+def test_a_rule_is_named_with_its_own_values(given, compared, action, name):
+    tuned = {"parameters": {"level": 6}, "tuning": {"given": {"level": given}}}
+    theirs = record(9, rule="r", parameters=compared, differences=[{"low": 1, "high": 3}])
+    result = record(9, best="rule", compare=theirs, tuned=tuned, parameters={"level": 6})
+    advice = f"{action}: the trained policy is clearly dearer than {name}."
+    assert keep_rule_lines(result) == [advice]
+
+
 def test_much_of_a_limit_that_was_paid_for_is_said_to_be_unused():
     assert "takes 30%" in unused_lines(record(3, binding=True))[0]
     assert not unused_lines(record(9, binding=True)) + unused_lines(record(3, binding=False))

@@ -74,7 +74,7 @@ def test_training_tunes_first_within_one_budget_and_resumes_from_there(cli, monk
     assert result["compare"]["expected_cost"] == pytest.approx(amount)
     assert 0.8 * 8000 < result["steps"] <= 8000
     assert f"amount={amount}" in said
-    assert ("Keep your rule" in said) == (result["best"] == "rule")
+    assert ("Deploy the tuned rule" in said) == (result["best"] == "rule")
 
 
 @pytest.mark.slow
@@ -86,7 +86,8 @@ def test_the_call_tunes_first_and_says_what_to_deploy():
     assert run.tuned.parameters == run.record["parameters"]
     assert run.comparison.assessment.episodes > 0
     assert run.tuned.work.steps < run.work.steps <= 8000
-    assert {"policy": "Deploy the policy", "rule": "Keep your rule"}[run.best] in run.lines()[0]
+    assert ("Deploy the policy" in run.lines()[0]) == (run.best == "policy")
+    assert f"crates={run.tuned.parameters['crates']}" in run.lines()[0]
 
 
 def test_parameters_need_a_rule(cli):

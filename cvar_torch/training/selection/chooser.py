@@ -83,7 +83,8 @@ class Chooser:
         """Whether each one's estimates keep every limit, on episodes that all ended."""
         values = np.array([each.risks.values for each in standings])
         kept: NDArray[np.bool_] = (values <= self._bounds).all(1)
-        return kept & ~np.array([each.capped for each in standings])
+        kept[[each.capped for each in standings]] = False
+        return kept
 
     @property
     def _bounds(self) -> Floats:
