@@ -96,3 +96,12 @@ def test_a_run_says_what_its_budget_buys_and_warns_of_too_few():
         trainer = Trainer(sampler, risk, settings)
     said = "The budget buys about 30,000 episodes of 10 steps, 1,500 of them in the tail."
     assert trainer.start.notes == (said,)
+
+
+@pytest.mark.slow
+def test_a_year_of_hourly_steps_trains_to_the_end():
+    run = train(partial(Store, 8760), budget=Budget(steps=9 * 8760))
+    assert run.work.iterations > 0
+    assert run.work.steps <= 9 * 8760
+    assert run.assessment.outcomes.length == 8760
+    assert run.assessment.mismatch is None

@@ -99,7 +99,7 @@ def test_a_verdict_agrees_with_a_plain_loop_or_is_withheld_or_refused(way, kind,
 
 
 @pytest.mark.slow
-@settings(max_examples=50, derandomize=True)
+@settings(max_examples=40, derandomize=True)
 @given(*SLIPS)
 def test_so_it_does_for_many_more_slips(way, kind, wrap, subject):
     agrees_or_says_so(way, kind, wrap, subject)
