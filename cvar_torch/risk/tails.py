@@ -17,7 +17,7 @@ RATES = np.geomspace(1e-3, 1e4, 120)
 TOP, TOP_ALLOWANCE = 10, 2.5
 """Hill's estimate from this many values is rarely below the shape by more than this factor."""
 VARIED = 10
-"""Losses of this many sizes have a tail of their own."""
+"""Losses of this many sizes have a tail of their own, if the largest is twice the least."""
 FEW, GAP = 30, 10.0
 """Up to this many episodes stand apart if the gap below them is this many times the usual one."""
 
@@ -58,7 +58,8 @@ def examine(outcomes: Outcomes, xi: float) -> Tail:
     if not apart:
         return Tail(shape, int(distinct), largest)
     losses, episodes = over[:apart], episodes[:apart]
-    if len(beyond := losses[losses > (1 + 1e-6) * losses[-1]] - losses[-1]) >= VARIED:
+    beyond = losses[losses > (1 + 1e-6) * losses[-1]] - losses[-1]
+    if len(beyond) >= VARIED and beyond[0] > losses[-1]:
         # The jump up to the least of them is no part of their tail, and makes it look light.
         losses, episodes = beyond, episodes[: len(beyond)]
         shape = max(shape, _heaviest(losses, episodes))
