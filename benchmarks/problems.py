@@ -212,11 +212,24 @@ def two_costs() -> list[LimitsProblem]:
     ]
 
 
-def generate_limits(kind: str, costs: int, seed: int) -> LimitsProblem:
+def cvar_and_mean() -> list[LimitsProblem]:
+    """`two_costs.csv` under other limits on the CVaR of delay and the mean of damage."""
+    table, found = read_table(TABLES / "two_costs.csv"), []
+    for name, alpha, delay, damage in (("prompt", 0.9, 11.5, 1.0), ("gentle", 0.95, 14, 0.7)):
+        limits = (
+            CVaRLimit(cost="delay", alpha=alpha, limit=delay),
+            MeanLimit(cost="damage", limit=damage),
+        )
+        found.append(LimitsProblem(name, table, limits, solve_limits(table, limits).expected_cost))
+    return found
+
+
+def generate_limits(kind: str, costs: int, seed: int, on_means: bool = False) -> LimitsProblem:
     """A new problem with a limit on each of two to four costs, the first of them on a CVaR.
 
-    The limits are a little above the values of one policy, so they leave room. The table is
-    redrawn until they cost 3% together, and dropping any one of them saves 0.2%.
+    The others are of any kind, or all `on_means`. They are a little above the values of one
+    policy, so they leave room. The table is redrawn until they cost 3% together, and dropping any
+    one of them saves 0.2%.
     """
     checks.choice("kind", kind, LIMITS_KINDS)
     names = COSTS[: checks.integer("costs", costs, least=2, most=len(COSTS))]
@@ -227,13 +240,14 @@ def generate_limits(kind: str, costs: int, seed: int) -> LimitsProblem:
     while True:
         table = build_table(list(_LIMITS_MAKERS[kind](rng, costs)), name=name, risk_names=names)
         try:
-            if (limits := _draw_limits(table, rng)) and (optimum := _if_all_bind(table, limits)):
+            limits = _draw_limits(table, rng, on_means)
+            if limits and (optimum := _if_all_bind(table, limits)):
                 return LimitsProblem(name, table, limits, optimum)
         except TooLargeError:
             continue
 
 
-def _draw_limits(table: Table, rng: Generator) -> tuple[Limit, ...]:
+def _draw_limits(table: Table, rng: Generator, on_means: bool) -> tuple[Limit, ...]:
     """Limits that the cheapest policy with lower mean costs keeps; none if there is no such one."""
     means = [MeanLimit(cost=name) for name in table.risk_costs]
     neutral = solve_limits(table, means).found.values
@@ -246,7 +260,7 @@ def _draw_limits(table: Table, rng: Generator) -> tuple[Limit, ...]:
     chosen = [tails[0]]
     for mean, tail, above in list(zip(means, tails, var, strict=True))[1:]:
         options = [tail, tail, mean, ChanceLimit(cost=mean.cost, above=above)]
-        chosen.append(options[rng.integers(len(options))])
+        chosen.append(mean if on_means else options[rng.integers(len(options))])
     values = evaluate_limits(table, careful.policy, chosen, quick=True).values
     limits = (
         replace(c, limit=float(f"{1.02 * v:.3g}")) for c, v in zip(chosen, values, strict=True)

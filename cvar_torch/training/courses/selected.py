@@ -26,6 +26,8 @@ SEARCH_UNTIL = 0.5
 AIMING_BLOCKS = 5
 """With no selection, lambda finds its aim by about this many of the last blocks."""
 MOST_STEERING = 8
+DEPTH = 3.0
+"""Where several limits bind, steering ends this many margins inside each."""
 FINAL_SHARE = 0.15
 """Of selection's episodes, the part on which its nominee meets a warm start."""
 RIVAL_SHARE, MOST_SHARES = 0.15, 3
@@ -64,7 +66,8 @@ class Selected(Course):
     ) -> None:
         """Take a snapshot, and go on with the phase or begin the next."""
         block = self.previous
-        margins = self._margins(block, whole, self.sizes(spending))
+        sizes = self.sizes(spending)
+        margins = self._margins(block, whole, sizes)
         self.snapshots.take(block, margins)
         if self.deterministic:
             given = self.snapshots.kept[-1], self.rounding, margins, spending.work
@@ -76,10 +79,10 @@ class Selected(Course):
             if best is not None:
                 self.previous, self.trials, self.phase = best, None, "converge"
         elif self.phase == "steer":
-            self._steer(block, before, margins)
+            self._steer(block, before, self._depths(block, margins, sizes))
         elif self._converged(block, before):
             self.phase = "steer"
-            self._steer(block, Block.empty(self.algorithm), margins)
+            self._steer(block, Block.empty(self.algorithm), self._depths(block, margins, sizes))
             if self._swinging(block) and self.snapshots.any_inside(margins):
                 self.phase = "finished"  # Steering would only start another swing.
         else:
@@ -166,6 +169,16 @@ class Selected(Course):
             errors = means.deviation, own / math.sqrt(episodes), safety
             margins.append(margin(constraint.limit, whole, sizes.verdict, *errors).total)
         return margins
+
+    def _depths(self, block: Block, margins: Sequence[float], sizes: Sizes) -> list[float]:
+        """How far inside each limit steering has to get.
+
+        Selection searches a line of snapshots. It can extend one until a lone limit is kept, but
+        that may break another. So with several, the line needs an end that is clearly inside all.
+        """
+        binding = [m.binding and c.limit.price is None for m, c in block.each(self.constraints)]
+        deep = sum(binding) > 1 and sizes.selection >= FEWEST_EPISODES
+        return [x * (DEPTH if deep and b else 1) for x, b in zip(margins, binding, strict=True)]
 
     def _first_window(self, constraint: Constraint) -> Window:
         """Only xi <= K can meet a limit, and above K the gradient of CVaR may vanish."""

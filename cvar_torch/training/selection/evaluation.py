@@ -110,7 +110,9 @@ class Evaluator:
         self.units = [c.scales.violation for c in self.constraints] or [1.0] * len(self.limits)
         self.variances = np.zeros((len(self.limits), 2))
         """For each limit, the episodes of all samples, and the sum of their variances."""
-        self.safety = self.sizes.safety(sum(c.multiplier.value > 0 for c in self.constraints))
+        self.binding = sum(c.multiplier.value > 0 for c in self.constraints)
+        """How many limits have a price."""
+        self.safety = self.sizes.safety(self.binding)
 
     def recall(self, blocks: Sequence[Block]) -> None:
         """Start from the variance of the training blocks that were nearest to each limit."""

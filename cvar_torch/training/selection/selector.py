@@ -226,11 +226,13 @@ class Selector:
         """The cost where the line from `a` to `b` meets the limit.
 
         CVaR is concave, so between distant ends the line does worse than a straight one would.
+        Weights that trade one limit against another may break either on the way, and do worse yet.
         """
         if a is b:
             return a.cost
         share = min(max((self.limit - a.risk - a.margin) / (b.risk - a.risk), -1.0), 1.0)
-        return a.cost + (b.cost - a.cost) * (share**2 if share > 0 else 1.5 * share)
+        gained = share**2 / max(self.evaluator.binding, 1) if share > 0 else 1.5 * share
+        return a.cost + (b.cost - a.cost) * gained
 
     def _along(self, points: list[Measured]) -> Choice:
         """Find where the line through `points` crosses the limit.
