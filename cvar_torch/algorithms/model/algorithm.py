@@ -22,6 +22,7 @@ from cvar_torch.algorithms.planning import Planning
 from cvar_torch.algorithms.ppo import PPO
 from cvar_torch.algorithms.steering import BudgetLeft, PlannedVerdict
 from cvar_torch.algorithms.support import Need, Support
+from cvar_torch.arrays import Indices
 from cvar_torch.lagrangian.margins import MARGIN_COST, cost_size
 from cvar_torch.limits import Risk
 from cvar_torch.policies import NetworkFactory, Planned, Policy, Spec
@@ -194,7 +195,7 @@ class ModelBased(Planning):
     def _learn_from(self, batch: Outcomes) -> None:
         """Check the model against the plan's episodes, and take from them what it does not tell."""
         placement, model, variance = self.placement, self._model(batch), batch.cost_variance
-        placement.check(model, model.feasible(_read(self.policy)), batch)
+        placement.check(model, model.feasible(_read(self.policy, model.seen)), batch)
         each = zip(self.risk.limits, placement.prices, placement.out_of_reach, strict=True)
         for limit, price, out_of_reach in each:
             if not out_of_reach:
@@ -212,7 +213,7 @@ class ModelBased(Planning):
             size = cost_size(batch.mean_cost, math.sqrt(batch.cost_variance)) or size
         cells = Cells(self.policy.spec, self.counts.time_limit)
         model = Model(self.counts, cells, float(size), self.dead_end)
-        model.penalty = self.caution * self.step_spread / self.counts.tried.ravel().clip(1)
+        model.penalty = self.caution * self.step_spread / model.counts.tried.ravel().clip(1)
         return model
 
     def _plan(self, model: Model, left: BudgetLeft) -> None:
@@ -222,7 +223,7 @@ class ModelBased(Planning):
         plan, rivals = placement.plan(model, units, left if may_be_last else None, turn, seed)
         chances = model.mixed(plan.parts)
         placement.adopt(model, chances)
-        _write(self.policy, chances)
+        _write(self.policy, model.widened(chances))
         if self.stages.now == REFINE:
             solution = model.best(self.risk.limits, plan.xis, plan.model_prices)
             policies = [*plan.parts, *((1 / len(rivals), choice) for choice in rivals)]
@@ -241,9 +242,10 @@ class ModelBased(Planning):
         return Step(batch, v, variance, 0.0, 0.0)
 
 
-def _read(policy: Policy) -> Chances:
-    """`[points, actions]`."""
-    return cast(Planned, policy.network).plan.softmax(1).float().cpu().numpy()
+def _read(policy: Policy, states: Indices | slice = slice(None)) -> Chances:
+    """`[phases, states, cells, actions]`."""
+    plan = cast(Planned, policy.network).plan.view(*Cells(policy.spec, None).shape, -1)
+    return plan[:, states].softmax(-1).float().cpu().numpy()
 
 
 def _write(policy: Policy, chances: Chances) -> None:

@@ -22,6 +22,8 @@ class Cells:
     spec: Spec
     time_limit: int | None
     """The problem's own. Under a discount, the spec has a horizon even without one."""
+    states: int | None = None
+    """How many states are planned for, if not all of the spec's."""
 
     @cached_property
     def sizes(self) -> Indices:
@@ -56,8 +58,8 @@ class Cells:
     @property
     def shape(self) -> tuple[int, int, int]:
         """Phases, states and cells."""
-        spec = self.spec
-        return spec.phases if spec.horizon else 1, spec.observation_size, int(self.sizes.prod())
+        spec, states = self.spec, self.states or self.spec.observation_size
+        return spec.phases if spec.horizon else 1, states, int(self.sizes.prod())
 
     @cached_property
     def phase(self) -> Indices:

@@ -73,6 +73,19 @@ class Counts:
         """Counts of no steps, for the same problem."""
         return Counts(self.states, self.actions, self.rows.risk_costs.shape[1], self.time_limit)
 
+    def among(self, seen: Indices) -> "Counts":
+        """The same counts over only the states that were `seen`, numbered in their order."""
+        other = Counts(len(seen), self.actions, self.rows.risk_costs.shape[1], self.time_limit)
+        numbers = np.append(seen, [self.states, self.states + 1])
+        state, action = np.divmod(self.rows.pair, self.actions)
+        other.rows = self.rows._replace(
+            pair=numbers.searchsorted(state) * self.actions + action,
+            reached=numbers.searchsorted(self.rows.reached),
+        )
+        other.starts, other.allowed = self.starts[seen], self.allowed[seen]
+        other.bits, other.persistence = self.bits, self.persistence
+        return other
+
     def count(self, trace: StepTrace, discount: float) -> tuple[Rows, Indices]:
         """Take in some whole episodes. Returns a row for each step, in order, and its number."""
         states = self.states

@@ -102,10 +102,12 @@ def _successors(counts: Counts) -> Indices:
     """`[pairs, SUCCESSORS]`: even quantiles of each pair's next states; -1 where there are none."""
     usual = counts.rows.reached <= counts.states
     pair, reached, count = (x[usual] for x in counts.rows[:3])
-    totals = np.bincount(pair, count, counts.allowed.size)[:, None]
+    tried, own = np.unique(pair, return_inverse=True)
+    totals = np.bincount(own, count)[:, None]
     places = totals.cumsum(0) - totals * (np.arange(SUCCESSORS) + 0.5) / SUCCESSORS
-    found = np.append(reached, -1)[np.searchsorted(count.cumsum(), places)]
-    return np.where(totals > 0, found, -1)
+    found = np.full((counts.allowed.size, SUCCESSORS), -1)
+    found[tried] = reached[np.searchsorted(count.cumsum(), places)]
+    return found
 
 
 @compiled

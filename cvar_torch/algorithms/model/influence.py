@@ -17,7 +17,7 @@ LEAST_INFLUENCE = 0.02
 def influences(
     model: Model, solution: Solution, policies: Sequence[tuple[float, kernels.Choices]]
 ) -> Floats:
-    """How much one sample's luck moves the Lagrangian: for each pair, and then for the start.
+    """How much one sample's luck moves the Lagrangian: for all pairs, and then for the start.
 
     Samples in proportion to these give some weighted policies' forecasts the least variance.
     """
@@ -46,6 +46,8 @@ def influences(
     taken, first = np.sqrt(squares), solution.value[:-1, model.cells.start]
     variance = variance.clip(UNSEEN_SPREAD**2 * np.average(variance, weights=taken))
     start = model.starts @ (first - model.starts @ first) ** 2
-    found = np.append(taken * np.sqrt(variance), np.sqrt(start))
+    by_pair = np.zeros((model.all_states, model.counts.actions))
+    by_pair[model.seen] = (taken * np.sqrt(variance)).reshape(len(model.seen), -1)
+    found = np.append(by_pair, np.sqrt(start))
     mean = found.sum() / model.counts.allowed.sum()
     return (found / mean).clip(LEAST_INFLUENCE) if mean > 0 else np.ones(len(found))

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,10 +50,15 @@ class Solution(NamedTuple):
 
 
 class Model:
-    """Each pair's outcomes, with the shares in which they were seen. Untried pairs are left out."""
+    """Each pair's outcomes, with the shares in which they were seen. Untried pairs are left out.
+
+    Its states are only those in `seen`, so its work does not grow with the observation space.
+    """
 
     def __init__(self, counts: Counts, cells: Cells, cost_size: float, dead_end: float) -> None:
         """An episode that the counts cannot take to its end is charged `dead_end`."""
+        self.seen, self.all_states = np.flatnonzero(counts.allowed.any(1)), counts.states
+        counts, cells = counts.among(self.seen), replace(cells, states=len(self.seen))
         self.counts, self.cells, self.cost_size, self.dead_end = counts, cells, cost_size, dead_end
         self.pairs, self.work = counts.allowed.size, 0.0
         """`work` counts the updates of one row in one cell that have been made."""
@@ -151,6 +157,13 @@ class Model:
             chances = chances * self.usable[:, None]
         totals = np.einsum("...a->...", chances)[..., None]
         return (chances / totals.clip(1e-30)).astype(np.float32)
+
+    def widened(self, chances: Chances) -> Chances:
+        """A policy of the model, over all states. It acts at random in those never seen."""
+        phases, _, cells, actions = chances.shape
+        wide = np.full((phases, self.all_states, cells, actions), 1 / actions, np.float32)
+        wide[:, self.seen] = chances
+        return wide
 
     def follow(self, policy: Chances | kernels.Choices) -> tuple[Forecast, Floats]:
         """A policy's forecast, and its visits to each phase, state and cell."""

@@ -28,15 +28,15 @@ LEG = [
 ]
 
 
-def model_of(table, levels, tries=1.0, horizon=None, discount=1.0):
-    """The model of counts that are in just the table's proportions."""
-    counts = Counts(table.size, table.width, 1, horizon)
+def model_of(table, levels, tries=1.0, horizon=None, discount=1.0, apart=1):
+    """The model of counts that are in just the table's proportions, with states so far `apart`."""
+    counts = Counts(apart * table.size, table.width, 1, horizon)
     state, count = table.pair_state[table.row_pair], tries * table.probability
-    pair = state * table.width + table.row_pair - table.pair_start[state]
+    pair = apart * state * table.width + table.row_pair - table.pair_start[state]
     sums = count * table.cost, count * table.cost**2, (count * table.risk_cost)[:, None]
-    counts.rows = Rows(pair, table.next_state.clip(max=table.size), count, *sums).merged(8)
-    counts.starts[table.start], counts.allowed = 1.0, table.mask
-    spaces = Discrete(table.size), Discrete(table.width)
+    counts.rows = Rows(pair, apart * table.next_state.clip(max=table.size), count, *sums).merged(8)
+    counts.starts[apart * table.start], counts.allowed[::apart] = 1.0, table.mask
+    spaces = Discrete(counts.states), Discrete(table.width)
     spec = Spec(*spaces, levels, horizon, discount=discount, phases=horizon or 1)
     return Model(counts, Cells(spec, horizon), 1.0, 1e3)
 
@@ -117,6 +117,26 @@ def test_influence_is_in_proportion_to_the_standard_deviation():
     first, second, start = influences(model, solution, [(1.0, solution.choice)])
     assert first / second == pytest.approx(0.5 / 0.3)
     assert start < second / 10
+
+
+def test_states_that_were_never_seen_take_no_part_in_planning():
+    table, limits = read_table(TABLES / "routing.csv"), [CVaRLimit(alpha=0.95, limit=22.0)]
+    dense, sparse = (model_of(table, Levels(0, 1, 25), apart=apart) for apart in (1, 1000))
+    assert sparse.cells.shape == dense.cells.shape
+    assert sparse.pairs == dense.pairs
+    (plan, figures), (same_plan, same_figures) = planned(dense, limits), planned(sparse, limits)
+    assert same_figures == pytest.approx(figures)
+
+    chances = sparse.widened(sparse.mixed(same_plan.parts))
+    assert chances[:, ::1000] == pytest.approx(dense.mixed(plan.parts))
+    assert chances[:, 1::1000] == pytest.approx(1 / table.width)
+
+    solution = dense.best(limits, plan.xis, plan.prices)
+    narrow, wide = (
+        influences(model, solution, plan.parts)[:-1].reshape(-1, table.width)
+        for model in (dense, sparse)
+    )
+    assert wide[::1000] == pytest.approx(narrow)
 
 
 def test_continuous_costs_fit_in_bounded_rows_and_keep_their_mean(monkeypatch):

@@ -9,6 +9,7 @@ import runs
 import torch
 from counted_problems import Corridor, Legs, Lock
 from gymnasium.spaces import Discrete
+from gymnasium.wrappers import TransformObservation
 from scipy import stats
 from small_problems import ROADS
 
@@ -78,6 +79,15 @@ def test_real_episodes_correct_a_model_that_misses_hidden_state():
 def test_covering_opens_a_lock_that_random_actions_never_would():
     result, _ = trained(Lock)
     assert result.assessment.expected_cost == pytest.approx(-10 + 24 * 0.01)
+
+
+def test_a_few_states_among_many_are_planned_for_under_their_own_numbers():
+    def scattered():
+        return TransformObservation(Lock(5), lambda place: 9973 * place + 7, Discrete(50_000))
+
+    result, algorithm = trained(scattered, steps=3_000)
+    assert algorithm.name == "model_cvar"
+    assert result.assessment.expected_cost == pytest.approx(-10 + 4 * 0.01)
 
 
 @pytest.mark.slow
