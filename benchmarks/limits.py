@@ -3,6 +3,7 @@
     python -m benchmarks.limits [PART ...] [--seeds N] [--tables FIRST LAST] [--only NAME ...]
 
 rows       six lists of limits on two_costs.csv
+mean       a CVaR and a mean limit, on two_costs.csv and on new tables
 generated  new tables with two and with three costs
 gym        one of the rows, with the table hidden behind Gymnasium
 scale      the time and peak memory of four limits on four costs, against the first alone
@@ -170,9 +171,9 @@ def run_part(part: str, options: argparse.Namespace, each: Callable[..., Iterabl
     def wanted(name: str) -> bool:
         return not options.only or name in options.only
 
-    def generated(*counts: int) -> list[LimitsProblem]:
+    def generated(*counts: int, on_means: bool = False) -> list[LimitsProblem]:
         drawn = [(k, c, n) for n in range(first, last + 1) for c in counts for k in LIMITS_KINDS]
-        return [generate_limits(k, c, n) for k, c, n in drawn if wanted(f"{k}{c}_{n}")]
+        return [generate_limits(k, c, n, on_means) for k, c, n in drawn if wanted(f"{k}{c}_{n}")]
 
     def over(function: Callable[..., Any], cases: Sequence[Any]) -> list[Any]:
         jobs = [(case, seed) for seed in seeds for case in cases if wanted(case.name)]
@@ -186,6 +187,8 @@ def run_part(part: str, options: argparse.Namespace, each: Callable[..., Iterabl
         print(f"least: near the least CVaR in {sum(near)} of {len(near)} runs", flush=True)
     else:
         cases = generated(2, 3) if part == "generated" else problems.two_costs()
+        if part == "mean":
+            cases = [*problems.cvar_and_mean(), *generated(2, on_means=True)]
         if part == "gym" and not options.only:
             cases = [case for case in cases if case.name == GYM_ROW]
         if runs := over(partial(judge, hidden=part == "gym"), cases):
@@ -194,7 +197,7 @@ def run_part(part: str, options: argparse.Namespace, each: Callable[..., Iterabl
 
 def main() -> None:
     """Run the parts that are named, or all."""
-    parts = ("rows", "generated", "gym", "scale", "least")
+    parts = ("rows", "mean", "generated", "gym", "scale", "least")
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

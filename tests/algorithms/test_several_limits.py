@@ -9,6 +9,7 @@ import torch
 from small_problems import Stepwise, paper_parts, random_policy, started
 from torch import nn
 
+from benchmarks.problems import cvar_and_mean
 from cvar_torch import Budget, evaluate_policy, exact, train_policy
 from cvar_torch.algorithms import ALGORITHMS, MiniBatch, Parts, Remedies
 from cvar_torch.algorithms.steering import Steering
@@ -116,6 +117,18 @@ def test_training_keeps_every_limit_close_to_the_optimum():
     # Limits in another order, or on fewer costs, leave the policy its own sums.
     alone = evaluate_policy(result.policy, TABLE, limits=LIMITS[2:], episodes=100_000)
     assert alone.limits[0].value == pytest.approx(found.values[2], abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_two_limits_that_pull_apart_are_both_used_up(seed):
+    # The actions that shorten the delay add damage, so a line of snapshots can break either limit.
+    problem = cvar_and_mean()[0]
+    sampler = TableSampler(problem.table)
+    policy = train_policy(sampler, limits=problem.limits, seed=seed).policy
+    found = exact.evaluate_limits(problem.table, sampler.table_policy(policy), problem.limits)
+    assert all(found.kept)
+    assert found.expected_cost <= 1.02 * problem.optimum
 
 
 @pytest.mark.slow_except("pg_cvar_mb-sampling1", "pg_cvar_sa-plain")
