@@ -100,8 +100,9 @@ class Coverage(Watcher):
 
 def _successors(counts: Counts) -> Indices:
     """`[pairs, SUCCESSORS]`: even quantiles of each pair's next states; -1 where there are none."""
-    usual = counts.rows.reached <= counts.states
-    pair, reached, count = (x[usual] for x in counts.rows[:3])
+    rows = counts.rows
+    usual = rows.reached <= counts.states
+    pair, reached, count = rows.pair[usual], rows.reached[usual], rows.times[usual]
     tried, own = np.unique(pair, return_inverse=True)
     totals = np.bincount(own, count)[:, None]
     places = totals.cumsum(0) - totals * (np.arange(SUCCESSORS) + 0.5) / SUCCESSORS
