@@ -82,7 +82,7 @@ class Chooser:
     def inside(self, standings: Sequence[Standing]) -> NDArray[np.bool_]:
         """Whether each one's estimates keep every limit, on episodes that all ended."""
         values = np.array([each.risks.values for each in standings])
-        kept: NDArray[np.bool_] = (values <= self._bounds).all(1)
+        kept = np.asarray((values <= self._bounds).all(1), np.bool_)
         kept[[each.capped for each in standings]] = False
         return kept
 
