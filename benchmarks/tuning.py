@@ -115,7 +115,8 @@ def run(name: str, way: str, seed: int) -> Run:
         found = train_policy(case.make, warm_start=case.rule, parameters=case.ranges, **options)
         chosen = found.assessment if found.best == "policy" else found.comparison.assessment
         subject = found.policy if found.best == "policy" else found.tuned.rule
-        note, met = found.best, chosen.verdict == "met"
+        neither = found.lines()[0].startswith("Deploy neither")
+        note, met = "neither" if neither else found.best, chosen.verdict == "met"
     else:
         ranges = "all" if way == "all" else case.ranges
         tuned = tune_rule(case.rule, case.make, parameters=ranges, **options)

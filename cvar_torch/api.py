@@ -100,14 +100,16 @@ def train_policy(
             given = before_training.tuning_budget(whole.budget), whole.seed, progress
             tuned = _tune(family, parameters, env, request, *given, before_training.SHARES)
             settings["budget"] = before_training.training_budget(whole.budget, tuned.record)
-        start = tuned.as_rule if tuned else subject_of(start, "warm_start", parameters)
+            start = replace(tuned.as_rule, evidence_holds=True)
+        else:
+            start = subject_of(start, "warm_start", parameters)
         settings["warm_start"], compare = start, start if compare is None else compare
-    chosen, rule = settings_of(algorithm, sampling, settings), rules.rival(compare, env, request)
+    chosen = settings_of(algorithm, sampling, settings)
+    rule = rules.rival(compare, env, request, start if isinstance(start, Rule) else None)
     with sampler_for(env, request, budget=chosen.budget) as sampler:
         run = _train(sampler, request, chosen, own, progress)
-        earlier = tuned.assessment.evidence if tuned and compare is start else None
         judged = run.origin.risk, run.assessment, chosen.seed, lambda: None
-        found, added = beside(rule, sampler, *judged, run.policy, earlier)
+        found, added = beside(rule, sampler, *judged, run.policy)
     record, work = run.record | added | {"parameters": parameters}, run.work
     if tuned is not None:
         record = before_training.with_tuning(record, tuned.record)

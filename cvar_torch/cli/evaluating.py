@@ -92,6 +92,12 @@ class _Job:
     seed: int
 
 
+def _undecided_evidence(source: RunFolder) -> Evidence | None:
+    """A tuning keeps that of a decided verdict too."""
+    decided = source.command() == "tune" and source.result()["verdict"] != "undecided"
+    return None if decided else load_evidence(source)
+
+
 def evaluate(typed: Config) -> None:
     """Judge a run's policy or a rule on fresh episodes, and write the result to a new folder."""
     targets.section("", typed, KEYS)
@@ -105,7 +111,7 @@ def evaluate(typed: Config) -> None:
     checks.flag("fresh", typed["fresh"])
     examples = Examples.of(typed)
     afresh = typed["fresh"] or typed.get("env") or typed["rule"] or typed["parameters"]
-    evidence = None if afresh or source is None else load_evidence(source)
+    evidence = None if afresh or source is None else _undecided_evidence(source)
     manifest = saved.describe_job("evaluate", data_files.note(config["env"])) | {"finished": True}
     env, lines = build_problem(config["env"])
     risk, notes = _request(config, env if source is None else None)

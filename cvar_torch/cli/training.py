@@ -35,12 +35,10 @@ from cvar_torch.storage.events import EventLog
 from cvar_torch.storage.files import replacing
 from cvar_torch.storage.outcome import write_outcome
 from cvar_torch.storage.policy_file import save_policy
-from cvar_torch.storage.results import load_evidence
 from cvar_torch.storage.run_folder import RunFolder
 from cvar_torch.storage.run_record import describe_run
 from cvar_torch.training.trainer import Result, Trainer
 from cvar_torch.tuning.before_training import training_budget, with_tuning
-from cvar_torch.verdict import Evidence
 
 
 def train(typed: Config) -> None:
@@ -62,14 +60,12 @@ def _train(plan: Plan, stopping: Stopping, stack: ExitStack) -> None:
     checkpoints, every, saved = running.checkpoints_of(plan)
     own = checked_monitor(None if ranks.rank() else targets.part("monitor", config.get("monitor")))
     env, rule, trainer = _prepare(plan, saved if plan.source else None, tuned, stack)
-    own_rule = config.get("compare") == config["warm_start"]
-    earlier = load_evidence(tuned) if tuned and own_rule else None
     stopping.check()
 
     if ranks.rank() > 0:
         result = trainer.run(Follower(stopping))
         _held_out(env, trainer, result, stopping)
-        _comparison(rule, trainer, result, stopping, earlier)
+        _comparison(rule, trainer, result, stopping)
         return
     plan.manifest["resolved"] = values = resolved(config, trainer)
     running.claim(plan, stopping, stack)
@@ -98,7 +94,7 @@ def _train(plan: Plan, stopping: Stopping, stack: ExitStack) -> None:
         with stopping.shielded():
             moved = set_aside(run)
         record["exact"] = write_policy_files(run, trainer.sampler, result.policy, trainer.risk)
-        record |= _comparison(rule, trainer, result, stopping, earlier)
+        record |= _comparison(rule, trainer, result, stopping)
     record["parameters"] = config.get("parameters")
     record = record if tuned is None else with_tuning(record, tuned.result())
     with stopping.shielded():
@@ -115,19 +111,20 @@ def _prepare(
     """Check every setting, then build the environment, the rule to compare and the trainer."""
     config = plan.config
     settings = build_settings(config)
-    start, other = config["warm_start"], config.get("compare")
+    start, other, own = config["warm_start"], config.get("compare"), None
     if tuned is not None:
         settings = replace(settings, budget=training_budget(settings.budget, tuned.result()))
     if start is not None and names_a_rule(start):
         values = None if tuned else config.get("parameters")
         own = rule_of(start if tuned is None else tuned.path, "warm_start", values)
+        own = replace(own, evidence_holds=tuned is not None)
         config["compare"] = other or start
         other = own if config["compare"] == start else other
         settings = settings if saved else replace(settings, teacher=teacher(own))
     elif saved is None and start is not None:
         settings = with_warm_start(settings, start)
     env, risk, notes = running.request_of(plan)
-    rule = rival(other, env, risk)
+    rule = rival(other, env, risk, own)
     sampler = stack.enter_context(closing(make_sampler(env)))
     sampler.fit_checks(settings.budget.steps, settings.budget.seconds, settings.budget.episodes)
     notes += sampler.ready_for(risk)
@@ -154,14 +151,10 @@ def _held_out(env: Any, trainer: Trainer, result: Result, stopping: Stopping) ->
 
 
 def _comparison(
-    rule: Rule | None,
-    trainer: Trainer,
-    result: Result,
-    stopping: Stopping,
-    earlier: Evidence | None,
+    rule: Rule | None, trainer: Trainer, result: Result, stopping: Stopping
 ) -> dict[str, Any]:
     given = trainer.risk, result.assessment, trainer.settings.seed, stopping.check
-    return beside(rule, trainer.sampler, *given, result.policy, earlier)[1]
+    return beside(rule, trainer.sampler, *given, result.policy)[1]
 
 
 def write_policy_files(

@@ -25,7 +25,7 @@ from cvar_torch.storage.results import describe_assessment, describe_distributio
 from cvar_torch.training.budget import Budget
 from cvar_torch.training.selection.chooser import centred_scores
 from cvar_torch.training.settings import Teacher
-from cvar_torch.verdict import Assessment, Evidence, assess
+from cvar_torch.verdict import Assessment, Evidence, assess, replay
 from cvar_torch.verdict.intervals import (
     cost_estimate,
     difference,
@@ -33,7 +33,8 @@ from cvar_torch.verdict.intervals import (
     limit_estimate,
     paired_cost_difference,
 )
-from cvar_torch.verdict.sequence import Sequential
+from cvar_torch.verdict.plain_loop import refusing_memory
+from cvar_torch.verdict.sequence import Sequential, statistics
 
 MOST_STEPS = 2_000_000
 """The rule in a comparison gets as many episodes as the policy had, up to about these steps."""
@@ -128,17 +129,22 @@ def assess_rule(
 def try_rule(rule: Rule, sampler: Sampler) -> Outcomes:
     """Run a few episodes, so that a broken rule shows before any training."""
     sampler, policy = bound(rule, sampler)
-    with seeded_globals(0):
+    with seeded_globals(0), refusing_memory(sampler, policy):
         return sampler.outcomes(policy, TRIAL_EPISODES, 0)
 
 
-def rival(name: Any, env: Any, risk: Risk) -> Rule | None:
-    """The rule of `compare`, tried on a sampler of its own so that the run stays the same."""
+def rival(name: Any, env: Any, risk: Risk, start: Rule | None = None) -> Rule | None:
+    """The rule of `compare`, tried on a sampler of its own so that the run stays the same.
+
+    So is the rule that training is to `start` from.
+    """
     if name is None:
         return None
     rule = rule_of(name, "compare")
     with sampler_for(env, risk, quiet=True, budget=Budget(steps=1)) as sampler:  # Few checks.
         try_rule(rule, sampler)
+        if start is not None and start is not rule:
+            try_rule(start, sampler)
     return rule
 
 
@@ -157,20 +163,22 @@ def compare(
     poll: Callable[[], None] = lambda: None,
     subject: Policy | Rule | None = None,
     episodes: int | None = None,
-    earlier: Evidence | None = None,
 ) -> Comparison:
     """Judge a rule on episodes of its own, and set it beside the assessment of a `subject`.
 
     The differences come from further episodes that both meet. They come from the two assessments
     if that is more precise, if the subject is not given, or if its tail was importance sampled.
-    The rule's verdict goes on from an `earlier` one, which must be about this rule and request.
+    A tuned rule's verdict goes on from its tuning's, if that one's episodes come out as they did.
     """
     usual = min(ours.outcomes.count, int(MOST_STEPS / ours.outcomes.length))
     episodes = max(usual if episodes is None else episodes, 2)
+    (runner, policy), earlier, steps = bound(rule, sampler), rule.evidence, 0
+    if earlier is not None and not rule.evidence_holds:
+        obstacle, steps = replay.check(earlier, runner, policy, statistics(risk), episodes, poll)
+        earlier = None if obstacle else earlier
     options: dict[str, Any] = {"poll": poll, "evidence": earlier, "checked": True}
     theirs = assess_rule(rule, sampler, risk, episodes, derive(seed, "compare"), **options)
-    runner, policy = bound(rule, sampler)
-    evidence, steps = [ours.evidence, theirs.evidence], theirs.steps
+    evidence, steps = [ours.evidence, theirs.evidence], steps + theirs.steps
     samples: list[Episodes] = []
     if subject is not None and ours.sampling == "plain":
         own = bound(subject, runner)[1] if isinstance(subject, Rule) else subject

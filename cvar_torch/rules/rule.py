@@ -15,6 +15,7 @@ from cvar_torch.rules.models import is_feedforward, load_model, normaliser_of
 from cvar_torch.rules.states import Copies, Predictions, States
 from cvar_torch.storage.factories import search_folders
 from cvar_torch.storage.run_folder import RunFolder
+from cvar_torch.verdict import Evidence
 
 FORMS = (
     "a function rule(observation, spent, step), an object with Stable-Baselines3's predict, "
@@ -47,6 +48,10 @@ class Rule:
     """The user's own function or object."""
     values: dict[str, Any] | None = field(default=None, compare=False)
     """Those of its parameters that were set or tuned."""
+    evidence: Evidence | None = field(default=None, compare=False, repr=False)
+    """That of the verdict which ended its tuning."""
+    evidence_holds: bool = field(default=False, compare=False, repr=False)
+    """Whether that was in this run, so that the environment and the request are the same."""
 
     @staticmethod
     def of(given: Any, key: str = "rule", name: str | None = None) -> "Rule":

@@ -8,6 +8,7 @@ from cvar_torch.rules.parameters import Family
 from cvar_torch.rules.rule import Rule
 from cvar_torch.storage import pickled
 from cvar_torch.storage.factories import search_folders
+from cvar_torch.storage.results import load_evidence
 from cvar_torch.storage.run_folder import RULE, RunFolder
 
 
@@ -46,6 +47,7 @@ def _unpickled(folder: RunFolder) -> Rule:
 
 
 def _opened(given: Any) -> Any:
-    if isinstance(given, str | PathLike) and RunFolder(str(given)).command() == "tune":
-        return saved_rule(RunFolder(str(given)), "rule")
+    if isinstance(given, str | PathLike) and (run := RunFolder(str(given))).command() == "tune":
+        rule = saved_rule(run, "rule")
+        return rule and replace(rule, evidence=load_evidence(run))
     return getattr(given, "as_rule", given)

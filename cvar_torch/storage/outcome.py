@@ -14,8 +14,8 @@ from cvar_torch.verdict import Assessment
 def write_outcome(
     run: RunFolder, assessment: Assessment, risk: Risk, record: dict[str, Any]
 ) -> None:
-    """Write the verdict's files, with the result last."""
+    """Write the verdict's files, with the result last. A tuning's evidence serves comparisons."""
     distributions = describe_distributions(assessment.outcomes, risk)
     write_json(run.path / run_folder.DISTRIBUTION, distributions)
-    save_evidence(run, assessment)
+    save_evidence(run, assessment, even_decided="tuning" in record)
     write_json(run.path / run_folder.RESULT, record)

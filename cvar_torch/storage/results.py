@@ -27,14 +27,19 @@ def describe_assessment(assessment: Assessment) -> dict[str, Any]:
     }
 
 
-def save_evidence(run: RunFolder, assessment: Assessment) -> None:
-    """Keep what an undecided verdict can go on from. A decided or void one leaves nothing."""
-    void = assessment.dependence or assessment.mismatch
-    if assessment.evidence is None or assessment.verdict != "undecided" or void:
-        (run.path / VERDICT).unlink(missing_ok=True)
-    else:
-        record = {"evidence": assessment.evidence.state_dict()}
+def reusable_evidence(assessment: Assessment) -> Evidence | None:
+    """None if the verdict is void."""
+    return None if assessment.dependence or assessment.mismatch else assessment.evidence
+
+
+def save_evidence(run: RunFolder, assessment: Assessment, even_decided: bool = False) -> None:
+    """Keep what an undecided verdict can go on from."""
+    evidence = reusable_evidence(assessment)
+    if evidence is not None and (even_decided or assessment.verdict == "undecided"):
+        record = {"evidence": evidence.state_dict()}
         write_bytes(run.path / VERDICT, archive.pack("verdict", record))
+    else:
+        (run.path / VERDICT).unlink(missing_ok=True)
 
 
 def load_evidence(run: RunFolder) -> Evidence | None:

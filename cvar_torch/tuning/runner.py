@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -19,6 +20,7 @@ from cvar_torch.sampling.steps.rollout import StepSampler
 from cvar_torch.training.budget import Work
 from cvar_torch.tuning.direct import may_run_directly, run_directly
 from cvar_torch.tuning.space import Values
+from cvar_torch.verdict.plain_loop import refusing_memory
 
 FAILURES = (RuleError, EnvironmentFailure)
 TRIAL_EPISODES = 3
@@ -50,9 +52,14 @@ class Runner:
     """Whether a bare loop has been seen to give the sampler's episodes."""
 
     def try_direct(self, values: Values, seed: int) -> None:
-        """Run a few episodes both ways."""
-        (usual,) = self([values], TRIAL_EPISODES, seed)
-        if usual is not None and may_run_directly(rule := self.family.rule(values), self.sampler):
+        """Run a few episodes both ways. A rule that remembers with no reset is refused."""
+        try:
+            rule = self.family.rule(values)
+            usual = self._run(rule, TRIAL_EPISODES * ranks.size(), seed, trial=True)
+        except FAILURES as error:
+            self.failures.setdefault(shown(values), str(error))
+            return
+        if may_run_directly(rule, self.sampler):
             own = run_directly(rule, self.sampler, TRIAL_EPISODES, seed, self.work)
             if own is not None:
                 self.work.add(own.outcomes)
@@ -96,7 +103,9 @@ class Runner:
                 self.failures[key] = str(error)
         return found
 
-    def _run(self, rule: Rule, count: int, seed: int, group: int = 1) -> Episodes:
+    def _run(
+        self, rule: Rule, count: int, seed: int, group: int = 1, trial: bool = False
+    ) -> Episodes:
         if self.direct and count <= StepSampler.most_chunk_episodes:
             self.poll()
             if (own := run_directly(rule, self.sampler, count, seed, self.work)) is not None:
@@ -106,7 +115,8 @@ class Runner:
         counting = Counting(group)
         watcher = counting if isinstance(sampler, StepSampler) else None
         try:
-            episodes = paired_episodes(sampler, policy, count * group, seed, self.poll, watcher)
+            with refusing_memory(sampler, policy) if trial else nullcontext():
+                episodes = paired_episodes(sampler, policy, count * group, seed, self.poll, watcher)
         except FAILURES:
             self.work.steps += sum(ranks.gather(counting.steps))
             raise

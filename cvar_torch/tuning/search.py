@@ -36,6 +36,10 @@ LARGE_VIOLATION = 3.0
 """In standard errors of the centres' estimate. It is no more than the room that a limit leaves."""
 AIM, LEVEL_SHARE = 1.5, 0.15
 """The centre aims this many standard errors inside, of an estimate from this share of episodes."""
+STALL, STALL_ERRORS = 8, 2.0
+"""A stall is so many centres that get no nearer, each half of them these errors outside a limit."""
+STEEPER, MOST_RESTARTS = 3.0, 2
+"""It then starts again from its centre, with a penalty this many times as steep."""
 
 Run = Callable[[Sequence[Values], int, int], list[Episodes | None]]
 """From some settings, a count and a seed, their episodes on shared seeds; None if one fails."""
@@ -65,8 +69,9 @@ class Search:
         self.population = 8 + 2 * int(math.log2(len(space.axes)))
         self.history: list[Generation] = []
         self.log_prices = np.full(len(limits), np.nan)
-        bounds = space.bounds + np.array([-OVERHANG, OVERHANG])
-        self.cma = CMA(space.start, SIGMA, bounds, population_size=self.population)
+        self.restarts: list[int] = []
+        """The generations after which it started again."""
+        self._start(space.start)
 
     def step(self, run: Run, episodes: float, in_all: float) -> None:
         """One generation of about so many `episodes`, in a search that has `in_all`."""
@@ -105,9 +110,28 @@ class Search:
             episodes = own and Episodes(*map(np.asarray, own))  # type: ignore[arg-type]
             self._tell(Generation._make([*map(np.asarray, arrays), episodes]))
 
+    def _start(self, centre: Floats) -> None:
+        bounds = self.space.bounds + np.array([-OVERHANG, OVERHANG])
+        self.cma = CMA(centre, SIGMA, bounds, population_size=self.population)
+
     def _tell(self, generation: Generation) -> None:
         self.history.append(generation)
         self.cma.tell([(point, float(rank)) for rank, point in enumerate(generation.ranked)])
+        if len(self.restarts) < MOST_RESTARTS and self._stalled():
+            self.restarts.append(len(self.history))
+            self._start(self.space.clipped(self.cma.mean))
+
+    def _stalled(self) -> bool:
+        """Few episodes make a mild penalty, which a cheap setting outside a limit can outweigh."""
+        since = self.history[max(self.restarts, default=0) :]
+        centres = [x.episodes for x in since[-STALL:] if x.episodes]
+        if len(centres) < STALL:
+            return False
+        halves = centres[: STALL // 2], centres[STALL // 2 :]
+        early, late = (risks_of(self.limits, Episodes.joined(x).outcomes) for x in halves)
+        lowest = np.minimum(*(x.values - STALL_ERRORS * x.errors for x in (early, late)))
+        outside = lowest > [limit.bound for limit in self.limits]
+        return bool((outside & (late.values >= early.values - late.errors)).any())
 
     def _lagrangian(
         self, costs: Floats, sums: Floats, centres: list[Episodes], in_all: float
@@ -130,6 +154,7 @@ class Search:
         aims = [x.bound for x in self.limits] - AIM * deviations / math.sqrt(LEVEL_SHARE * in_all)
         rooms = [_room(limit, pool) for limit in self.limits]
         units = np.minimum(LARGE_VIOLATION * noises, rooms).clip(1e-9 * spreads + 1e-200)
+        units /= STEEPER ** len(self.restarts)
         over = np.where(np.isfinite(aims), values - aims, 0.0)
         prices = self._holding_prices(np.abs(costs - np.median(costs)).mean(), spreads)
         penalties = prices * units * (_penalty((over + risks) / units) - _penalty(over / units))

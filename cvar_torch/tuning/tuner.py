@@ -14,7 +14,7 @@ from cvar_torch.rules.judging import PAIRED_SHARE, compared_with_itself
 from cvar_torch.rules.parameters import Family, shown
 from cvar_torch.sampling.base import Episodes, Sampler
 from cvar_torch.seeds import derive
-from cvar_torch.storage.results import describe_assessment
+from cvar_torch.storage.results import describe_assessment, reusable_evidence
 from cvar_torch.training.budget import Budget, Work, share_used
 from cvar_torch.training.judging import Judge
 from cvar_torch.training.selection.chooser import Chooser, Risks
@@ -66,7 +66,7 @@ class Tuned:
     """With the rule as it was given; None if that fails."""
     work: Work
     as_rule: Rule
-    """`rule`, as the samplers run it."""
+    """`rule`, as the samplers run it, with its verdict's evidence."""
     record: dict[str, Any]
     """The figures, as `result.json` holds them."""
 
@@ -135,6 +135,7 @@ class Tuner:
         self.work.tick()
         record = self._describe(values, idle, assessment) | {"compare": compared}
         own = self.family.own(values)
+        rule = replace(rule, evidence=reusable_evidence(assessment))
         return Tuned(values, own, assessment, comparison, self.work, rule, record)
 
     def step(self) -> None:

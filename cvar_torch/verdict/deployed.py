@@ -142,11 +142,11 @@ class RuleActor(Actor):
             if _close(action, decision.draw, RULE_TOLERANCE):
                 return
             what = contrast("the rule's action", action, decision.draw.cpu())
-        self.is_random = self._draws_at_random(step)
+        self.is_random = self.draws_at_random(step)
         if not self.is_random:
             raise MismatchError(what, cure)
 
-    def _draws_at_random(self, step: int) -> bool:
+    def draws_at_random(self, step: int) -> bool:
         """Tell chance from a memory that the sampler's episodes have shared, which is refused."""
         source = self.rule.source or self.rule.function
         self._generators, self._drew = generators.find(source), False

@@ -4,7 +4,8 @@ The sampler copies the environment, interleaves episodes and acts on batches. A 
 environment, calls `reset` and `step`, and asks the saved policy or the bare rule at each step.
 """
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from copy import deepcopy
 from typing import Any, NamedTuple
 
@@ -18,10 +19,11 @@ from cvar_torch.errors import FAULTS, CvarTorchError
 from cvar_torch.inspection.gym.plain import PlainEnvironment, Shown
 from cvar_torch.policies import Policy
 from cvar_torch.sampling.base import Sampler
+from cvar_torch.sampling.making import source_of
 from cvar_torch.sampling.steps.recording import Decision, Recorded, Recording
 from cvar_torch.sampling.steps.rollout import StepSampler
 from cvar_torch.seeds import derive
-from cvar_torch.verdict.deployed import Actor, MismatchError, actor_for, contrast
+from cvar_torch.verdict.deployed import Actor, MismatchError, RuleActor, actor_for, contrast
 from cvar_torch.verdict.reloading import UNSAVED, loads_differently
 
 FEWEST_STEPS = 12
@@ -67,6 +69,26 @@ def check(
     if isinstance(found := next(filter(None, findings), None), CvarTorchError):
         raise found
     return Replay(found, sum(taken))
+
+
+@contextmanager
+def refusing_memory(sampler: Sampler, rule: Policy) -> Iterator[None]:
+    """Test a rule for a memory with no reset, on the block's first episode. It takes no steps.
+
+    A user who asks for one copy may have one, since no episodes then run side by side.
+    """
+    with sampler.recording(recording := Recording()):
+        yield
+    refusal, alone = None, getattr(source_of(sampler), "copies", None) == 1
+    if recording.first is not None and not alone:
+        (actor := RuleActor(rule)).begin(recording.first.decisions)
+        try:
+            with seeded_globals(0):
+                actor.draws_at_random(0)
+        except CvarTorchError as error:
+            refusal = error
+    if (refusal := next(filter(None, ranks.gather(refusal)), None)) is not None:
+        raise refusal
 
 
 class PlainLoop:

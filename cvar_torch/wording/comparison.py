@@ -30,6 +30,11 @@ def keep_rule_lines(result: Record) -> list[str]:
     if not (inside or rule_inside):
         nearer = "the policy" if best == "policy" else name
         return [f"Deploy neither yet: both seem to be over a limit, and {nearer} is nearer."]
+    if best == "rule" and not rule_inside and goal["low"] > 0:
+        return [
+            f"Deploy neither yet: the policy is {worse} than {name}, and the rule has had too few "
+            "episodes to show whether it keeps the limits."
+        ]
     if best == "rule" and rule_inside:
         if result.get("untrained"):
             why = "the policy is only the untrained copy of"

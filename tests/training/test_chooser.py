@@ -56,6 +56,7 @@ def record(risk, **more):
         ("rule", 12, 9, (-3, -1), {}, "does not keep the limits as surely as r."),
         ("rule", 9, 9, (0, 0), {"untrained": True}, "only the untrained copy of r."),
         ("rule", 13, 12, (0, 0), {}, "Deploy neither yet"),
+        ("rule", 9, 11, (1, 3), {}, "neither yet: the policy is clearly dearer than r, and the"),
     ],
 )
 def test_the_first_line_says_what_to_deploy(best, ours, theirs, saving, more, words):

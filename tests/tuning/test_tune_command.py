@@ -40,6 +40,16 @@ def test_a_tuned_run_is_reported_and_started_from(cli):
     assert cli.result("w")["limit"] == 5
 
 
+def test_a_comparison_goes_on_from_a_tunings_verdict_and_an_evaluation_does_not(cli):
+    cli.ok("tune", *TUNE, "parameters.amount=[140,200]", "hydra.run.dir=t")
+    tuning = cli.result("t")
+    assert tuning["verdict"] == "met"
+    cli.ok("evaluate", "run=t", "compare=t", "episodes=20", "hydra.run.dir=e")
+    assert cli.result("e")["verdict_episodes"] == 20
+    assert cli.result("e")["compare"]["verdict"] == "met"
+    assert cli.result("e")["compare"]["verdict_episodes"] == tuning["verdict_episodes"] + 20
+
+
 def interrupted(cli, monkeypatch, *arguments):
     step = Tuner.step
 

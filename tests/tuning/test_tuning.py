@@ -1,6 +1,7 @@
 """Tuning a rule, against closed forms."""
 
 import copy
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,13 +10,24 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from cvar_torch import Budget, InputError, batched, build_table, evaluate_policy, tune_rule
-from cvar_torch.limits import Risk
+from cvar_torch import (
+    Budget,
+    GymEnvironment,
+    InputError,
+    batched,
+    build_table,
+    evaluate_policy,
+    train_policy,
+    tune_rule,
+)
+from cvar_torch.limits import MeanLimit, Risk
 from cvar_torch.rules import RuleError
 from cvar_torch.rules.saved import family_of
+from cvar_torch.sampling.base import Episodes
 from cvar_torch.sampling.making import sampler_for
 from cvar_torch.training.budget import Work
 from cvar_torch.tuning.runner import Runner
+from cvar_torch.tuning.search import Search
 from cvar_torch.tuning.space import Axis, Space
 from cvar_torch.tuning.surface import Surface
 from cvar_torch.tuning.tuner import Tuner
@@ -53,6 +65,87 @@ def test_a_saved_tuning_is_taken_as_a_rule(usual, tmp_path):
     for subject in (usual, usual.save(tmp_path / "run")):
         found = evaluate_policy(subject, toys.Stall, episodes=10)
         assert found.expected_cost == pytest.approx(usual.parameters["amount"])
+
+
+class Busier(toys.Stall):
+    def reset(self, **options):
+        first = super().reset(**options)
+        self.demand += 1
+        return first
+
+
+@pytest.mark.parametrize(
+    ("env", "alpha", "limit", "reused"),
+    [
+        (toys.Stall, 0.9, 5, 1),
+        (toys.Stall, 0.9, 7, 1),
+        (toys.Stall, 0.8, 5, 0),
+        (Busier, 0.9, 5, 0),
+    ],
+)
+def test_a_tunings_verdict_is_gone_on_from_where_it_holds(usual, env, alpha, limit, reused):
+    found = evaluate_policy(toys.order, env, alpha, limit, episodes=10, compare=usual)
+    count = found.comparison.assessment.outcomes.count
+    assert count == 10 + reused * usual.assessment.outcomes.count
+
+
+def test_a_search_that_stalls_outside_starts_again_with_a_steeper_penalty():
+    def run(settings, count, seed):  # Below 50 the risk has a local minimum, which is outside.
+        noise, ends = np.random.default_rng(seed).normal(size=count), np.ones(count, int)
+        risks = (0 if x["amount"] > 50 else 9 + abs(x["amount"] - 30) / 9 for x in settings)
+        return [
+            Episodes(noise + abs(x["amount"] - 30), noise + risk, ends, ends == 0)
+            for x, risk in zip(settings, risks, strict=True)
+        ]
+
+    def searched(limit):
+        search = Search(space, [MeanLimit(limit=limit)], 0)
+        for _ in range(30):
+            search.step(run, 100, 3000)
+        return search
+
+    space = Space((Axis("amount", 0, 100, False),), {}, {"amount": 30.0})
+    stalled, inside = searched(5), searched(20)
+    centres, restart = [x.centre[0] for x in stalled.history], stalled.restarts[0]
+    assert max(centres[:restart]) < 0.5 < max(centres[restart:])
+    assert not inside.restarts
+    restored = Search(space, stalled.limits, 0)
+    restored.load_state_dict(stalled.state_dict())
+    assert restored.restarts == stalled.restarts
+    assert restored.cma.mean == stalled.cma.mean
+
+
+class Forgetful:
+    """`Counting` without its reset."""
+
+    def __init__(self, amount=150.0):
+        self.amount, self.first = amount, True
+
+    def __call__(self, observation, step):
+        order, self.first = 2 * self.amount * self.first, step == 1
+        return [order]
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        partial(tune_rule, Forgetful),
+        partial(train_policy, warm_start=Forgetful()),
+        partial(train_policy, warm_start=Forgetful(), compare=toys.order),
+    ],
+    ids=["tuning", "a start", "a start beside another rule"],
+)
+def test_a_rule_that_remembers_with_no_reset_is_refused_before_the_work(work, monkeypatch):
+    monkeypatch.delattr(Tuner, "run")
+    monkeypatch.delattr("cvar_torch.api.Trainer")
+    with pytest.raises(InputError, match=r"remembers earlier steps.*reset\(\)"):
+        work(toys.Stall, limit=5)
+
+
+def test_one_copy_lets_a_rule_remember():
+    env = GymEnvironment(factory=toys.Stall, copies=1)
+    found = evaluate_policy(toys.order, env, episodes=10, compare=Forgetful())
+    assert found.comparison.assessment.expected_cost == pytest.approx(150)
 
 
 def test_a_whole_number_stays_whole_and_a_best_rule_is_kept():

@@ -67,17 +67,23 @@ class Chooser:
 
     def rank(self, standings: Sequence[Standing], spread: float) -> list[int]:
         """The candidates' places, best first. Of equals the earlier wins. `spread` is that of G."""
-        cost, doubt, risks, capped = zip(*standings, strict=True)
+        _, _, risks, capped = zip(*standings, strict=True)
+        values, errors, deviations = np.array(risks).transpose(1, 0, 2)
+        room, inside = self._bounds - values, self.inside(standings)
+        units = (deviations + abs(values)).max(0).clip(1e-300)
+        excess = ((errors - room) / units).max(1, initial=0).round(9) * ~inside
+        return np.lexsort((self.losses(standings, spread), excess, capped, ~inside)).tolist()
+
+    def losses(self, standings: Sequence[Standing], spread: float) -> Floats:
+        """What each is expected to lose, by its cost and by its limits, as a share of E[G]."""
+        cost, doubt, risks, _ = zip(*standings, strict=True)
         values, errors, deviations = np.array(risks).transpose(1, 0, 2)
         room, inside = self._bounds - values, self.inside(standings)
         size = cost_size(np.abs(cost).min(where=inside, initial=np.abs(cost).max()), spread) or 1.0
         verdict = deviations / math.sqrt(self.verdict)
         unconfirmed = _beyond(room - LEAST_WIDTH * verdict, np.hypot(errors, verdict))
-        loss = np.add(cost, doubt) / size + OUTSIDE * _beyond(room, errors)
-        loss += UNCONFIRMED * unconfirmed
-        units = (deviations + abs(values)).max(0).clip(1e-300)
-        excess = ((errors - room) / units).max(1, initial=0).round(9) * ~inside
-        return np.lexsort((loss, excess, capped, ~inside)).tolist()
+        loss: Floats = np.add(cost, doubt) / size + OUTSIDE * _beyond(room, errors)
+        return loss + UNCONFIRMED * unconfirmed
 
     def inside(self, standings: Sequence[Standing]) -> NDArray[np.bool_]:
         """Whether each one's estimates keep every limit, on episodes that all ended."""
