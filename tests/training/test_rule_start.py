@@ -65,7 +65,9 @@ def test_a_clone_acts_as_the_rule_and_one_that_is_not_beaten_is_kept():
         mean = policy(levels, torch.zeros(9), torch.zeros(9)).mean.detach()
         assert policy.actions.decode(mean) == pytest.approx(best_release(levels).numpy(), abs=0.25)
     assert result.assessment.expected_cost < 1.01 * 40
-    assert str(result).startswith("Keep your rule: the trained policy is not clearly cheaper")
+    untrained = result.record["untrained"]
+    why = "policy is only the untrained copy" if untrained else "trained policy is not clearly"
+    assert str(result).startswith(f"Keep your rule: the {why}")
 
 
 @pytest.mark.slow
