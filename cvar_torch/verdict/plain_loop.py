@@ -19,7 +19,6 @@ from cvar_torch.errors import FAULTS, CvarTorchError
 from cvar_torch.inspection.gym.plain import PlainEnvironment, Shown
 from cvar_torch.policies import Policy
 from cvar_torch.sampling.base import Sampler
-from cvar_torch.sampling.making import source_of
 from cvar_torch.sampling.steps.recording import Decision, Recorded, Recording
 from cvar_torch.sampling.steps.rollout import StepSampler
 from cvar_torch.seeds import derive
@@ -79,7 +78,7 @@ def refusing_memory(sampler: Sampler, rule: Policy) -> Iterator[None]:
     """
     with sampler.recording(recording := Recording()):
         yield
-    refusal, alone = None, getattr(source_of(sampler), "copies", None) == 1
+    refusal, alone = None, getattr(getattr(sampler, "source", None), "copies", None) == 1
     if recording.first is not None and not alone:
         (actor := RuleActor(rule)).begin(recording.first.decisions)
         try:
