@@ -71,6 +71,8 @@ class Algorithm(ReleasedAlgorithm, Stateful):
     """Whether the schedules hurry to end within a budget of fewer iterations."""
     ends_at_aim: ClassVar[bool] = False
     """Whether its last policy lies at the multiplier's aim, so that a run can go unselected."""
+    learns_switch: ClassVar[bool] = False
+    """Whether a new policy gets a switch in front of its amounts, if acting has a fixed cost."""
     block: ClassVar[int] = 40
     """The fewest ticks of the clock that are averaged to judge progress."""
     patience: ClassVar[float] = 4.0

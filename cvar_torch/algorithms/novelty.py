@@ -65,7 +65,8 @@ class Novelty(Stateful):
         begins = np.diff(inputs.step.cpu().numpy()[order], prepend=np.inf) != 1
         episode, at_end = begins.cumsum() - 1, level[np.roll(begins, -1)]
         advantage, decay = np.empty(len(order)), np.full(level.shape, DECAY)
-        advantage[order] = step_advantages(episode, 0 * level, level, decay, at_end)[:, 0]
+        costs, discount = np.zeros(level.shape), np.ones(level.shape)
+        advantage[order] = step_advantages(episode, costs, level, decay, at_end, discount)[:, 0]
         return advantage
 
     def log_density(self, observation: Tensor) -> Floats:

@@ -5,9 +5,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
+from torch.distributions import Distribution
 
 from cvar_torch import ranks
 from cvar_torch.algorithms.base import Algorithm
+from cvar_torch.algorithms.mirroring import Mirror
+from cvar_torch.arrays import Indices
+from cvar_torch.policies import Inputs, Spec
 from cvar_torch.sampling.base import Episodes
 from cvar_torch.sampling.steps.hooks import Watcher
 from cvar_torch.sampling.steps.rollout import StepSampler
@@ -23,6 +28,8 @@ class PartialEpisodes(Watcher):
     steps: float
     learn: Callable[[Episodes], None]
     group: int = 1
+    mirrored: Spec | None = None
+    """The policy's spec, if the episodes of a pair explore in opposite directions."""
 
     def sample(self, algorithm: Algorithm, count: int) -> Iterator[Episodes]:
         """As `experience.sample`, less the steps handed over. It keeps up the forecast of costs."""
@@ -37,6 +44,16 @@ class PartialEpisodes(Watcher):
             if forecast.remainder is None:
                 forecast.update(1.0)
             yield episodes
+
+    def begin(self, count: int) -> None:
+        """See `Watcher.begin`."""
+        self._mirror = self.mirrored and Mirror(self.mirrored, count)
+
+    def draw(self, episode: Indices, inputs: Inputs, distribution: Distribution) -> Tensor:
+        """See `Watcher.draw`."""
+        if self._mirror is None:
+            return distribution.sample()
+        return self._mirror.draw(episode, inputs.step, distribution)
 
     def wants_part(self, steps: int) -> bool:
         """See `Watcher.wants_part`."""

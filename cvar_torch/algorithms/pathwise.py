@@ -16,7 +16,7 @@ from cvar_torch.algorithms.base import Algorithm, Step
 from cvar_torch.algorithms.batch import NORMALISER_ROWS, GrowingBatches
 from cvar_torch.algorithms.gradient_check import gradient_fault
 from cvar_torch.algorithms.mini_batch import MiniBatch
-from cvar_torch.algorithms.support import Need, Problem, Support
+from cvar_torch.algorithms.support import NO_SWITCH, Need, Problem, Support
 from cvar_torch.envs.simulator import Simulator
 from cvar_torch.limits import Risk
 from cvar_torch.limits.smoothing import smoothed
@@ -73,7 +73,10 @@ class Pathwise(GrowingBatches):
     support = Support(
         tables=False,
         importance=False,
-        needs=(Need("a differentiable simulator, with `Box` or graded actions", _no_gradient),),
+        needs=(
+            Need("a differentiable simulator, with `Box` or graded actions", _no_gradient),
+            NO_SWITCH,
+        ),
         ignores=("baseline", "training.floor", "remedies.exploration", "remedies.exploring_starts"),
     )
     block = 25

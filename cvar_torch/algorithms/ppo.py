@@ -72,7 +72,7 @@ class PPO(GrowingBatches):
     # A thinner tail holds xi at K, where any excess is a full violation, and lambda runs away.
     support = Support(ignores=("remedies.thinner_tail",))
     betas = (0.9, 0.99)
-    ends_at_aim = True
+    ends_at_aim = learns_switch = True
     fewest_iterations, paced, block = 280, True, 20
 
     def __init__(

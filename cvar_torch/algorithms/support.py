@@ -62,3 +62,11 @@ class Support:
         flags = ["yes" if flag else "no" for flag in (self.tables, self.importance, self.ranks)]
         ignored = ", ".join(f"`{key}`" for key in self.ignores)
         return [*flags, "; ".join(need.words for need in self.needs), ignored]
+
+
+def _switched(problem: Problem) -> str | None:
+    switch = problem.policy is not None and problem.policy.spec.switch
+    return "it follows a slope in the amounts, and this policy has a switch" if switch else None
+
+
+NO_SWITCH = Need("a policy with no switch", _switched)

@@ -28,6 +28,7 @@ MEANINGS = {
     "probabilities": "The probability of each action, counted from `action.start`.",
     "mean": "The Normal's mean in the environment's units, before clipping to the bounds.",
     "std": "The Normal's standard deviation in the environment's units.",
+    "acts": "The chance of acting at all, as the other outputs say. Otherwise `action` is at rest.",
     NOISE: "{}, from which `action` follows. Only `onnx_with_noise` takes it.",
 }
 SEVERAL_SUMS = "The episode's sum so far of each risk cost in `costs`; 0 at its start."

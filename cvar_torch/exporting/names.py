@@ -22,6 +22,8 @@ def of_row(spec: Spec, tensor: str, size: int) -> Sequence[str | None]:
     elif tensor == "probabilities":
         options, most = iter(actions(spec)), max(spec.choices)
         found = [next(options) if i < n else None for n in spec.choices for i in range(most)]
+    elif tensor == "acts":
+        found = [tensor]
     elif tensor == "mask":
         found = actions(spec)[:size]
     elif spec.form is not None:

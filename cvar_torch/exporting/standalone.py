@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from gymnasium import spaces
 from torch import Tensor, nn
-from torch.distributions import Beta, Distribution, Gamma, Independent, Normal
+from torch.distributions import Beta, Distribution, Gamma, Normal
 
 from cvar_torch.errors import InputError
 from cvar_torch.policies import Policy
-from cvar_torch.policies.actions import Actions, BoxActions, HeldNormal, Joint, categorical
+from cvar_torch.policies.actions import Actions, BoxActions, HeldNormal, Joint, Switched
+from cvar_torch.policies.drawing import base_of, drawn
 from cvar_torch.policies.memory import Memory
 from cvar_torch.policies.mixed import MixedActions
 from cvar_torch.seeds import seeded
@@ -18,7 +19,6 @@ from cvar_torch.seeds import seeded
 NOISE, STATE, NEXT_STATE = "noise", "state", "next_state"
 UNDRAWABLE = (Beta, Gamma)
 """No exported format can draw from these, so their programs give the parameters alone."""
-BELOW_ONE = 1 - 2.0**-23
 
 
 class Standalone(nn.Module):
@@ -60,20 +60,22 @@ class Standalone(nn.Module):
         if mask is not None and (columns := self.spec.mask_columns) is not None:
             mask = mask & (observation[:, columns] != 0)
         inputs = policy.next_inputs(observation, spent, step, state)
+        distribution = policy.distribution(inputs, None if self.spec.continuous else mask)
         if self.spec.continuous or self.spec.mixed:
-            distribution = policy.distribution(inputs, mask if self.spec.mixed else None)
             outputs = self._parameters_of(_dials(distribution))
             if isinstance(distribution, Joint):
-                choices: Any = _base(distribution.choices)
+                choices: Any = base_of(distribution.choices)
                 outputs = {"probabilities": choices.logits.exp(), **outputs}
-            if isinstance(_base(_dials(distribution)), UNDRAWABLE):
+            if isinstance(base_of(_dials(distribution)), UNDRAWABLE):
                 if policy.memory is not None:
                     raise InputError("its memory needs its action, which no export can draw")
                 return _detached(outputs)
         else:
-            logarithms = policy.log_probabilities(inputs, mask)
-            distribution, outputs = categorical(logarithms), {"probabilities": logarithms.exp()}
-        draw = distribution.sample() if noise is None else _draw(_base(distribution), noise)
+            acting: Any = base_of(_dials(distribution))
+            outputs = {"probabilities": acting.logits.exp()}
+        if isinstance(distribution, Switched):
+            outputs["acts"] = distribution.logit.sigmoid()
+        draw = distribution.sample() if noise is None else drawn(distribution, noise)
         if (state := policy.next_state(inputs, draw)) is not None:
             outputs[NEXT_STATE] = state
         return _detached({"action": self._rounded(policy.actions.typed(draw)), **outputs})
@@ -82,14 +84,14 @@ class Standalone(nn.Module):
         """Random numbers for `count` draws; None if the draws are of another family."""
         with seeded(count):
             if not (self.spec.continuous or self.spec.mixed):
-                return torch.rand(count, len(self.spec.choices))
+                return torch.rand(count, len(self.spec.choices) + self.spec.switch)
             base = self._example()
             width = self.spec.actions if self.spec.form is None else self.spec.form.width
             plain = isinstance(base, Normal) and type(base).sample in (
                 Normal.sample,
                 HeldNormal.sample,
             )
-            return torch.randn(count, width) if plain else None
+            return torch.randn(count, width + self.spec.switch) if plain else None
 
     def family(self) -> str:
         """The name of the distribution's class."""
@@ -107,8 +109,8 @@ class Standalone(nn.Module):
                 noise = torch.randn(count, len(normaliser.mean), dtype=torch.float64)
                 observation = normaliser.mean + noise / normaliser.gain
                 if (pixels := spec.pixels) is not None:
-                    drawn = [torch.randint(256, (count, p.size)).double() for p in pixels.pictures]
-                    observation = torch.cat(pixels.in_order(drawn, observation), dim=1)
+                    cells = [torch.randint(256, (count, p.size)).double() for p in pixels.pictures]
+                    observation = torch.cat(pixels.in_order(cells, observation), dim=1)
             sums = [
                 low + width * (torch.randint(-2, 2 * size + 2, (count,)).double() / 2)
                 for low, width, size in spec.all_levels
@@ -146,11 +148,11 @@ class Standalone(nn.Module):
         return state * (torch.arange(count) % 4 > 0)[:, None]
 
     def _example(self) -> Distribution:
-        return _base(_dials(self.policy.distribution(self.policy.example())))
+        return base_of(_dials(self.policy.distribution(self.policy.example())))
 
     def _parameters_of(self, distribution: Distribution) -> dict[str, Tensor]:
         """A Normal's in the environment's units; any other family's as the network gave them."""
-        base, box = _base(distribution), self.policy.actions
+        base, box = base_of(distribution), self.policy.actions
         box = box.dials if isinstance(box, MixedActions) else box
         assert isinstance(box, BoxActions)
         if isinstance(base, Normal):
@@ -162,26 +164,10 @@ class Standalone(nn.Module):
         return {name: getattr(base, name).clone() for name in base.arg_constraints}
 
 
-def _draw(base: Any, noise: Tensor) -> Tensor:
-    """A Normal's draw from standard Gaussians, or a Categorical's from uniforms."""
-    if isinstance(base, Joint):  # All of its noise is Gaussian.
-        uniforms = (1 + torch.erf(noise[:, : base.count] / 2**0.5)) / 2
-        dials = _draw(_base(base.dials), noise[:, base.count :])
-        return torch.cat([_draw(_base(base.choices), uniforms).to(dials.dtype), dials], dim=1)
-    if isinstance(base, Normal):
-        return base.loc + base.scale * noise
-    cumulative = base.logits.reshape(-1, noise.shape[1], base.logits.shape[-1]).exp().cumsum(2)
-    reached = noise.clamp(0.0, BELOW_ONE)[:, :, None] * cumulative[:, :, -1:]
-    passed: Tensor = cumulative <= reached
-    return passed.long().sum(2)
-
-
 def _dials(distribution: Distribution) -> Distribution:
+    if isinstance(distribution, Switched):
+        return distribution.acting
     return distribution.dials if isinstance(distribution, Joint) else distribution
-
-
-def _base(distribution: Distribution) -> Distribution:
-    return distribution.base_dist if isinstance(distribution, Independent) else distribution
 
 
 def _detached(outputs: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -13,7 +13,7 @@ from cvar_torch.arrays import Floats, Indices
 from cvar_torch.errors import InputError
 from cvar_torch.importance.base import Draws, Shift, tail_shares
 from cvar_torch.policies import Inputs, Policy
-from cvar_torch.policies.actions import DiscreteActions, categorical
+from cvar_torch.policies.actions import DiscreteActions, Switched, categorical
 from cvar_torch.sampling.base import Episodes
 from cvar_torch.sampling.steps.rollout import Rollout
 from cvar_torch.sampling.steps.trace import StepTrace
@@ -54,6 +54,9 @@ class PolicyShift(Shift):
 
     def shifted(self, distribution: Distribution, offsets: Tensor) -> Distribution:
         """The policy's distribution at some decision points, moved by `offsets`."""
+        if isinstance(distribution, Switched):
+            acting = self.shifted(distribution.acting, offsets)
+            return Switched(distribution.logit, acting, distribution.rest)
         base = distribution.base_dist if isinstance(distribution, Independent) else distribution
         if isinstance(base, Normal):
             moved = Normal(base.loc + base.scale * offsets, base.scale, validate_args=False)

@@ -242,6 +242,41 @@ class Joint(Distribution):
         return self.choices.entropy() + self.dials.entropy()
 
 
+class Switched(Distribution):
+    """A draw of `acting` with the chance sigmoid(`logit`), and otherwise the draw `rest`."""
+
+    def __init__(self, logit: Tensor, acting: Distribution, rest: Tensor) -> None:
+        self.logit, self.acting, self.rest = logit, acting, rest
+        super().__init__(acting.batch_shape, acting.event_shape, validate_args=False)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        """Toss for the switch, and draw the amounts."""
+        uniform = self.logit.new_empty((*sample_shape, *self.batch_shape)).uniform_()
+        return self.tossed(uniform, self.acting.sample(sample_shape))
+
+    def tossed(self, uniform: Tensor, amounts: Tensor) -> Tensor:
+        """The draw that follows from a number in [0, 1) for the switch, and from the amounts'."""
+        acts = uniform < self.logit.sigmoid()
+        return torch.where(acts[..., None] if self.event_shape else acts, amounts, self.rest)
+
+    def rests(self, value: Tensor) -> Tensor:
+        """Which draws do nothing."""
+        return (value == self.rest).all(-1) if self.event_shape else value == self.rest
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """Discrete amounts can come to nothing by themselves, which adds to the chance of it."""
+        acts = nn.functional.logsigmoid(self.logit)
+        rests, acts = acts - self.logit, acts + self.acting.log_prob(value)
+        if not self.rest.is_floating_point():
+            rests = torch.logaddexp(rests, acts)
+        return torch.where(self.rests(value), rests, acts)
+
+    def entropy(self) -> Tensor:
+        """The switch's and the amounts', as if both were always drawn."""
+        acts, rests = map(nn.functional.logsigmoid, (self.logit, -self.logit))
+        return self.acting.entropy() - acts.exp() * acts - rests.exp() * rests
+
+
 def categorical(log_probabilities: Tensor) -> Distribution:
     """One choice for `[n, actions]`; independent ones for `[n, parts, options]`."""
     choices = _Normalised(log_probabilities)
@@ -250,6 +285,8 @@ def categorical(log_probabilities: Tensor) -> Distribution:
 
 def barrier(distribution: Distribution) -> Tensor | None:
     """`[n]`: the mean log-probability of the allowed actions, or a `HeldNormal`'s own term."""
+    if isinstance(distribution, Switched):
+        return barrier(distribution.acting)
     if isinstance(distribution, Joint):
         halves = barrier(distribution.choices), barrier(distribution.dials)
         return torch.stack([half for half in halves if half is not None]).sum(0)

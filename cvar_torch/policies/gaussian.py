@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from gymnasium.spaces import Box
 from torch import nn
-from torch.distributions import Normal
 
 from cvar_torch import checks
 from cvar_torch.errors import InputError
@@ -16,6 +16,7 @@ from cvar_torch.policies.encoders import EncoderFactory, Flat
 from cvar_torch.policies.inputs import Inputs
 from cvar_torch.policies.mlp import Perceptron
 from cvar_torch.policies.spec import Spec
+from cvar_torch.policies.switch import switch_logit
 
 REACH = 1.3
 """A bounded mean can pass a bound, so the bound is taken surely, but not so far that it sticks."""
@@ -36,6 +37,7 @@ class Gaussian(nn.Module):
     bounded: torch.Tensor
     """Whether a dimension has two bounds, and those are its units."""
     ends: torch.Tensor
+    switch = False
 
     def __init__(
         self,
@@ -49,8 +51,8 @@ class Gaussian(nn.Module):
         space = spec.action_space
         if not isinstance(space, Box):
             raise InputError("policy=gaussian needs Box actions. Use policy=mlp or policy=auto.")
-        self.mean = Perceptron(spec, spec.actions, hidden, activation, encoder)
-        self.make_encoder = encoder
+        self.mean = Perceptron(spec, spec.actions + spec.switch, hidden, activation, encoder)
+        self.make_encoder, self.switch = encoder, spec.switch
         self.std = checks.number("policy.std", std, above=0)
         self.spread = nn.Parameter(torch.full((spec.actions,), -1e-6))
         bounded = torch.as_tensor(space.bounded_below & space.bounded_above).flatten()
@@ -65,9 +67,13 @@ class Gaussian(nn.Module):
         self.factors = torch.tensor([REACH, -SPREAD_RATE, self.std], dtype=torch.float32).unbind()
         """As tensors, since PyTorch converts a Python number anew in every operation."""
 
-    def forward(self, inputs: Inputs) -> Normal:
-        """The distribution of each dimension."""
-        raw, (reach, rate, std) = self.mean.forward(inputs), self.factors
+    def forward(self, inputs: Inputs) -> Any:
+        """The Normal of each dimension; with a switch, its logit and that."""
+        raw = self.mean.forward(inputs)
+        return (switch_logit(raw), self._normal(raw[:, :-1])) if self.switch else self._normal(raw)
+
+    def _normal(self, raw: torch.Tensor) -> HeldNormal:
+        reach, rate, std = self.factors
         # Clipping makes spread nearly free, so between bounds it may not grow. It is reflected
         # from its first value, since past a clamp it would have no gradient to return by.
         mean, growth = (raw / reach).tanh_() * reach, self.spread.abs().mul_(rate)

@@ -15,6 +15,7 @@ from cvar_torch.policies.gaussian import Gaussian
 from cvar_torch.policies.inputs import Inputs
 from cvar_torch.policies.mlp import MLP
 from cvar_torch.policies.spec import Spec
+from cvar_torch.policies.switch import SwitchedAmounts, SwitchedBox
 
 FIXED_SPREAD = 0.6
 """The standard deviation around means that come without one."""
@@ -93,4 +94,6 @@ def actions_of(spec: Spec) -> DiscreteActions | BoxActions | MixedActions:
     """What decodes a spec's actions."""
     if spec.mixed:
         return MixedActions(spec)
+    if spec.switch:
+        return SwitchedBox(spec) if spec.continuous else SwitchedAmounts(spec)
     return BoxActions(spec) if spec.continuous else DiscreteActions(spec)

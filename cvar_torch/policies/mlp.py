@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,7 @@ from cvar_torch.policies.amounts import Amounts
 from cvar_torch.policies.encoders import EncoderFactory, Flat
 from cvar_torch.policies.inputs import Inputs
 from cvar_torch.policies.spec import Spec
+from cvar_torch.policies.switch import switch_logit
 
 ACTIVATIONS = {"relu": torch.relu_, "tanh": torch.tanh_, "silu": nn.functional.silu}
 KINK_REACH = 1.5
@@ -85,6 +87,8 @@ def spread_kinks(module: nn.Module) -> None:
 class MLP(Perceptron):
     """The logits of discrete actions."""
 
+    switch = False
+
     def __init__(
         self,
         spec: Spec,
@@ -98,10 +102,14 @@ class MLP(Perceptron):
             raise InputError("policy=mlp needs discrete actions. Use policy=gaussian.")
         amounts = Amounts(spec) if spec.amounts else None
         outputs = spec.actions if amounts is None else amounts.inputs
-        super().__init__(spec, outputs, hidden, activation, encoder)
-        self.amounts = amounts
+        super().__init__(spec, outputs + spec.switch, hidden, activation, encoder)
+        self.amounts, self.switch = amounts, spec.switch
 
-    def forward(self, inputs: Inputs) -> Tensor:
-        """`[n, actions]`."""
+    def forward(self, inputs: Inputs) -> Any:
+        """`[n, actions]`; with a switch, its logit and those."""
         output = super().forward(inputs)
-        return output if self.amounts is None else self.amounts.forward(output)
+        if self.amounts is None:
+            return output
+        if self.switch:
+            return switch_logit(output), self.amounts.forward(output[:, :-1])
+        return self.amounts.forward(output)

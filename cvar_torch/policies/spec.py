@@ -89,6 +89,8 @@ class Spec:
     On a `Box` it replaces the bounds as the units of a draw. A discrete part that has one is an
     amount, counted in options from 0.
     """
+    switch: bool = field(default=False, kw_only=True)
+    """Whether the policy first decides whether to act at all, and then how much."""
     countdown: int = field(default=0, kw_only=True)
     """How many features mark the last steps before `horizon`. Each spans twice the one before."""
     sources: tuple[str, ...] = field(default=(), compare=False, kw_only=True)

@@ -124,7 +124,7 @@ def _numbers(output: Any) -> Tensor:
     if isinstance(output, Tensor):
         return output.clone()
     if isinstance(output, tuple):
-        return torch.cat([_numbers(half) for half in output], dim=1)
+        return torch.cat([_numbers(half).reshape(len(output[0]), -1) for half in output], dim=1)
     output = getattr(output, "base_dist", output)
     numbers: Tensor = output.probs if hasattr(output, "probs") else output.mean
     return numbers.clone()

@@ -30,6 +30,7 @@ def describe_spec(spec: Spec) -> dict[str, Any]:
         "masked": spec.masked,
         "mask_gaps": spec.mask_gaps,
         "action_scales": [scale and list(scale) for scale in spec.action_scales],
+        "switch": spec.switch,
         "countdown": spec.countdown,
         "sources": list(spec.sources),
     }
@@ -54,6 +55,7 @@ def build_spec(record: dict[str, Any]) -> Spec:
         masked=record.get("masked", False),
         mask_gaps=record.get("mask_gaps", False),
         action_scales=tuple(x and ActionScale(*x) for x in record.get("action_scales", ())),
+        switch=record.get("switch", False),
         countdown=record.get("countdown", 0),
         sources=tuple(record.get("sources", ())),
     )

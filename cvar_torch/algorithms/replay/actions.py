@@ -11,7 +11,7 @@ from torch.distributions import Distribution, Independent
 from cvar_torch import ranks
 from cvar_torch.algorithms.replay.critic import ActionValues
 from cvar_torch.algorithms.replay.observing import Seen
-from cvar_torch.algorithms.support import Need, Problem
+from cvar_torch.algorithms.support import NO_SWITCH, Need, Problem
 from cvar_torch.policies import Inputs, Policy
 from cvar_torch.policies.actions import NEVER, barrier
 from cvar_torch.risk.state import Scalar, Stateful
@@ -45,6 +45,7 @@ def _mixed(problem: Problem) -> str | None:
 
 
 NEEDS = (
+    NO_SWITCH,
     Need("actions that are all discrete or all continuous", _mixed),
     Need(f"at most {MOST_CHOICES:,} discrete actions", _too_many),
     Need("on a `Box`, a distribution with `rsample` and `entropy`", _no_gradient),

@@ -37,18 +37,20 @@ def book(
 
 @compiled
 def step_advantages(
-    episode: Indices, added: Floats, values: Floats, decay: Floats, ahead: Floats
+    episode: Indices, added: Floats, values: Floats, decay: Floats, ahead: Floats, discount: Floats
 ) -> Floats:
     """The advantages of steps that are listed in time order, episodes interleaved.
 
-    `decay` is the share of the next step's advantage that each step's takes in.
+    `decay` is the share of the next step's advantage that each step's takes in, and `discount`
+    that of the next step's value.
     `ahead` holds each episode's costs after its last step, and is overwritten.
     """
     advantage, later = np.empty(added.shape), np.zeros(ahead.shape)
     for step in range(len(episode) - 1, -1, -1):
         e = episode[step]
         for i in range(added.shape[1]):
-            error = added[step, i] + ahead[e, i] - values[step, i]
-            advantage[step, i] = later[e, i] = error + decay[step, i] * later[e, i]
+            error = added[step, i] + discount[step, i] * ahead[e, i] - values[step, i]
+            carried = discount[step, i] * decay[step, i] * later[e, i]
+            advantage[step, i] = later[e, i] = error + carried
             ahead[e, i] = values[step, i]
     return advantage

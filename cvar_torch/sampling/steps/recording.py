@@ -13,7 +13,7 @@ from torch.distributions import Categorical, Distribution, Independent
 
 from cvar_torch.arrays import Floats, Indices
 from cvar_torch.policies import Policy
-from cvar_torch.policies.actions import Joint
+from cvar_torch.policies.actions import Joint, Switched
 from cvar_torch.pools.history import Series
 
 MOST_NUMBERS, MOST_TICKS = 1 << 24, 20_000
@@ -52,6 +52,8 @@ def parameters(distribution: Any, draw: Tensor | None = None) -> Tensor:
     """`[n, k]` numbers that tell one distribution, or one output of a network, from another."""
     if isinstance(distribution, Joint):
         distribution = distribution.choices, distribution.dials
+    if isinstance(distribution, Switched):
+        distribution = distribution.logit.sigmoid(), distribution.acting
     if isinstance(distribution, tuple | list):
         return torch.cat([parameters(half) for half in distribution], dim=1)
     if isinstance(distribution, Independent):

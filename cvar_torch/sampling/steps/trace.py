@@ -126,14 +126,23 @@ class StepTrace(Trace):
         return self._credit(scores[self.episode])
 
     def cost_to_go(
-        self, values: Floats, xi: Payoffs, decay: float | Floats, penalty: Floats
+        self,
+        values: Floats,
+        xi: Payoffs,
+        decay: float | Floats,
+        penalty: Floats,
+        discount: float | Floats = 1.0,
     ) -> "StepCredit":
-        """See `Trace.cost_to_go`. The points are the rows, and each may have its own `decay`."""
+        """See `Trace.cost_to_go`. The points are the rows, and each may have its own `decay`.
+
+        A `discount` shortens the credit alone. The costs stay as they are.
+        """
         ahead = self.episodes.capped[:, None] * penalty
         stepped = len(self) - self.waiting
         ahead[self.episode[stepped:]] = values[stepped:]
-        decays = np.full(values.shape, decay)
-        return self._credit(step_advantages(self.episode, self.added(xi), values, decays, ahead))
+        decays, discounts = np.full(values.shape, decay), np.full(values.shape, discount)
+        given = self.episode, self.added(xi), values, decays, ahead, discounts
+        return self._credit(step_advantages(*given))
 
     def _credit(self, advantage: Floats) -> "StepCredit":
         weight = self.episodes.weight

@@ -11,8 +11,9 @@ from cvar_torch import ranks
 from cvar_torch.adam import Adam
 from cvar_torch.errors import InputError
 from cvar_torch.policies import Policy
-from cvar_torch.policies.actions import BoxActions, DiscreteActions, Joint, barrier
+from cvar_torch.policies.actions import BoxActions, DiscreteActions, Joint, Switched, barrier
 from cvar_torch.policies.mixed import MixedActions
+from cvar_torch.policies.switch import AT_REST, SwitchedBox
 from cvar_torch.sampling.base import Episodes
 from cvar_torch.sampling.steps.trace import StepTrace
 from cvar_torch.seeds import seeded
@@ -73,7 +74,7 @@ def clone(policy: Policy, examples: Demonstrations, seed: int) -> None:
         for rows in torch.from_numpy(picks).to(policy.device):
             optimizer.zero_grad()
             distribution = policy.distribution(inputs.take(rows), mask[rows])
-            _loss(policy.actions, distribution, draw[rows]).backward()
+            _loss(policy.actions, distribution, draw[rows]).mean().backward()
             ranks.add_up_gradients(policy)
             optimizer.step()
             schedule.step()
@@ -81,19 +82,25 @@ def clone(policy: Policy, examples: Demonstrations, seed: int) -> None:
 
 
 def _loss(actions: nn.Module, distribution: Distribution, draw: Tensor) -> Tensor:
-    """The spread of a `Box`'s distribution is left as it is, for training to explore with."""
+    """`[n]`. A `Box`'s spread is left as it is, for training to explore with."""
     if isinstance(actions, MixedActions) and isinstance(distribution, Joint):
         choices = _loss(actions.choices, distribution.choices, draw[:, : actions.count].long())
         return choices + _loss(actions.dials, distribution.dials, draw[:, actions.count :])
+    if isinstance(distribution, Switched):
+        acts = ~distribution.rests(draw.reshape(-1, *distribution.event_shape))
+        switch = nn.functional.binary_cross_entropy_with_logits(
+            distribution.logit, acts.to(distribution.logit), reduction="none"
+        )
+        return switch + acts * _loss(actions, distribution.acting, draw)
     if isinstance(actions, BoxActions):
         mean, box = distribution.mean, actions
         low, high = ((end - box.centre) / box.radius for end in (box.low, box.high))
         beyond = ((draw <= low) & (mean < low)) | ((draw >= high) & (mean > high))
         error = nn.functional.smooth_l1_loss(mean, draw, reduction="none", beta=0.05)
-        return error.masked_fill(beyond, 0.0).mean()
-    taken = distribution.log_prob(draw.reshape(-1, *distribution.event_shape)).mean()
+        return error.masked_fill(beyond, 0.0).mean(1)
+    taken = distribution.log_prob(draw.reshape(-1, *distribution.event_shape))
     others = None if actions.amounts is not None else barrier(distribution)
-    return -taken if others is None else -taken - DOUBT * others.mean()
+    return -taken if others is None else -taken - DOUBT * others
 
 
 def _draws(actions: nn.Module, action: Tensor) -> Tensor:
@@ -104,6 +111,9 @@ def _draws(actions: nn.Module, action: Tensor) -> Tensor:
         return torch.cat([_draws(actions.choices, action[:, : actions.count]).to(dials), dials], 1)
     if isinstance(actions, BoxActions):
         centre, radius = actions.exact[2:]
-        return ((action.cpu() - centre) / radius).nan_to_num(0.0).to(actions.centre)
+        draw = ((action.cpu() - centre) / radius).nan_to_num(0.0)
+        if isinstance(actions, SwitchedBox):
+            draw[(action.cpu() == actions.exact_rest).all(1)] = AT_REST
+        return draw.to(actions.centre)
     assert isinstance(actions, DiscreteActions)
     return action.to(actions.start) - actions.start.flatten()

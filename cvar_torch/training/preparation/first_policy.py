@@ -51,14 +51,15 @@ def first_policy(
     spec = named(sampler.spec, sampler.costs)
     spec = replace(spec, action_scales=nominal_scales(spec))
     scalable = isinstance(sampler, StepSampler) and _scalable(trial)
+    switchable = algorithm.learns_switch
     # A planner counts its own model, and has no use for a start.
     teacher = None if isinstance(algorithm, Planning) else settings.teacher
     if teacher is not None:
         runner, rule = teacher.bind(sampler)
         pilot, episodes = piloting.run(rule.to(piloting.device), sampler=runner)
-        spec = piloting.scaled_like(spec, episodes) if scalable else spec
+        spec = piloting.scaled_like(spec, episodes, switchable) if scalable else spec
     elif scalable:
-        spec, pilot, episodes = piloting.scaled(spec, risk)
+        spec, pilot, episodes = piloting.scaled(spec, risk, switchable)
     else:
         pilot, episodes = piloting.run(piloting.uninformed(spec))
     _warn_if_endless(sampler, pilot)
@@ -67,7 +68,7 @@ def first_policy(
     timed = _timed(sampler).with_levels(
         [Levels()] if blind else _levels(sampler, risk, pilot, episodes)
     )
-    spec = replace(timed, costs=sampler.costs, action_scales=spec.action_scales)
+    spec = replace(timed, costs=sampler.costs, action_scales=spec.action_scales, switch=spec.switch)
     spec = replace(spec, budget_aware=settings.budget_aware)
     spec, network = algorithm.design(spec, network, sampler, risk, episodes)
     with seeded(derive(seed, "network")):

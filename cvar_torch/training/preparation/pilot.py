@@ -1,9 +1,10 @@
 """The episodes before there is a policy, which show the sizes of the costs and the actions."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -12,9 +13,11 @@ from torch import nn
 from cvar_torch import ranks
 from cvar_torch.arrays import Floats
 from cvar_torch.envs.generators import seeded_globals
+from cvar_torch.errors import EnvironmentFailure
 from cvar_torch.limits import Risk
 from cvar_torch.policies import Inputs, Policy, Spec
 from cvar_torch.policies.amounts import FIRST_SPREAD, Amounts
+from cvar_torch.policies.switch import rest_of, switch_logit
 from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.sampling.base import Episodes, Sampler, pool_ranks
 from cvar_torch.sampling.steps.trace import StepTrace
@@ -28,6 +31,7 @@ from cvar_torch.training.preparation.action_scales import (
     in_order,
     nominal_scales,
 )
+from cvar_torch.training.preparation.fixed_costs import RUNGS, has_fixed_cost, in_batches
 from cvar_torch.training.preparation.lengths import fitted
 
 FIRST_EPISODES = 8
@@ -45,9 +49,13 @@ class Uninformed(nn.Module):
         self.spec, self.spread = spec, spread
         self.amounts = Amounts(spec, spread) if spec.amounts else None
 
-    def forward(self, inputs: Inputs) -> torch.distributions.Distribution | torch.Tensor:
+    def forward(self, inputs: Inputs) -> Any:
         """The same at every point."""
         zeros = torch.zeros(len(inputs), self.spec.actions, device=inputs.spent.device)
+        amounts = self._at(zeros)
+        return (switch_logit(zeros), amounts) if self.spec.switch else amounts
+
+    def _at(self, zeros: torch.Tensor) -> torch.distributions.Distribution | torch.Tensor:
         if self.spec.continuous:
             scaled = [scale is not None for scale in self.spec.action_scales] or [True]
             spread = torch.where(zeros.new_tensor(scaled) > 0, self.spread, FIRST_SPREAD)
@@ -108,23 +116,48 @@ class Pilot:
         ratio = np.square(change).mean(0)[varies] / seen.var(0)[varies]
         return ranks.gather(float(1 - ratio.mean() / 2))[0]
 
-    def scaled_like(self, spec: Spec, rule: Episodes) -> Spec:
-        """The spec with the scales that a rule's actions have."""
-        actions = cast(StepTrace, rule.trace).draw.double().cpu().numpy()
-        scales = self._range_search(spec).around(np.concatenate(ranks.gather(actions)))
-        return replace(spec, action_scales=scales if any(scales) else ())
+    def scaled_like(self, spec: Spec, rule: Episodes, switchable: bool) -> Spec:
+        """The spec with the scales that a rule's actions have, and a switch if one is of use."""
+        draw = cast(StepTrace, rule.trace).draw.double().cpu().numpy()
+        actions, search = np.concatenate(ranks.gather(draw)), self._range_search(spec)
 
-    def scaled(self, spec: Spec, risk: Risk) -> tuple[Spec, Outcomes, Episodes]:
+        def around(actions: Floats) -> Spec:
+            scales = search.around(actions)
+            return replace(spec, action_scales=scales if any(scales) else ())
+
+        spec, usual = around(actions), rule.outcomes.mean_cost / rule.outcomes.length
+        if not (switchable and self._has_fixed_cost(spec, usual)):
+            return spec
+        acts = (actions.reshape(len(actions), -1) != rest_of(spec) + search.first).any(1)
+        return replace(around(actions[acts]) if acts.any() else spec, switch=True)
+
+    def scaled(self, spec: Spec, risk: Risk, switchable: bool) -> tuple[Spec, Outcomes, Episodes]:
         """The spec with the scales of its actions, and `run` of random actions of that scale."""
-        plain, search = self.random(spec), self._range_search(spec)
-        if not search.searched.any():
+        plain, search, given = self.random(spec), self._range_search(spec), spec
+        if search.searched.any():
+            scales = search.scales(partial(self._constant, spec, risk, self.work.episodes))
+            spec = replace(spec, action_scales=scales) if any(scales) else spec
+        cost = min(search.tried.values(), default=(0.0, plain[0].mean_cost))[1]
+        if switchable and self._has_fixed_cost(spec, cost / self.length):
+            spec = replace(spec, action_scales=in_batches(spec), switch=True)
+        if spec is given:
             return spec, *plain
-        scales = search.scales(partial(self._constant, spec, risk, self.work.episodes))
-        if not any(scales):
-            return spec, *plain
-        spec = replace(spec, action_scales=scales)
         self.fewest = max(self.fewest // 2, ranks.size())
         return spec, *self.run(self.uninformed(spec), PILOT_SHARE / 2)
+
+    def _has_fixed_cost(self, spec: Spec, usual: float) -> bool:
+        def step_costs(action: Floats) -> Floats:
+            scout, seed = self._scout(spec, action), derive(self.seed, "fixed cost")
+            episodes = next(iter(self.sampler.sample(scout, ranks.size(), seed, trace=True)))
+            self.work.add(pool_ranks([episodes.outcomes]))
+            return cast(StepTrace, episodes.trace).cost
+
+        if self._room(PILOT_SHARE) < RUNGS * ranks.size():
+            return False
+        # The environment may fail on actions that no sane policy takes.
+        with suppress(EnvironmentFailure):
+            return ranks.gather(has_fixed_cost(spec, step_costs, usual))[0]
+        return False
 
     def _range_search(self, spec: Spec) -> RangeSearch:
         if spec.continuous:
@@ -149,16 +182,20 @@ class Pilot:
         count = max(int(min(TRIAL_STEPS / self.length, room / USUAL_TRIALS)), ranks.size())
         if work.episodes - start + count > room:
             return None
-        scales = tuple(
-            None if math.isnan(x) else (x, 1e-3 if spec.choices else 1e-9 * abs(x) or 1e-12)
-            for x in action.tolist()
-        )
-        scout = self.uninformed(replace(spec, action_scales=scales), 1e-3)
+        scout = self._scout(spec, action)
         seen = work.add(sampler.outcomes(scout, count, derive(self.seed, "ladder")))
         limits = [limit for limit in risk.limits if limit.limit is not None]
         over = [max(x.measure(seen) - x.bound, 0.0) / (abs(x.bound) or 1.0) for x in limits]
         score = np.array([sum(over) + 2 * seen.capped, seen.mean_cost], np.float32)
         return float(score[0]), float(score[1])
+
+    def _scout(self, spec: Spec, action: Floats) -> Policy:
+        """Takes a constant action, but acts at random in each part that is NaN."""
+        scales = tuple(
+            None if math.isnan(x) else (x, 1e-3 if spec.choices else 1e-9 * abs(x) or 1e-60)
+            for x in action.tolist()
+        )
+        return self.uninformed(replace(spec, action_scales=scales), 1e-3)
 
     def _room(self, share: float) -> float:
         """The episodes that a share of the whole budget comes to."""
