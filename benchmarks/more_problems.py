@@ -117,7 +117,7 @@ PROBLEMS = {
         Betting, 0.9, 10, kelly, {"least": (0.45, 0.75), "size": (5, 150), "boldness": (-1, 3)}
     ),
     "press": Problem(
-        Press, 0.9, 50, service_early, {"service": (1, 12), "slow": (0, 10), "finish": (0, 25)}
+        Press, 0.9, 80, service_early, {"service": (1, 12), "slow": (0, 10), "finish": (0, 25)}
     ),
     "greenhouse": Problem(
         Greenhouse,

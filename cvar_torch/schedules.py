@@ -136,15 +136,20 @@ class Clock(ReleasedClock):
     def __init__(self, timescales: dict[str, Timescale], duration: int, paced: bool) -> None:
         self.timescales, self.duration, self.paced = timescales, duration, paced
         self.time = 0
+        self.stride = 1
+        """The ticks that the running iteration is due, if it is paced."""
 
     def size(self, name: str) -> float:
         """A timescale's step size; 0 if nothing uses it."""
         return self.timescales[name].step_size if name in self.timescales else 0.0
 
+    def due(self, used: float) -> int:
+        """The ticks of an iteration that begins with this share of the budget spent."""
+        return max(int(used * self.duration) - self.time, 1) if self.paced else 1
+
     def tick(self, used: float = 0.0) -> None:
         """End an iteration, with this share of the budget spent."""
-        due = int(used * self.duration) if self.paced else 0
-        for _ in range(max(due - self.time, 1)):
+        for _ in range(self.due(used)):
             self.time += 1
             for timescale in self.timescales.values():
                 timescale.scheduler.step()

@@ -136,12 +136,16 @@ class Algorithm(ReleasedAlgorithm, Stateful):
     def sharpnesses(self) -> tuple[float, ...]:
         """The shares of leftover exploration that selection tries removing, mildest first."""
         if self.narrows():
-            return (1 - LAST_SPREAD / 3,)
+            return (1 - self.last_spread() / 3,)
         return (0.8,) if self.policy.spec.continuous else (0.05, 0.7)
 
     def narrows(self) -> bool:
         """Whether the policy's spread is cut down as the clock runs."""
         return bool(self.policy.spec.amounts)
+
+    def last_spread(self) -> float:
+        """The share of the spread that narrowing leaves in the end."""
+        return LAST_SPREAD
 
     # What the loop calls.
 
@@ -188,6 +192,7 @@ class Algorithm(ReleasedAlgorithm, Stateful):
         """One `step` under the loop's steering."""
         self.steering, self.extra_episodes, shift = steering, [], self.shift
         length = self.lagrangian.scales.length
+        self.clock.stride = self.clock.due(steering.used)
         self.lagrangian.episodes = steering.total_steps(length) / length
         for constraint, target in zip(self.constraints, steering.targets, strict=True):
             constraint.follow(target)
@@ -197,7 +202,7 @@ class Algorithm(ReleasedAlgorithm, Stateful):
             first = WARM_SPREAD if steering.warm else 1.0
             # Unless groups cancel the noise, little is learned under a narrow spread.
             done = self.clock.progress ** (1 if self.group > 1 else 2)
-            self.policy.sharpen(1 - first * (LAST_SPREAD / first) ** done)
+            self.policy.sharpen(1 - first * (self.last_spread() / first) ** done)
         step = self.step(most_episodes)
         if self._unchecked:
             self._warn_of_idle_remedies()

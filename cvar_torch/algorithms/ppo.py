@@ -39,11 +39,15 @@ from cvar_torch.seeds import derive, seeded
 
 __path__: list[str] = []  # It was a package, whose modules `compat` still finds.
 
-FEWEST_STEPS = 2048
+FEWEST_STEPS = 768
 """An update learns from at least this many steps, however small the budget is."""
 MINIBATCH_STEPS, MOST_MINIBATCHES, TABLE_MINIBATCHES = 256, 8, 4
 EPOCHS, PASSES = (4, 10), 400
 """A batch gets as many epochs, within this range, as make about so many passes in the whole run."""
+HORIZON = 35
+"""Credit looks this many steps ahead, and further by the root of a larger batch's size."""
+LAST_SPREADS = {"amounts": 0.2, "box": 0.07}
+"""A bump that is narrower than its options stops trying its neighbours. A Gaussian can go on."""
 GROUP, NOVELTY = 2, 0.3
 COUNTDOWN = 4
 """These features cover the last 16 steps. Further out, the one for the step will do."""
@@ -123,11 +127,14 @@ class PPO(GrowingBatches):
         dealt = list(zip(*(chunk.minibatches(count, rng) for chunk in chunks), strict=True))
         with torch.no_grad():
             old = [[each.scores().log_probability.detach() for each in mini] for mini in dealt]
+        size = _size(chunks)
         for _ in range(self.epochs):
             for place in rng.permutation(count):
                 self.clear_gradients()
                 for decisions, before in zip(dealt[place], old[place], strict=True):
-                    self.loss(decisions, before).backward()
+                    (self.loss(decisions, before) / size).backward()
+                if isinstance(self.policy.network, Gaussian) and self.narrows():
+                    self.policy.network.spread.grad = None
                 norm = self.step_theta()
         moved = self.clock.size("gamma") * self.epochs * count
         self.policy.shrink(math.exp(-SHRINKAGE * self.clock.size("entropy") * moved))
@@ -154,6 +161,8 @@ class PPO(GrowingBatches):
         # A Gaussian gets only a share of the bonus.
         entropy = Decay(0.6 if sampler.spec.continuous else 0.3, 1.5, 25)
         own = {"gamma": Decay(0.001, 0.7, 50), "beta": Decay(0.08, 1.0, 400), "entropy": entropy}
+        if isinstance(sampler, StepSampler):
+            own |= {"gamma": Decay(0.0018, 1.0, 80), "beta": Decay(0.025, 1.0, 400)}
         return super().decays(sampler) | own
 
     def pace(self, sampler: Sampler) -> Pace:
@@ -162,7 +171,12 @@ class PPO(GrowingBatches):
         return pace._replace(steps=pace.steps * 3 // 10, batch_steps=pace.batch_steps * 3 // 4)
 
     def usual_multiplier(self) -> Multiplier:
-        """A batch has few tail episodes, so it trusts one error less, and a lasting one more."""
+        """A batch has few tail episodes, so it trusts one error less.
+
+        Step by step, lambda's unit is measured, and what lies far below that is as good as 0.
+        """
+        if isinstance(self.sampler, StepSampler):
+            return DampedMultiplier(proportional=0.5, initial=0.5, minimum=0.04, persistence=0.0)
         return DampedMultiplier(proportional=0.8, initial=0.3, persistence=0.6)
 
     def design(
@@ -174,13 +188,28 @@ class PPO(GrowingBatches):
         """
         if isinstance(sampler, StepSampler) and (horizon := sampler.spec.horizon):
             spec = replace(spec, countdown=min(int(math.log2(horizon)), COUNTDOWN))
-        if network is None and spec.action_scales and spec.states is None and spec.pixels is None:
+        if (
+            network is None
+            and (spec.action_scales or spec.continuous)
+            and spec.states is None
+            and spec.pixels is None
+        ):
             network = partial(Gaussian if spec.continuous else MLP, activation="silu")
         return spec, network
 
     def narrows(self) -> bool:
-        """A Gaussian of a measured scale too, since its spread is slow to fall by itself."""
-        return bool(self.policy.spec.action_scales)
+        """The built-in Gaussian too, since a learned spread closes on a poor policy."""
+        return bool(self.policy.spec.action_scales) or type(self.policy.network) is Gaussian
+
+    def last_spread(self) -> float:
+        """See `Algorithm.last_spread`."""
+        return LAST_SPREADS["box" if self.policy.spec.continuous else "amounts"]
+
+    def mirrors(self) -> bool:
+        """Whether the episodes of a pair explore in opposite directions. See `Mirror`."""
+        spec = self.policy.spec
+        ordered = type(self.policy.network) is Gaussian or spec.amounts == len(spec.choices) > 0
+        return ordered and self.group % 2 == 0
 
     def initialise(self, policy: Policy) -> None:
         """See `spread_kinks`. An amount is learned with less noise from a nearly linear start."""
@@ -201,9 +230,6 @@ class PPO(GrowingBatches):
                     stacklevel=2,
                 )
             self.group = 1
-        if isinstance(self.baseline, Critic):
-            wanted = self.minibatches or MOST_MINIBATCHES
-            self.baseline.minibatches = max(wanted, Critic.minibatches)
         if not self.policy.spec.amounts:
             with seeded(derive(self.seed, "critic")):
                 spread_kinks(self.baseline)
@@ -221,8 +247,12 @@ class PPO(GrowingBatches):
         if not isinstance(self.sampler, StepSampler):
             return collect(self, count)
         self.epochs = self._fitting_epochs() if self._fits_epochs else self.epochs
+        if isinstance(self.baseline, Critic):
+            steps = self._update_episodes() * self.lagrangian.scales.length
+            self.baseline.horizon = HORIZON * math.sqrt(steps / FEWEST_STEPS)
+        mirrored = self.policy.spec if self.mirrors() else None
         learn = partial(self._learn_from_part, count)
-        parts = PartialEpisodes(self._part_size(count) / ranks.size(), learn, self.group)
+        parts = PartialEpisodes(self._part_size(count) / ranks.size(), learn, self.group, mirrored)
         return Experience.of(count, parts.sample(self, count))
 
     def _learn_from_part(self, count: int, episodes: Episodes) -> None:
@@ -232,8 +262,9 @@ class PPO(GrowingBatches):
         self.update([decisions_of(credit, self.objective(count))])
 
     def _fit_critic(self, credit: Credit) -> None:
-        if isinstance(self.baseline, Critic):
+        if isinstance(self.baseline, Critic) and isinstance(credit, StepCredit):
             self.baseline.slowing = 1 - (1 - LAST_CRITIC_STEP) * self.clock.progress
+            self.baseline.minibatches = self.minibatches or _minibatches(len(credit.trace))
         fit_baseline(self, credit, self.epochs)
 
     def _balanced(self, credit: Credit) -> Credit:
@@ -267,8 +298,21 @@ class PPO(GrowingBatches):
     def _minibatches(self, chunks: list[Decisions]) -> int:
         if not isinstance(chunks[0], StepDecisions):
             return TABLE_MINIBATCHES
-        steps = ranks.largest(sum(len(chunk.advantage) for chunk in chunks)) * ranks.size()
-        return min(max(round(steps / MINIBATCH_STEPS), 1), MOST_MINIBATCHES)
+        return _minibatches(sum(len(chunk.advantage) for chunk in chunks))
+
+
+def _minibatches(own_steps: int) -> int:
+    steps = ranks.largest(own_steps) * ranks.size()
+    return min(max(round(steps / MINIBATCH_STEPS), 1), MOST_MINIBATCHES)
+
+
+def _size(chunks: list[Decisions]) -> float:
+    """The root mean square of the advantages. Dividing by it makes a burst of cost harmless."""
+    if not isinstance(chunks[0], StepDecisions):
+        return 1.0
+    own = [(x.advantage.double().square().sum().item(), len(x.advantage)) for x in chunks]
+    squares, count = ranks.total(np.sum(own, axis=0))
+    return math.sqrt(squares * count) or 1.0
 
 
 def _optional(key: str, count: int | None) -> int | None:

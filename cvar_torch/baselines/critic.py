@@ -1,5 +1,6 @@
 """Cost-to-go credit, with a learned value of every cost at every (state, spent)."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -27,12 +28,14 @@ from cvar_torch.sampling.table.trace import TableCredit
 
 STRETCHES = 10
 """By default, the reach of sampled costs is at least an episode's length over this."""
+FORECAST_DECAY = 0.9
+"""The decay at a step of usual noise, where the charges use a forecast."""
 MOST_ROWS = 2048
 """The most steps that one of the network's gradient steps learns from."""
 
 
 class Critic(Baseline):
-    """Generalised advantage estimation for every cost, undiscounted.
+    """Generalised advantage estimation for every cost.
 
     `decay` trades the noise of sampled costs (1, unbiased) against the errors of the values (0).
     The values are running means on a table and an MLP elsewhere.
@@ -43,6 +46,8 @@ class Critic(Baseline):
     """The network's gradient steps in each epoch."""
     slowing = 1.0
     """The share of `step_size` that is in use."""
+    horizon = math.inf
+    """With a forecast, credit is discounted so as to look about this many steps ahead."""
 
     def __init__(
         self, decay: float | None = None, hidden: Sequence[int] = (64, 64), step_size: float = 3e-3
@@ -72,12 +77,14 @@ class Critic(Baseline):
         self._whole = not (isinstance(trace, StepTrace) and trace.waiting)
         if self.given_decay is not None:
             return trace.cost_to_go(values, xi, self.given_decay, penalty)
-        decay = self.values.decay
         # A forecast takes the long run off the values, so they can be trusted sooner.
         if isinstance(trace, StepTrace) and trace.charges and trace.charges.remainder:
-            errors = trace.cost_to_go(values, xi, 0.0, penalty).advantage
-            return trace.cost_to_go(values, xi, decay ** noise(trace, errors), penalty)
-        return trace.cost_to_go(values, xi, max(decay, 1 - STRETCHES / self.length), penalty)
+            discount = 1 - max(1 / self.horizon - 1 / self.length, 0.0)
+            noisy = noise(trace, trace.cost_to_go(values, xi, 0.0, penalty, discount).advantage)
+            discounts = discount ** noisy.clip(max=1)
+            return trace.cost_to_go(values, xi, FORECAST_DECAY**noisy, penalty, discounts)
+        decay = max(self.values.decay, 1 - STRETCHES / self.length)
+        return trace.cost_to_go(values, xi, decay, penalty)
 
     def learn(self, credit: Credit, rate: float, seed: int, epochs: int = 1) -> None:
         """See `Baseline.learn`."""

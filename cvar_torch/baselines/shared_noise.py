@@ -31,16 +31,15 @@ def less_shared(trace: StepTrace, advantage: Floats) -> Floats:
 
 
 def noise(trace: StepTrace, errors: Floats) -> Floats:
-    """How noisy each step's errors of value are, where 1 is a usual step with no group.
+    """How noisy each step's errors of value are, where 1 is a usual step.
 
     Credit should fade by the noise that it passes, and not by the steps. It then reaches costs that
-    come only at the end, and reaches further where a group cancels the noise.
+    come only at the end.
     """
     place = trace.step.cpu().numpy() + 1
     place *= place != trace.episodes.length[trace.episode]  # All last steps count as one place.
     squares = np.square(errors)
-    left = less_shared(trace, errors).var(0) / errors.var(0).clip(min=TINY)
-    relative: Floats = _means(place, squares) / squares.mean(0).clip(min=TINY) * np.sqrt(left)
+    relative: Floats = _means(place, squares) / squares.mean(0).clip(min=TINY)
     return relative
 
 

@@ -82,12 +82,9 @@ class Constraint(Stateful):
         return self.limit.rarity / self.gain
 
     def balance(self, unit: float, rate: float) -> None:
-        """Move lambda's unit a share `rate` of the way to `unit`, if that is towards the aim.
-
-        A safer policy has smaller advantages of risk, so the unit would otherwise feed on itself.
-        """
+        """Move lambda's unit a share `rate` of the way to `unit`, and lambda with it."""
         self.balanced = True
-        if self.limit.price is None and (unit > self.unit) == (self.violation > 0):
+        if self.limit.price is None:
             self.unit *= (unit / self.unit) ** rate
             self.multiplier.rescale(self.unit)
 

@@ -21,9 +21,9 @@ from cvar_torch.risk.scales import Scales
 from cvar_torch.risk.state import Stateful
 from cvar_torch.schedules import Clock
 
-BALANCED_UNTIL = 0.6
-"""The clock's progress after which lambda keeps its unit."""
-BLENDED_TAIL, MOST_BLENDED = 200, 0.3
+LONGEST_STRIDE = 8
+"""Where a batch takes many ticks of the clock, a measured lambda moves by up to so many."""
+BLENDED_TAIL, MOST_BLENDED = 200, 0.15
 """With n tail episodes in all of training, 200 / (200 + n) of a charge goes by the mean cost."""
 
 
@@ -140,7 +140,8 @@ class Lagrangian(Stateful):
         warm_up = self.remedies.warm_up
         for constraint in self.constraints:
             if constraint.balanced:
-                slowing = float(not (warm_up and warm_up.holds(constraint, self.clock)))
+                held = warm_up and warm_up.holds(constraint, self.clock)
+                slowing = 0.0 if held else float(min(self.clock.stride, LONGEST_STRIDE))
             else:
                 slowing = max(
                     self._overpricing(constraint) ** -2, (1 - self.clock.warm_up_share) ** 3
@@ -151,10 +152,9 @@ class Lagrangian(Stateful):
         """Set each lambda's unit from some steps' advantages, `[steps, 1 + limits]`.
 
         In that unit, a limit's part of the gradient is as large as G's. The costs of an untrained
-        policy say little of a trained one's, so the unit keeps up with the policy for a while.
+        policy say little of a trained one's, so the unit keeps up with the policy.
         """
         cost, *risks = np.sqrt(ranks.total(advantage.var(0))).tolist()
-        rate = rate * max(1 - self.clock.progress / BALANCED_UNTIL, 0.0)
         for constraint, risk in zip(self.constraints, risks, strict=False):
             if cost > 0 and risk > 0:
                 constraint.balance(cost / (risk * constraint.limit.weight), rate)

@@ -11,10 +11,8 @@ from cvar_torch.lagrangian.constraint import Constraint
 from cvar_torch.risk.scales import Scales
 from cvar_torch.schedules import Clock
 
-LEEWAY = (2.0, 100.0)
+LEEWAY = (2.0, 400.0)
 """`WarmUp.leeway` at the start, and as the schedules end."""
-IN_SIGHT = 3.0
-"""In spreads of the cost."""
 
 
 @dataclass(frozen=True)
@@ -76,9 +74,9 @@ class WarmUp:
         return max(price * clock.warm_up_decay / self.price, 1.0)
 
     def leeway(self, clock: Clock) -> float:
-        """The factor by which lambda may differ from a measured unit. It grows over the run.
+        """The factor by which lambda may exceed a measured unit. It grows over the run.
 
-        That unit is a better guide than an untrained policy, which is inside or outside by chance.
+        That unit is a better guide than an untrained policy, which is outside whatever the price.
         """
         first, last = (leeway * self.price / WarmUp.price for leeway in LEEWAY)
         return (
@@ -86,11 +84,9 @@ class WarmUp:
         )
 
     def holds(self, constraint: Constraint, clock: Clock) -> bool:
-        """Whether lambda has used its leeway. With the limit out of sight it may fall freely."""
-        ratio, leeway = constraint.multiplier.value / constraint.unit, self.leeway(clock)
-        if constraint.violation > 0:
-            return ratio > leeway
-        return ratio < 1 / leeway and -constraint.violation < IN_SIGHT * constraint.scales.spread
+        """Whether lambda would rise, but has used its leeway."""
+        ceiling = constraint.unit * self.leeway(clock)
+        return constraint.violation > 0 and constraint.multiplier.value > ceiling
 
 
 @dataclass(frozen=True)

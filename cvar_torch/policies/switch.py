@@ -44,7 +44,7 @@ def _halves(
     logit, amounts = output
     if actions.never_draws(sharpness):
         return torch.where(logit > 0, -NEVER, NEVER).to(logit), amounts
-    return logit if sharpness is None else logit / (1 - sharpness), amounts
+    return logit if sharpness is None else logit * (1 - sharpness).rsqrt(), amounts
 
 
 class SwitchedAmounts(DiscreteActions):

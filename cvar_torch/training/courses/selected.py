@@ -108,7 +108,7 @@ class Selected(Course):
             final = 0.0 if start is None else FINAL_SHARE * episodes
             found = Selector(judge, episodes - final).choose(self._candidates())
             return final_choice(judge, [found], start, final)
-        nominees = self._candidates()[:MOST_UNMEASURED] if self.deterministic else self._nominees()
+        nominees = self._candidates()[:MOST_UNMEASURED] if self.deterministic else self.nominees()
         shares = RIVAL_SHARE * min(len(nominees) + (start is not None), MOST_SHARES)
         # With a mere handful for selection, the verdict has none to spare.
         return final_choice(judge, nominees, start, 0 if episodes else shares * judge.sizes.verdict)
@@ -147,7 +147,8 @@ class Selected(Course):
         listed = self.snapshots.candidates(self.block, sharpen=not self.deterministic)
         return list(map(self._returned, listed))
 
-    def _nominees(self) -> list[Candidate]:
+    def nominees(self) -> list[Candidate]:
+        """The snapshots to choose among, where there are no episodes for selection."""
         if 2 * self.block.duration > self.algorithm.block or not self.snapshots.kept:
             if not self.block.episodes:
                 return [Candidate(self.algorithm.snapshot().state_dict())]
