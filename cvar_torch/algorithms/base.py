@@ -143,6 +143,10 @@ class Algorithm(ReleasedAlgorithm, Stateful):
         """Whether the policy's spread is cut down as the clock runs."""
         return bool(self.policy.spec.amounts)
 
+    def forgets(self) -> bool:
+        """Whether the normaliser forgets the first policies' observations."""
+        return self.narrows()
+
     def last_spread(self) -> float:
         """The share of the spread that narrowing leaves in the end."""
         return LAST_SPREAD
@@ -253,7 +257,7 @@ class Algorithm(ReleasedAlgorithm, Stateful):
             self.seen, self.recalled = [], []
         if self.seen and self.policy.normaliser is not None:
             # An untrained policy's observations would set the units for good, if they were kept.
-            forget = FORGETTING * max(1 - 2 * self.clock.progress, 0) * self.narrows()
+            forget = FORGETTING * max(1 - 2 * self.clock.progress, 0) * self.forgets()
             self.policy.normaliser.update(torch.cat(self.seen), forget)
         if self.recalled and (memory := self.policy.memory) is not None:
             memory.normaliser.update(memory.summary(torch.cat(self.recalled)))

@@ -44,6 +44,8 @@ FEWEST_STEPS = 768
 MINIBATCH_STEPS, MOST_MINIBATCHES, TABLE_MINIBATCHES = 256, 8, 4
 EPOCHS, PASSES = (4, 10), 400
 """A batch gets as many epochs, within this range, as make about so many passes in the whole run."""
+FEWEST_PARTS = 4
+"""An update on a part sees one stretch of the episodes' time, so a few more updates do not pay."""
 HORIZON = 35
 """Credit looks this many steps ahead, and further by the root of a larger batch's size."""
 LAST_SPREADS = {"amounts": 0.2, "box": 0.07}
@@ -162,7 +164,7 @@ class PPO(GrowingBatches):
         entropy = Decay(0.6 if sampler.spec.continuous else 0.3, 1.5, 25)
         own = {"gamma": Decay(0.001, 0.7, 50), "beta": Decay(0.08, 1.0, 400), "entropy": entropy}
         if isinstance(sampler, StepSampler):
-            own |= {"gamma": Decay(0.0018, 1.0, 80), "beta": Decay(0.025, 1.0, 400)}
+            own |= {"gamma": Decay(0.002, 3.0, 330), "beta": Decay(0.033, 1.0, 400)}
         return super().decays(sampler) | own
 
     def pace(self, sampler: Sampler) -> Pace:
@@ -200,6 +202,10 @@ class PPO(GrowingBatches):
     def narrows(self) -> bool:
         """The built-in Gaussian too, since a learned spread closes on a poor policy."""
         return bool(self.policy.spec.action_scales) or type(self.policy.network) is Gaussian
+
+    def forgets(self) -> bool:
+        """Always, since it learns from the present policy's steps alone."""
+        return True
 
     def last_spread(self) -> float:
         """See `Algorithm.last_spread`."""
@@ -292,7 +298,7 @@ class PPO(GrowingBatches):
         if not isinstance(self.baseline, Critic) or (self.shift and self.shift.in_use):
             return math.inf
         parts = 1 if self.batch else round(count / self._update_episodes())
-        usual = count * self.lagrangian.scales.length / parts if parts > 1 else math.inf
+        usual = count * self.lagrangian.scales.length / parts if parts >= FEWEST_PARTS else math.inf
         return self.part_steps or usual
 
     def _minibatches(self, chunks: list[Decisions]) -> int:

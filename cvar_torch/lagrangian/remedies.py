@@ -11,7 +11,7 @@ from cvar_torch.lagrangian.constraint import Constraint
 from cvar_torch.risk.scales import Scales
 from cvar_torch.schedules import Clock
 
-LEEWAY = (2.0, 400.0)
+LEEWAY = (5.0, 1000.0)
 """`WarmUp.leeway` at the start, and as the schedules end."""
 
 
