@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from cvar_torch import ranks
 from cvar_torch.algorithms.base import Algorithm
 from cvar_torch.algorithms.mini_batch import MiniBatch
 from cvar_torch.algorithms.model import ModelBased
@@ -27,7 +28,7 @@ FEW_STEPS = 40_000
 """These make too few batches for an algorithm that learns from each only once."""
 AFFORDABLE_STEPS, AFFORDABLE_BOX_STEPS = 500_000, 2_000_000
 """Beyond these, for discrete and `Box` actions, replay's updates would take too long."""
-PERSISTENT = 0.75
+PERSISTENT, LONG_EPISODE = 0.75, 200
 
 
 class Evidence(NamedTuple):
@@ -64,11 +65,17 @@ def _few(problem: Problem, evidence: Evidence) -> bool:
     return _replayable(problem, evidence) and (evidence.steps or 0) <= FEW_STEPS
 
 
-def _slow(problem: Problem, evidence: Evidence) -> bool:
-    """Where each action does little, a critic's slope shows that sooner than sampled costs do."""
-    spec = problem.sampler.spec
+def _mechanical(problem: Problem, evidence: Evidence) -> bool:
+    """Where each of many actions does little, a critic's slope shows that sooner than costs do.
+
+    Noise in the steps blurs that slope, while PPO's pairs of episodes cancel it.
+    """
+    sampler, spec = problem.sampler, problem.sampler.spec
+    if not isinstance(sampler, StepSampler) or (spec.horizon or LONG_EPISODE) < LONG_EPISODE:
+        return False
     # Convolutions make its many updates dear, and PPO learns choices from a memory better.
     suits = spec.pixels is None and (spec.continuous or not problem.remembers)
+    suits = suits and not any(ranks.gather(sampler.noisy_steps))
     return suits and _replayable(problem, evidence) and evidence.persistence() > PERSISTENT
 
 
@@ -77,7 +84,9 @@ PREFERENCES = (
     Preference(ModelBased, "observations and actions are Discrete, so a model can be counted"),
     Preference(MiniBatch, "episodes are cheap here", _cheap),
     Preference(Replay, "the steps are few, so each should be stored and used again", _few),
-    Preference(Replay, "the state changes slowly, so a critic of actions learns fastest", _slow),
+    Preference(
+        Replay, "long episodes change slowly and without noise, as machines do", _mechanical
+    ),
     Preference(PPO, "the steps are dear, so each batch should give several updates"),
 )
 

@@ -5,6 +5,7 @@ from contextlib import closing
 from functools import cache, partial
 from pathlib import Path
 
+import gymnasium
 import pytest
 import torch
 from runs import write_user_files
@@ -52,9 +53,25 @@ def test_few_dear_steps_go_to_replay_cvar_if_it_supports_the_rest():
     assert picked("Pendulum-v1", steps=30_000, importance=True).name == "ppo_cvar"
 
 
-@pytest.mark.parametrize(("env", "name"), [("Pendulum-v1", "replay_cvar"), (LostSales, "ppo_cvar")])
+class Gusty(gymnasium.Wrapper):
+    def __init__(self):
+        super().__init__(gymnasium.make("Pendulum-v1"))
+
+    def step(self, action):
+        return self.env.step(action + 0.1 * self.np_random.standard_normal(dtype="float32"))
+
+
+@pytest.mark.parametrize(
+    ("env", "name"),
+    [
+        ("Pendulum-v1", "replay_cvar"),
+        (Gusty, "ppo_cvar"),
+        (lambda: gymnasium.make("Pendulum-v1", max_episode_steps=50), "ppo_cvar"),
+        (LostSales, "ppo_cvar"),
+    ],
+)
 @pytest.mark.filterwarnings("ignore:.*C is taken to be G")
-def test_a_larger_budget_goes_to_replay_cvar_only_if_the_state_changes_slowly(env, name):
+def test_a_larger_budget_goes_to_replay_cvar_only_on_long_slow_episodes_without_noise(env, name):
     settings = Settings(Auto(), budget=Budget(steps=100_000))
     with sampler_for(env, NoRisk()) as sampler:
         assert Trainer(sampler, NoRisk(), settings).algorithm.name == name

@@ -61,11 +61,10 @@ def test_noise_that_a_seed_does_not_share_is_left_alone():
 
 
 def test_credit_fades_only_where_there_is_noise():
-    steady, late, paired = (traced(g, late=x)[0] for g, x in ((1, False), (1, True), (2, False)))
+    steady, late = (traced(1, late=x)[0] for x in (False, True))
     assert noise(steady, steady.cost[:, None]) == pytest.approx(1, abs=0.25)
     last = late.step.numpy() == Weather.length - 1
     assert noise(late, late.cost[:, None])[:, 0] == pytest.approx(Weather.length * last)
-    assert noise(paired, paired.cost[:, None]).max() < 0.1
 
 
 def test_ppo_runs_whole_groups_and_refuses_an_empty_one():

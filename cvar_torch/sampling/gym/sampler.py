@@ -209,6 +209,12 @@ class GymSampler(StepSampler):
         return isinstance(self.pool, Copies | Workers)
 
     @property
+    def noisy_steps(self) -> bool:
+        """See `StepSampler.noisy_steps`. The checks have watched the generators in an episode."""
+        trial = self._checked and self._checked.determinism.reference
+        return bool(trial and trial.streams[:1] != trial.streams[1:2])
+
+    @property
     def sources(self) -> tuple[str, ...]:
         """See `Spec.sources`."""
         return tuple(map(label_of, self.pool.rules.costs[: len(self.rules.costs)]))

@@ -234,6 +234,11 @@ class StepSampler(Sampler):
         """Whether the episodes of a `Watcher.group` meet the same noise."""
         return False
 
+    @property
+    def noisy_steps(self) -> bool:
+        """Whether steps are known to draw random numbers, and not only resets."""
+        return False
+
     @contextmanager
     def paired(self) -> Iterator[None]:
         """See `Sampler.paired`."""
