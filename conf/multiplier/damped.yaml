@@ -1,4 +1,4 @@
-# PI control of log lambda. Its values are relative to the spread of G over that of C.
+# PI control of log lambda. Its values are relative to the spread of G over that of C, or in ppo_cvar to a measured unit.
 _target_: cvar_torch.risk.multipliers.DampedMultiplier
 proportional: null  # The gain on the latest violation.
 initial: null  # The first value.

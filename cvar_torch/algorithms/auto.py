@@ -84,9 +84,7 @@ PREFERENCES = (
     Preference(ModelBased, "observations and actions are Discrete, so a model can be counted"),
     Preference(MiniBatch, "episodes are cheap here", _cheap),
     Preference(Replay, "the steps are few, so each should be stored and used again", _few),
-    Preference(
-        Replay, "long episodes change slowly and without noise, as machines do", _mechanical
-    ),
+    Preference(Replay, "long episodes change slowly and without noise", _mechanical),
     Preference(PPO, "the steps are dear, so each batch should give several updates"),
 )
 

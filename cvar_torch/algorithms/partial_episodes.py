@@ -47,7 +47,7 @@ class PartialEpisodes(Watcher):
 
     def begin(self, count: int) -> None:
         """See `Watcher.begin`."""
-        self._mirror = self.mirrored and Mirror(self.mirrored, count)
+        self._mirror = Mirror(self.mirrored, count) if self.mirrored else None
 
     def draw(self, episode: Indices, inputs: Inputs, distribution: Distribution) -> Tensor:
         """See `Watcher.draw`."""

@@ -251,7 +251,7 @@ class Switched(Distribution):
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Toss for the switch, and draw the amounts."""
-        uniform = self.logit.new_empty((*sample_shape, *self.batch_shape)).uniform_()
+        uniform = torch.rand_like(self.logit.expand(*sample_shape, -1))
         return self.tossed(uniform, self.acting.sample(sample_shape))
 
     def tossed(self, uniform: Tensor, amounts: Tensor) -> Tensor:

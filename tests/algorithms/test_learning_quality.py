@@ -7,8 +7,8 @@ import pytest
 from gymnasium.spaces import Box, Discrete
 from scipy.stats import norm
 
-from benchmarks.operations import Varied
 from benchmarks.operations_problems import Perishable
+from benchmarks.suite import Varied
 from cvar_torch import Budget, Simulator, Transition, evaluate_policy, exact, train_policy
 from cvar_torch.algorithms import Replay
 from cvar_torch.envs.table_builder import build_table

@@ -6,14 +6,18 @@ import numpy as np
 import pytest
 import torch
 from gym_toys import Weather
+from gymnasium.spaces import Box, Discrete
+from scipy import stats
 from small_problems import ROADS
 
+from benchmarks.everyday_problems import Changeover, Dosing
 from cvar_torch import Budget, GymEnvironment, InputError
 from cvar_torch.algorithms import PPO
+from cvar_torch.algorithms.mirroring import Mirror
 from cvar_torch.api import make_sampler
 from cvar_torch.baselines.shared_noise import less_shared, noise
 from cvar_torch.limits import Risk
-from cvar_torch.policies import Policy
+from cvar_torch.policies import Policy, Spec
 from cvar_torch.sampling.steps.hooks import Watcher
 from cvar_torch.training.trainer import Settings, Trainer
 
@@ -80,3 +84,35 @@ def test_a_group_that_cannot_share_a_seed_is_said_to_have_no_effect():
     with pytest.warns(UserWarning, match=r"algorithm\.group has no effect"):
         trainer = Trainer(make_sampler(ROADS), Risk(0.9, 5), Settings(PPO(group=3)))
     assert trainer.algorithm.group == 1
+
+
+@pytest.mark.parametrize("space", [Box(-9, 9, (1,)), Discrete(21)])
+def test_mirrored_episodes_are_the_policys_own_and_opposite_to_each_other(space):
+    torch.manual_seed(0)
+    spec = Spec(Box(-1, 1, (1,)), space, action_scales=((10.0, 3.0),))
+    mirror, step = Mirror(spec, 4000), torch.full((2000,), 300)
+    distribution = Policy(spec)(torch.zeros(2000, 1), torch.zeros(2000), step)
+    first, second, earlier = (
+        mirror.draw(np.arange(start, 4000, 2), step - back, distribution).flatten().tolist()
+        for start, back in ((0, 0), (1, 0), (0, 1))
+    )
+    plain = distribution.sample().flatten().tolist()
+    assert min(stats.ks_2samp(x, plain).pvalue for x in (first, second)) > 1e-3
+    assert np.corrcoef(first, second)[0, 1] < -0.95
+    assert abs(np.corrcoef(first, earlier)[0, 1]) < 0.1
+
+
+def test_options_in_no_order_are_not_mirrored():
+    """The middle one of three would always meet itself, and so never be compared."""
+    settings = Settings(PPO(), budget=Budget(steps=100_000))
+    for env, mirrors in ((Changeover, False), (Dosing, True)):
+        with closing(make_sampler(env)) as sampler:
+            assert Trainer(sampler, Risk(0.9, 5), settings).algorithm.mirrors() == mirrors
+
+
+def test_a_discount_weighs_later_costs_geometrically():
+    trace, _ = traced(1, 3)
+    zeros = np.zeros((len(trace), 2))
+    advantage = trace.cost_to_go(zeros, 0.0, 1.0, np.zeros(2), 0.9).advantage[trace.by_episode, 0]
+    costs = trace.cost[trace.by_episode].reshape(3, -1)
+    assert advantage[:: Weather.length] == pytest.approx(costs @ 0.9 ** np.arange(Weather.length))

@@ -211,7 +211,8 @@ class GymSampler(StepSampler):
     @property
     def noisy_steps(self) -> bool:
         """See `StepSampler.noisy_steps`. The checks have watched the generators in an episode."""
-        trial = self._checked and self._checked.determinism.reference
+        check = self._checked and self._checked.determinism
+        trial = check.reference if check else None
         return bool(trial and trial.streams[:1] != trial.streams[1:2])
 
     @property

@@ -1,0 +1,52 @@
+"""Each mechanism of `ppo_cvar` on a simulator, and a patch that takes it out."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import torch
+
+from cvar_torch.algorithms import PPO, ppo
+from cvar_torch.algorithms.decisions import StepDecisions
+from cvar_torch.baselines import critic
+from cvar_torch.lagrangian import Lagrangian, lagrangian
+from cvar_torch.lagrangian.forecast import Forecast
+from cvar_torch.lagrangian.remedies import WarmUp
+from cvar_torch.training.courses import Aimed, Course, Selected
+
+
+def _giving(value: Any) -> Callable[..., Any]:
+    return lambda *_: value
+
+
+def _single_episodes(self: PPO, *arguments: Any, start: Any = PPO.start, **options: Any) -> None:
+    self.group = 1
+    start(self, *arguments, **options)
+
+
+_PATCHES = {
+    "switch": (PPO, "learns_switch", False),
+    "pairs": (PPO, "start", _single_episodes),
+    "mirroring": (PPO, "mirrors", _giving(False)),
+    "forecast": (Forecast, "remainder", None),
+    "blend": (lagrangian, "MOST_BLENDED", 0.0),
+    "discount": (ppo, "HORIZON", math.inf),
+    "fading": (critic, "noise", lambda trace, errors: 1 + 0 * errors),
+    "unit": (Lagrangian, "balance", _giving(None)),
+    "warm_up": (WarmUp, "leeway", _giving(math.inf)),
+    "normalising": (ppo, "_size", _giving(1.0)),
+    "wide_clip": (StepDecisions, "typical", torch.tensor(math.inf)),
+    "forgetting": (PPO, "forgets", _giving(False)),
+    "countdown": (ppo, "COUNTDOWN", 0),
+    "kinks": (ppo, "spread_kinks", _giving(None)),
+    "entropy": (Lagrangian, "temperature", _giving(0.0)),
+    "novelty": (ppo, "NOVELTY", 0.0),
+    "restarts": (Course, "next_attempt", _giving(None)),
+    "last_narrowing": (Aimed, "nominees", Selected.nominees),
+}
+ABLATIONS: dict[str, Callable[[], AbstractContextManager[Any]]] = {
+    name: partial(patch.object, *given) for name, given in _PATCHES.items()
+}
