@@ -48,8 +48,8 @@ class Betting(gym.Env):
         return np.float32([self.won, self.chance]), -loss, False, self.t == 25, {"cost": loss}
 
 
-def kelly(seen, least=0.5, size=30.0, boldness=0.0):
-    return np.float32([np.clip((seen[1] - least) * max(size + boldness * seen[0], 0), 0, 20)])
+def kelly(seen, least=0.5, size=30.0):
+    return np.float32([np.clip((seen[1] - least) * size, 0, 20)])
 
 
 class Press(gym.Env):
@@ -112,12 +112,19 @@ def thermostat(seen, target=19.0, gain=30.0, by_weather=8.0, dry=78.0):
 
 
 PROBLEMS = {
-    "depot": Problem(Depot, 0.95, 25, reorder, {"point": (5, 30), "up_to": (25, 75)}),
+    "depot": Problem(
+        Depot, 0.95, 25, reorder, {"point": (5, 30), "up_to": (25, 75)}, (16.95, 50.39)
+    ),
     "betting": Problem(
-        Betting, 0.9, 10, kelly, {"least": (0.45, 0.75), "size": (5, 150), "boldness": (-1, 3)}
+        Betting, 0.9, 10, kelly, {"least": (0.45, 0.75), "size": (5, 150)}, (0.4909, 50.5)
     ),
     "press": Problem(
-        Press, 0.9, 80, service_early, {"service": (1, 12), "slow": (0, 10), "finish": (0, 25)}
+        Press,
+        0.9,
+        80,
+        service_early,
+        {"service": (1, 12), "slow": (0, 10), "finish": (0, 25)},
+        (4.51, 5.375, 5.63),
     ),
     "greenhouse": Problem(
         Greenhouse,
@@ -125,5 +132,6 @@ PROBLEMS = {
         30,
         thermostat,
         {"target": (15, 21), "gain": (0, 100), "by_weather": (0, 15), "dry": (65, 90)},
+        (16.38, 88.37, 14.71, 77.99),
     ),
 }

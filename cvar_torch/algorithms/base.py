@@ -255,12 +255,12 @@ class Algorithm(ReleasedAlgorithm, Stateful):
         """Update the normalisers and the iterates' average, and move the clock on `ticks` times."""
         if self.steering.warm:  # Other units would change what the clone does.
             self.seen, self.recalled = [], []
+        # An untrained policy's observations would set the units for good, if they were kept.
+        forget = FORGETTING * max(1 - 2 * self.clock.progress, 0) * self.forgets()
         if self.seen and self.policy.normaliser is not None:
-            # An untrained policy's observations would set the units for good, if they were kept.
-            forget = FORGETTING * max(1 - 2 * self.clock.progress, 0) * self.forgets()
             self.policy.normaliser.update(torch.cat(self.seen), forget)
         if self.recalled and (memory := self.policy.memory) is not None:
-            memory.normaliser.update(memory.summary(torch.cat(self.recalled)))
+            memory.normaliser.update(memory.summary(torch.cat(self.recalled)), forget)
         self.seen.clear()
         self.recalled.clear()
         for _ in range(ticks):

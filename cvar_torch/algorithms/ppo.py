@@ -164,7 +164,7 @@ class PPO(GrowingBatches):
         entropy = Decay(0.6 if sampler.spec.continuous else 0.3, 1.5, 25)
         own = {"gamma": Decay(0.001, 0.7, 50), "beta": Decay(0.08, 1.0, 400), "entropy": entropy}
         if isinstance(sampler, StepSampler):
-            own |= {"gamma": Decay(0.002, 3.0, 330), "beta": Decay(0.033, 1.0, 400)}
+            own |= {"gamma": Decay(0.0024, 0.95, 45), "beta": Decay(0.033, 1.0, 400)}
         return super().decays(sampler) | own
 
     def pace(self, sampler: Sampler) -> Pace:
@@ -177,7 +177,7 @@ class PPO(GrowingBatches):
 
         Step by step, lambda's unit is measured, and what lies far below that is as good as 0.
         """
-        if isinstance(self.sampler, StepSampler):
+        if isinstance(getattr(self, "sampler", None), StepSampler):
             return DampedMultiplier(proportional=0.5, initial=0.5, minimum=0.04, persistence=0.0)
         return DampedMultiplier(proportional=0.8, initial=0.3, persistence=0.6)
 

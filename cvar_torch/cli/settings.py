@@ -159,6 +159,7 @@ def resolved(config: Config, trainer: Trainer) -> dict[str, Any]:
     for key, part in live.items():
         defaults = _defaults(type(part))
         held = vars(part) | getattr(part, "defaults", {}) | _bound(policy.factory, key == "policy")
+        held |= part.settings if isinstance(part, DampedMultiplier) else {}
         found = {name: held.get(name, default) for name, default in defaults.items()}
         plain = {name: value for name, value in found.items() if _is_plain(value)}
         plain.pop("lr", None)

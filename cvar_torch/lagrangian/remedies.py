@@ -11,8 +11,8 @@ from cvar_torch.lagrangian.constraint import Constraint
 from cvar_torch.risk.scales import Scales
 from cvar_torch.schedules import Clock
 
-LEEWAY = (5.0, 1000.0)
-"""`WarmUp.leeway` at the start, and as the schedules end."""
+LEEWAY, WARM_UNTIL = (5.0, 1000.0), 0.6
+"""`WarmUp.leeway` at the start, and as the clock's progress reaches the warm-up's end."""
 
 
 @dataclass(frozen=True)
@@ -79,9 +79,8 @@ class WarmUp:
         That unit is a better guide than an untrained policy, which is outside whatever the price.
         """
         first, last = (leeway * self.price / WarmUp.price for leeway in LEEWAY)
-        return (
-            float(first * (last / first) ** clock.progress**2) if clock.progress < 1 else math.inf
-        )
+        share = clock.progress / WARM_UNTIL
+        return float(first * (last / first) ** share) if share < 1 else math.inf
 
     def holds(self, constraint: Constraint, clock: Clock) -> bool:
         """Whether lambda would rise, but has used its leeway."""

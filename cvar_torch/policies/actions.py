@@ -249,6 +249,21 @@ class Switched(Distribution):
         self.logit, self.acting, self.rest = logit, acting, rest
         super().__init__(acting.batch_shape, acting.event_shape, validate_args=False)
 
+    @property
+    def logits(self) -> Tensor:
+        """Of discrete amounts: the log-probabilities of each part by itself."""
+        acting: Any = getattr(self.acting, "base_dist", self.acting)
+        options = torch.arange(acting.logits.shape[-1], device=self.rest.device)
+        logit = self.logit.reshape(-1, *[1] * (acting.logits.ndim - 1))
+        acts = nn.functional.logsigmoid(logit) + acting.logits
+        either = torch.logaddexp(acts, nn.functional.logsigmoid(-logit))
+        return torch.where(options == self.rest[..., None], either, acts)
+
+    @property
+    def probs(self) -> Tensor:
+        """The same as probabilities."""
+        return self.logits.exp()
+
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Toss for the switch, and draw the amounts."""
         uniform = torch.rand_like(self.logit.expand(*sample_shape, -1))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Distribution
 
 from cvar_torch.errors import InputError
@@ -60,13 +60,7 @@ class SwitchedAmounts(DiscreteActions):
         self, output: Any, mask: Tensor | None, sharpness: Tensor | None
     ) -> Tensor:
         """Of each part by itself, although the switch ties the parts together."""
-        switched = self.distribution(output, mask, sharpness)
-        acting: Any = getattr(switched.acting, "base_dist", switched.acting)
-        options = torch.arange(acting.logits.shape[-1], device=self.rest.device)
-        logit = switched.logit.reshape(-1, *[1] * (acting.logits.ndim - 1))
-        acts = nn.functional.logsigmoid(logit) + acting.logits
-        either = torch.logaddexp(acts, nn.functional.logsigmoid(-logit))
-        return torch.where(options == switched.rest[..., None], either, acts)
+        return self.distribution(output, mask, sharpness).logits
 
     def distribution(self, output: Any, mask: Tensor | None, sharpness: Tensor | None) -> Switched:
         """The distribution of a draw."""

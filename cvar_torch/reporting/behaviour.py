@@ -128,9 +128,8 @@ def _columns(trace: StepTrace) -> tuple[Any, ...]:
     elif isinstance(policy, RulePolicy):
         action = torch.nn.functional.one_hot(trace.draw.long() - int(space.start), int(space.n))
     else:
-        masks = (trace.mask if trace.mask is None else trace.mask[rows] for rows in trace.blocks())
-        blocks = map(policy.log_probabilities, map(trace.inputs, trace.blocks()), masks)
-        action = torch.cat(list(blocks)).exp()
+        blocks: list[Any] = [trace.distribution(rows) for rows in trace.blocks()]
+        action = torch.cat([distribution.probs for distribution in blocks])
     columns = trace.step, trace.spent, trace.raw(), action.double()
     return tuple(column.numpy(force=True) for column in columns)
 

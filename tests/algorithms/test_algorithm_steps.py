@@ -116,10 +116,11 @@ def test_steps_and_output_of_pg_cvar_mb(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_step_of_ppo_clips_the_ratio(kind):
+    gamma = 0.25 if kind == "table" else 1.5
     algorithm = start(
         PPO(batch=40, growth=0, epochs=5, minibatches=1, clip=0.2, novelty=0),
         kind,
-        gamma=schedule(0.25),
+        gamma=schedule(gamma),
     )
     algorithm.baseline.cost = 2.5
     g, c, taken = next_episodes(algorithm, 40)
@@ -129,13 +130,15 @@ def test_a_step_of_ppo_clips_the_ratio(kind):
         advantage = advantage.sum(0, keepdims=True)
     size = abs(advantage).sum(2, keepdims=True)
     clip = 0.2 if kind == "table" else 0.2 * np.maximum(size / size.mean(), 1)
+    if kind != "table":  # The loss is in units of the root mean square of the steps' advantages.
+        advantage *= 40 / np.sqrt(np.square(size).sum() * np.count_nonzero(taken))
     theta, clipped = np.zeros((2, 2)), 0
     for _ in range(5):
         p = softmax(theta, 1)
         ratio = p / 0.5
         stopped = np.where(advantage > 0, ratio < 1 - clip, ratio > 1 + clip) & (advantage != 0)
         weight = (advantage * ratio * ~stopped).sum(0) / 40
-        theta -= 0.25 * (weight - weight.sum(1, keepdims=True) * p)
+        theta -= gamma * (weight - weight.sum(1, keepdims=True) * p)
         clipped += stopped.sum()
     assert clipped > 0
     algorithm.step()

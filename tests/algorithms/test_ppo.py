@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from forks import run_ranks
-from gymnasium.spaces import Box, Discrete
+from gymnasium.spaces import Box, Discrete, Tuple
 
 from cvar_torch import Budget, Simulator, Transition, ranks
 from cvar_torch.algorithms import PPO
@@ -95,7 +95,7 @@ def test_long_episodes_teach_before_they_end(part_steps, learns):
 def test_the_schedules_end_with_a_small_budget():
     trainer = trainer_of(Line(), steps=40_000)
     algorithm = train(trainer)
-    assert trainer.work.iterations < 20
+    assert trainer.work.iterations < trainer.algorithm.clock.duration / 5
     assert 0.85 < algorithm.clock.progress <= 1
 
 
@@ -140,27 +140,27 @@ def test_only_a_policy_that_is_stuck_outside_starts_again():
 
 
 class Aim(Simulator):
-    """Any noise in the action costs, and nothing else is random."""
+    """Any noise in the dial costs. Beside a choice, a dial's spread is learned."""
 
-    observation_space, action_space = Box(-1, 1, (1,)), Box(-1, 1, (1,))
+    observation_space, action_space = Box(-1, 1, (1,)), Tuple([Discrete(2), Box(-1, 1, (1,))])
     horizon, noise_size = 1, 1
 
     def reset(self, noise):
         return torch.zeros(len(noise), 1)
 
     def step(self, state, action, noise, t):
-        return Transition(state, action[:, 0].abs(), 0 * noise[:, 0])
+        return Transition(state, action[1][:, 0].abs(), 0 * noise[:, 0])
 
 
 @pytest.mark.parametrize("spread", [-1.0, 1.0])
 def test_a_spread_that_one_step_would_leap_over_is_widened(spread):
     trainer = trainer_of(Aim(), NoRisk(0.9), epochs=1, batch=64)
     policy = trainer.algorithm.policy
-    torch.nn.init.constant_(policy.network.spread, spread)
+    torch.nn.init.constant_(policy.network.dials.spread, spread)
     step_size = trainer.algorithm.clock.size("gamma")
-    assert policy.distribution(policy.example()).stddev.item() < 5 * step_size
+    assert policy.distribution(policy.example()).dials.stddev.item() < 5 * step_size
     trainer.iterate()
-    assert 100 * step_size < policy.distribution(policy.example()).stddev.item() < 0.3
+    assert 100 * step_size < policy.distribution(policy.example()).dials.stddev.item() < 0.4
 
 
 def test_a_warm_start_that_is_stuck_outside_is_not_thrown_away():

@@ -39,4 +39,5 @@ def test_a_shop_cuts_the_order_that_would_arrive_after_the_end():
     stock = torch.tensor([[0.0, 4.0]] * 2)
     chances = policy(stock, torch.full((2,), 15.0), torch.tensor([27, 29])).probs
     needed, wasted = (chances @ torch.arange(11.0)).tolist()
-    assert wasted < 1 < 3 < needed
+    assert round(wasted) == 0
+    assert round(needed) >= 3

@@ -11,6 +11,8 @@ PROGRESS = 0.75
 """A window's violation must be less than this share of the one before it."""
 GROSS = 1.5
 """In first spreads of the cost. A smaller violation is one that lambda can still close."""
+HIGH_MULTIPLE = 50.0
+"""Where lambda has a measured unit, a price is high only from this many of those."""
 LAST_RESTART = 0.7
 """With more than this share of the budget used, too little is left for a new start."""
 
@@ -34,7 +36,10 @@ class Stall:
         for each in lagrangian.constraints:
             if each.limit.price is None and (over := each.cvar.psi - each.limit.bound) > 0:
                 self.violation += over / each.scales.first_spread
-                self.price += each.multiplier.value * over / lagrangian.scales.cost_spread
+                price = each.multiplier.value * over / lagrangian.scales.cost_spread
+                if each.balanced:
+                    price = min(price, each.multiplier.value / (HIGH_MULTIPLE * each.unit))
+                self.price += price
         windows = lagrangian.clock.time * WINDOWS // lagrangian.clock.duration
         if windows <= self.windows:
             return False
