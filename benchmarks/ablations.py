@@ -12,7 +12,7 @@ import torch
 from cvar_torch.algorithms import PPO, ppo
 from cvar_torch.algorithms.decisions import StepDecisions
 from cvar_torch.baselines import critic
-from cvar_torch.lagrangian import Lagrangian, lagrangian
+from cvar_torch.lagrangian import Lagrangian, constraint, lagrangian
 from cvar_torch.lagrangian.forecast import Forecast
 from cvar_torch.lagrangian.remedies import WarmUp
 from cvar_torch.training.courses import Aimed, Course, Selected
@@ -36,7 +36,8 @@ _PATCHES = {
     "discount": (ppo, "HORIZON", math.inf),
     "fading": (critic, "noise", lambda trace, errors: 1 + 0 * errors),
     "unit": (Lagrangian, "balance", _giving(None)),
-    "warm_up": (WarmUp, "leeway", _giving(math.inf)),
+    "warm_up": (WarmUp, "urgency", _giving(1.0)),
+    "reluctance": (constraint, "RELUCTANCE", 1.0),
     "normalising": (ppo, "_size", _giving(1.0)),
     "wide_clip": (StepDecisions, "typical", torch.tensor(math.inf)),
     "forgetting": (PPO, "forgets", _giving(False)),

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-FORMAT = 3
+FORMAT = 4
 
 State = dict[str, Any]
 
@@ -32,7 +32,22 @@ def migrated(state: State, trainer: Any) -> State:
     """The state in the present format, for a `Trainer` with the run's settings."""
     if "format" not in state:
         state = _from_1(state, bool(trainer.risk.limits))
-    return _from_2(state, trainer) if state["format"] == 2 else state
+    if state["format"] == 2:
+        return _from_2(state, trainer)
+    return _from_3(state, trainer) if state["format"] == 3 else state
+
+
+def _from_3(state: State, trainer: Any) -> State:
+    """Each limit gains two running values, which are as at the trainer's start."""
+    fresh = trainer.state_dict()["algorithm"]
+    new = {key: x for key, x in fresh.items() if key.endswith((".cost_noise_", ".earlier_"))}
+    controller = state["controller"]
+    if (trials := controller["trials"]) is not None:
+        fork, best = trials["fork"], trials["best"]
+        best = best and [new | best[0], *best[1:]]
+        controller = controller | {"trials": trials | {"fork": fork and new | fork, "best": best}}
+    algorithm = new | state["algorithm"]
+    return state | {"format": FORMAT, "algorithm": algorithm, "controller": controller}
 
 
 def _from_2(state: State, trainer: Any) -> State:

@@ -10,6 +10,9 @@ from cvar_torch.risk.outcomes import Outcomes
 from cvar_torch.risk.scales import RiskScales
 from cvar_torch.risk.state import Scalar, Stateful
 
+RELUCTANCE = 0.1
+"""lambda's unit follows at this share of its rate what may be lambda's own doing."""
+
 
 class Modules(NamedTuple):
     """The three modules of a limit."""
@@ -42,6 +45,10 @@ class Constraint(Stateful):
     """lambda's."""
     balanced = Scalar()
     """Whether an algorithm keeps the unit up."""
+    cost_noise = Scalar()
+    """The size of G's advantages, by which it does so."""
+    earlier = Scalar()
+    """psi, some iterations ago."""
     unsearched = False
     """See `Target.unsearched`."""
     gain = 1.0
@@ -63,7 +70,7 @@ class Constraint(Stateful):
         if limit.price is not None:
             self.multiplier.value = limit.price * ratio
         self.var.xi = pilot.column(limit.column).var(limit.level)
-        self.cvar.psi = limit.measure(pilot)
+        self.cvar.psi = self.earlier = limit.measure(pilot)
         self.aim = limit.bound
 
     @property
@@ -81,12 +88,21 @@ class Constraint(Stateful):
         """`limit.rarity`, less what importance sampling gains on it."""
         return self.limit.rarity / self.gain
 
-    def balance(self, unit: float, rate: float) -> None:
-        """Move lambda's unit a share `rate` of the way to `unit`, and lambda with it."""
-        self.balanced = True
-        if self.limit.price is None:
-            self.unit *= (unit / self.unit) ** rate
-            self.multiplier.rescale(self.unit)
+    def balance(self, cost: float, risk: float, rate: float) -> None:
+        """Move lambda's unit, and lambda with it, towards the ratio of two sizes of advantages.
+
+        Too high a price makes G noisier, and empties the tail. Either would raise the unit and so
+        the price, until nothing else were learned. So the unit is slow to follow them.
+        """
+        self.balanced, self.cost_noise = True, self.cost_noise or cost
+        if self.limit.price is not None:
+            return
+        risk_noise = self.cost_noise / self.unit
+        noisier, emptier = cost > self.cost_noise, risk < risk_noise and self.violation < 0
+        self.cost_noise *= (cost / self.cost_noise) ** (rate * RELUCTANCE**noisier)
+        risk_noise *= (risk / risk_noise) ** (rate * RELUCTANCE**emptier)
+        self.unit = self.cost_noise / risk_noise
+        self.multiplier.rescale(self.unit)
 
     def follow(self, target: Target) -> None:
         """Take the loop's target."""

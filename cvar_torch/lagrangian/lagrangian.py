@@ -23,6 +23,8 @@ from cvar_torch.schedules import Clock
 
 LONGEST_STRIDE = 8
 """Where a batch takes many ticks of the clock, a measured lambda moves by up to so many."""
+LAG = 14
+"""`Constraint.earlier` is about this many ticks behind."""
 BLENDED_TAIL, MOST_BLENDED = 200, 0.15
 """With n tail episodes in all of training, 200 / (200 + n) of a charge goes by the mean cost."""
 
@@ -140,8 +142,9 @@ class Lagrangian(Stateful):
         warm_up = self.remedies.warm_up
         for constraint in self.constraints:
             if constraint.balanced:
-                held = warm_up and warm_up.holds(constraint, self.clock)
-                slowing = 0.0 if held else float(min(self.clock.stride, LONGEST_STRIDE))
+                ticks = min(self.clock.stride, LONGEST_STRIDE)
+                constraint.earlier += (constraint.cvar.psi - constraint.earlier) * ticks / LAG
+                slowing = ticks * (warm_up.urgency(constraint) if warm_up else 1.0)
             else:
                 slowing = max(
                     self._overpricing(constraint) ** -2, (1 - self.clock.warm_up_share) ** 3
@@ -157,14 +160,14 @@ class Lagrangian(Stateful):
         cost, *risks = np.sqrt(ranks.total(advantage.var(0))).tolist()
         for constraint, risk in zip(self.constraints, risks, strict=False):
             if cost > 0 and risk > 0:
-                constraint.balance(cost / (risk * constraint.limit.weight), rate)
+                constraint.balance(cost, risk * constraint.limit.weight, rate)
 
     def follow(self, batch: Outcomes, rate: float) -> None:
         """Be done with a batch: move the units a share `rate` of the way to its own."""
         self.scales.update(batch, rate)
         self.forecast.update(rate)
         for constraint in self.tracked:
-            constraint.step_scales(batch, rate, self.clock.paced)
+            constraint.step_scales(batch, rate, self.clock.paced and not constraint.balanced)
             if not math.isfinite(constraint.cvar.psi + self.scales.cost_variance):
                 raise NumericalError("The costs are too large: their sums or squares overflow.")
         if self.pooled:

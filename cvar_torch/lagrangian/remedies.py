@@ -11,8 +11,8 @@ from cvar_torch.lagrangian.constraint import Constraint
 from cvar_torch.risk.scales import Scales
 from cvar_torch.schedules import Clock
 
-LEEWAY, WARM_UNTIL = (5.0, 1000.0), 0.6
-"""`WarmUp.leeway` at the start, and as the clock's progress reaches the warm-up's end."""
+LEAD = 2.0
+"""`WarmUp.urgency` expects a statistic to move on by this many times its recent change."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,7 @@ class WarmUp:
 
     An untrained policy is outside because it is untrained. Pricing that above G teaches it to
     avoid the risk at any cost, and winds lambda up. The allowance grows as the run goes on.
+    Where lambda's unit is measured, it only waits for a policy that is on its way.
     """
 
     price: float = 0.15
@@ -64,8 +65,7 @@ class WarmUp:
     def overpricing(self, constraint: Constraint, scales: Scales, clock: Clock) -> float:
         """How many times too high lambda prices the violation for this early, or 1."""
         if constraint.balanced:
-            ceiling = constraint.unit * self.leeway(clock)
-            return max(constraint.multiplier.value / ceiling, 1.0)
+            return 1.0
         # Once G hardly varies, its spread is no yardstick: any price would look too high.
         settled = 2 * scales.cost_spread < scales.first_cost_spread
         if not constraint.unsearched or (settled and constraint.scales.mean <= constraint.aim):
@@ -73,19 +73,15 @@ class WarmUp:
         price = constraint.multiplier.value * constraint.violation / scales.cost_spread
         return max(price * clock.warm_up_decay / self.price, 1.0)
 
-    def leeway(self, clock: Clock) -> float:
-        """The factor by which lambda may exceed a measured unit. It grows over the run.
+    def urgency(self, constraint: Constraint) -> float:
+        """The share of the violation that the policy is not about to close by itself.
 
-        That unit is a better guide than an untrained policy, which is outside whatever the price.
+        A lambda with a measured unit moves by that share alone, from either side of the aim.
         """
-        first, last = (leeway * self.price / WarmUp.price for leeway in LEEWAY)
-        share = clock.progress / WARM_UNTIL
-        return float(first * (last / first) ** share) if share < 1 else math.inf
-
-    def holds(self, constraint: Constraint, clock: Clock) -> bool:
-        """Whether lambda would rise, but has used its leeway."""
-        ceiling = constraint.unit * self.leeway(clock)
-        return constraint.violation > 0 and constraint.multiplier.value > ceiling
+        if not constraint.violation:
+            return 1.0
+        change = (constraint.cvar.psi - constraint.earlier) * LEAD * WarmUp.price / self.price
+        return min(max(1 + change / constraint.violation, 0.0), 1.0)
 
 
 @dataclass(frozen=True)

@@ -167,8 +167,7 @@ COURSES = {
 @cache
 def weights_after(course, remedies):
     env, risk, algorithm, var, options = COURSES[course]
-    high = {"initial": 20.0} if course == "balanced" else None  # Above the ceiling of the warm-up.
-    parts, budget = Parts(var=var, multiplier=high, remedies=remedies), Budget(episodes=20_000)
+    parts, budget = Parts(var=var, remedies=remedies), Budget(episodes=20_000)
     settings = Settings(algorithm, parts=parts, budget=budget, **options)
     trainer = Trainer(make_sampler(env), risk, settings)
     for _ in range(12):

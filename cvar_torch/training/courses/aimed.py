@@ -4,12 +4,10 @@ from collections.abc import Sequence
 
 from cvar_torch.lagrangian import Target
 from cvar_torch.policies.weights import sharpened
+from cvar_torch.training.blocks import Block
 from cvar_torch.training.budget import Spending
 from cvar_torch.training.courses.selected import Selected
 from cvar_torch.training.selection.evaluation import Candidate
-
-FULL_MARGIN_FROM = 0.3
-"""lambda aims at the whole margin from this progress of the clock on. A warm start does at once."""
 
 
 class Aimed(Selected):
@@ -31,8 +29,16 @@ class Aimed(Selected):
         return [x._replace(state=sharpened(x.state, amount)) for x in super().nominees()]
 
     def aim_while_converging(self, margins: Sequence[float], spending: Spending) -> None:
-        """An untrained policy's tail is so wide that its whole margin would wind lambda up."""
-        share = min(self.algorithm.clock.progress / FULL_MARGIN_FROM, 1.0) ** 2
-        share = share if self.snapshots.warm_start is None else 1.0
-        for place, needed in enumerate(margins):
-            self.aim(place, (share * needed + self.offsets[place]) / 2)
+        """As while steering."""
+        self.aim_while_steering(self.previous, margins)
+
+    def aim_while_steering(self, block: Block, margins: Sequence[float]) -> None:
+        """At the margin that the policy would need if its tail were shrunk to fit the limit.
+
+        The wide tail of one that is outside asks for a margin that would wind lambda up.
+        """
+        for place, (means, constraint) in enumerate(block.each(self.constraints)):
+            limit, mean, share = constraint.limit, constraint.scales.mean, 1.0
+            if limit.has_threshold and means.risk > limit.bound:
+                share = (limit.bound - mean) / (means.risk - mean) if mean < limit.bound else 0.0
+            self.aim(place, (share * margins[place] + self.offsets[place]) / 2)

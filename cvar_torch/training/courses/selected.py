@@ -96,6 +96,13 @@ class Selected(Course):
         for place, over in enumerate(self.previous.overshoots(self.constraints)):
             self.aim(place, max(self.offsets[place], 1.2 * margins[place] + over / 2))
 
+    def aim_while_steering(self, block: Block, margins: Sequence[float]) -> None:
+        """Ever further inside, for as long as `block` falls short."""
+        for place, over in enumerate(block.overshoots(self.constraints)):
+            offset, needed = self.offsets[place], margins[place]
+            short = block.limits[place].risk + needed > self.constraints[place].limit.bound
+            self.aim(place, max(1.4 * offset if short else offset, 1.3 * needed + over))
+
     def aim(self, place: int, offset: float) -> None:
         """Steer this far inside a limit, but no further than twice a large violation."""
         self.offsets[place] = min(offset, 2 * self.constraints[place].scales.violation)
@@ -225,7 +232,7 @@ class Selected(Course):
         return block.gain(previous, algorithm) < self.tolerance
 
     def _steer(self, block: Block, previous: Block, margins: Sequence[float]) -> None:
-        """Aim ever further inside until a block is safely there, or the risk stops falling."""
+        """Aim inside until a block is safely there, or the risk stops falling."""
         self.steered += 1
         stuck = any(
             now.out_of_reach and before.episodes and now.risk > before.risk - now.error
@@ -233,8 +240,5 @@ class Selected(Course):
         )
         if block.excess(self.constraints, margins) <= 0 or stuck or self.steered >= MOST_STEERING:
             self.phase = "finished"
-            return
-        for place, over in enumerate(block.overshoots(self.constraints)):
-            offset, needed = self.offsets[place], margins[place]
-            short = block.limits[place].risk + needed > self.constraints[place].limit.bound
-            self.aim(place, max(1.4 * offset if short else offset, 1.3 * needed + over))
+        else:
+            self.aim_while_steering(block, margins)
