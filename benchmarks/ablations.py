@@ -11,6 +11,7 @@ import torch
 
 from cvar_torch.algorithms import PPO, ppo
 from cvar_torch.algorithms.decisions import StepDecisions
+from cvar_torch.algorithms.loss_scale import LossScale
 from cvar_torch.baselines import critic
 from cvar_torch.lagrangian import Lagrangian, constraint, lagrangian
 from cvar_torch.lagrangian.forecast import Forecast
@@ -38,7 +39,7 @@ _PATCHES = {
     "unit": (Lagrangian, "balance", _giving(None)),
     "warm_up": (WarmUp, "urgency", _giving(1.0)),
     "reluctance": (constraint, "RELUCTANCE", 1.0),
-    "normalising": (ppo, "_size", _giving(1.0)),
+    "normalising": (LossScale, "of", _giving(1.0)),
     "wide_clip": (StepDecisions, "typical", torch.tensor(math.inf)),
     "forgetting": (PPO, "forgets", _giving(False)),
     "countdown": (ppo, "COUNTDOWN", 0),

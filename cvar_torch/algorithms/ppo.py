@@ -22,6 +22,7 @@ from cvar_torch.algorithms.experience import (
     fit_baseline,
     priced,
 )
+from cvar_torch.algorithms.loss_scale import LossScale
 from cvar_torch.algorithms.novelty import Novelty
 from cvar_torch.algorithms.partial_episodes import PartialEpisodes
 from cvar_torch.algorithms.support import Support
@@ -111,8 +112,9 @@ class PPO(GrowingBatches):
         self.step_var(batch.outcomes)
         credit = assign_credit(self, batch.first, exploring_starts(self, batch))
         self._fit_critic(credit)
-        credit = self._balanced(credit)
+        credit = _less_shared(credit)
         entropy, norm = self.update(list(priced(self, batch, credit)))
+        self._balance(credit)
         v, variance = self.step_cvar(batch.outcomes)
         self.step_multipliers(batch.outcomes)
         self.visits.note(any(each.violation > each.scales.spread for each in self.constraints))
@@ -129,7 +131,8 @@ class PPO(GrowingBatches):
         dealt = list(zip(*(chunk.minibatches(count, rng) for chunk in chunks), strict=True))
         with torch.no_grad():
             old = [[each.scores().log_probability.detach() for each in mini] for mini in dealt]
-        size = _size(chunks)
+        by_steps = isinstance(chunks[0], StepDecisions)
+        size = self.loss_scale.of(chunks, self.averaging_rate) if by_steps else 1.0
         for _ in range(self.epochs):
             for place in rng.permutation(count):
                 self.clear_gradients()
@@ -227,7 +230,7 @@ class PPO(GrowingBatches):
         super().start(*arguments, **options)
         if self.novelty is None:  # Amounts have no distant routes to keep in use.
             self.novelty = 0.0 if self.policy.spec.amounts else NOVELTY
-        self.visits = Novelty(self.novelty)
+        self.visits, self.loss_scale = Novelty(self.novelty), LossScale()
         if not isinstance(self.sampler, GymSampler) or self.shift is not None:
             if self.group not in (1, GROUP):
                 warnings.warn(
@@ -264,8 +267,9 @@ class PPO(GrowingBatches):
     def _learn_from_part(self, count: int, episodes: Episodes) -> None:
         credit = assign_credit(self, episodes)
         self._fit_critic(credit)
-        credit = self._balanced(credit)
+        credit = _less_shared(credit)
         self.update([decisions_of(credit, self.objective(count))])
+        self._balance(credit)
 
     def _fit_critic(self, credit: Credit) -> None:
         if isinstance(self.baseline, Critic) and isinstance(credit, StepCredit):
@@ -273,13 +277,10 @@ class PPO(GrowingBatches):
             self.baseline.minibatches = self.minibatches or _minibatches(len(credit.trace))
         fit_baseline(self, credit, self.epochs)
 
-    def _balanced(self, credit: Credit) -> Credit:
-        """The credit less the noise that a group shares. Its sizes set each lambda's unit."""
-        if not isinstance(credit, StepCredit):
-            return credit
-        advantage = less_shared(credit.trace, credit.advantage)
-        self.lagrangian.balance(advantage, self.averaging_rate)
-        return replace(credit, advantage=advantage)
+    def _balance(self, credit: Credit) -> None:
+        """Measure each lambda's unit. Before the update, a rare loss would cut its own price."""
+        if isinstance(credit, StepCredit):
+            self.lagrangian.balance(credit.advantage, self.averaging_rate)
 
     def _fitting_epochs(self) -> int:
         """A small budget makes few batches, so each is used for longer."""
@@ -307,18 +308,15 @@ class PPO(GrowingBatches):
         return _minibatches(sum(len(chunk.advantage) for chunk in chunks))
 
 
+def _less_shared(credit: Credit) -> Credit:
+    if not isinstance(credit, StepCredit):
+        return credit
+    return replace(credit, advantage=less_shared(credit.trace, credit.advantage))
+
+
 def _minibatches(own_steps: int) -> int:
     steps = ranks.largest(own_steps) * ranks.size()
     return min(max(round(steps / MINIBATCH_STEPS), 1), MOST_MINIBATCHES)
-
-
-def _size(chunks: list[Decisions]) -> float:
-    """The root mean square of the advantages. Dividing by it makes a burst of cost harmless."""
-    if not isinstance(chunks[0], StepDecisions):
-        return 1.0
-    own = [(x.advantage.double().square().sum().item(), len(x.advantage)) for x in chunks]
-    squares, count = ranks.total(np.sum(own, axis=0))
-    return math.sqrt(squares * count) or 1.0
 
 
 def _optional(key: str, count: int | None) -> int | None:

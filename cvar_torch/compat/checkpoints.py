@@ -26,6 +26,7 @@ _MOVED_IN_3 = {
     "learner.critic.lagging.": "critic.target.",
     "learner.": "",
 }
+_NEW_IN_4 = (".cost_noise_", ".earlier_", "loss_scale.size_")
 
 
 def migrated(state: State, trainer: Any) -> State:
@@ -38,9 +39,10 @@ def migrated(state: State, trainer: Any) -> State:
 
 
 def _from_3(state: State, trainer: Any) -> State:
-    """Each limit gains two running values, which are as at the trainer's start."""
+    """The new running values are as at the start of the saved attempt."""
+    trainer.take_up(*state["attempt"])
     fresh = trainer.state_dict()["algorithm"]
-    new = {key: x for key, x in fresh.items() if key.endswith((".cost_noise_", ".earlier_"))}
+    new = {key: x for key, x in fresh.items() if key.endswith(_NEW_IN_4)}
     controller = state["controller"]
     if (trials := controller["trials"]) is not None:
         fork, best = trials["fork"], trials["best"]

@@ -106,6 +106,7 @@ def test_a_saved_or_exported_policy_keeps_its_switch(kind, tmp_path):
     [
         (lambda a, t: 5 * (a > 0) + a + 0 * t, True),
         (lambda a, t: 5 * (a > 0) + 4 * (6 - a) * t, True),  # A backlog that piles up.
+        (lambda a, t: 5 * (a == 0) + a + 0 * t, True),  # Stopping costs something.
         (lambda a, t: 0.1 * (a > 0) + a + 0 * t, False),
         (lambda a, t: (a - 3) ** 2 + t, False),
         (lambda a, t: np.sqrt(a) + t, False),

@@ -1,4 +1,4 @@
-"""Finding out whether acting at all has a cost of its own, which calls for a switch."""
+"""Finding out whether acting at all, or resting, has a cost of its own, which calls for a switch."""
 
 from collections.abc import Callable
 
@@ -46,7 +46,7 @@ def has_fixed_cost(spec: Spec, step_costs: Callable[[Floats], Floats], usual: fl
     steps = min(map(len, costs))
     jump, curvature = -np.diff([each[:steps] for each in costs], n=2, axis=0)
     least = max(CLEAR * np.median(abs(curvature)), MATERIAL * abs(usual))
-    return bool(steps and np.median(jump) > least)
+    return bool(steps and abs(np.median(jump)) > least)
 
 
 def in_batches(spec: Spec) -> tuple[ActionScale | None, ...]:
