@@ -28,6 +28,11 @@ def _single_episodes(self: PPO, *arguments: Any, start: Any = PPO.start, **optio
     start(self, *arguments, **options)
 
 
+def _whole_margins(self: Aimed, block: Any, margins: list[float]) -> None:
+    for place, margin in enumerate(margins):
+        self.aim(place, (margin + self.offsets[place]) / 2)
+
+
 _PATCHES = {
     "switch": (PPO, "learns_switch", False),
     "pairs": (PPO, "start", _single_episodes),
@@ -39,6 +44,7 @@ _PATCHES = {
     "unit": (Lagrangian, "balance", _giving(None)),
     "warm_up": (WarmUp, "urgency", _giving(1.0)),
     "reluctance": (constraint, "RELUCTANCE", 1.0),
+    "aim": (Aimed, "aim_while_steering", _whole_margins),
     "normalising": (LossScale, "of", _giving(1.0)),
     "wide_clip": (StepDecisions, "typical", torch.tensor(math.inf)),
     "forgetting": (PPO, "forgets", _giving(False)),

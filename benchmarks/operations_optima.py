@@ -3,7 +3,7 @@
     python -m benchmarks.operations_optima
 
 To fit the solver, the tables leave out orders that would pile up stock or plan a backlog, and
-lump the rarest demands. `benchmarks.operations --ample` trains for the comparison.
+lump the rarest demands. `benchmarks.suite --ample` trains for the comparison.
 """
 
 from itertools import product
