@@ -6,7 +6,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from runs import Bet
+from user_toys import Stake
 
 from cvar_torch import Budget
 from cvar_torch.algorithms import PPO
@@ -20,7 +20,7 @@ from cvar_torch.training.trainer import Settings, Trainer
 @pytest.fixture
 def trainer():
     settings = Settings(PPO(20, epochs=1), budget=Budget(episodes=20_000))
-    return Trainer(make_sampler(Bet()), Risk(0.8, 10.0), settings)
+    return Trainer(make_sampler(Stake()), Risk(0.8, 10.0), settings)
 
 
 def moving(earlier, now, aim=10.0):

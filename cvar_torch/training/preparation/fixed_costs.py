@@ -1,4 +1,4 @@
-"""Finding out whether acting at all, or resting, has a cost of its own, which calls for a switch."""
+"""Finding out whether acting at all, or resting, has a fixed cost, which calls for a switch."""
 
 from collections.abc import Callable
 
