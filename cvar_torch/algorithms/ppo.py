@@ -252,7 +252,7 @@ class PPO(GrowingBatches):
 
     def _collect(self, count: int) -> Experience:
         """Run the policy. While long episodes run, it learns from each part of them."""
-        self._updates = 0
+        self._updates, self.lagrangian.warm = 0, self.steering.warm
         if not isinstance(self.sampler, StepSampler):
             return collect(self, count)
         self.epochs = self._fitting_epochs() if self._fits_epochs else self.epochs

@@ -57,6 +57,8 @@ class Lagrangian(Stateful):
 
     episodes = math.inf
     """How many training may take in all."""
+    warm = False
+    """Whether the policy began as a good one. lambda then has no distance to make up."""
 
     def __init__(
         self,
@@ -142,7 +144,7 @@ class Lagrangian(Stateful):
         warm_up = self.remedies.warm_up
         for constraint in self.constraints:
             if constraint.balanced:
-                ticks = min(self.clock.stride, LONGEST_STRIDE)
+                ticks = 1 if self.warm else min(self.clock.stride, LONGEST_STRIDE)
                 constraint.earlier += (constraint.cvar.psi - constraint.earlier) * ticks / LAG
                 slowing = ticks * (warm_up.urgency(constraint) if warm_up else 1.0)
             else:
