@@ -16,8 +16,7 @@ import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
-from benchmarks.suite import JUDGING_STEPS, Case, cases
-from cvar_torch import GymEnvironment, evaluate_policy
+from benchmarks.suite import Case, cases, judged
 
 COPIES, ROLLOUT = 8, 2048
 
@@ -51,11 +50,8 @@ def row(name: str, case: Case, price: float, seed: int) -> str:
     def act(observation: Any) -> Any:
         return own(model.predict(copies.normalize_obs(observation), deterministic=True)[0])
 
-    env = GymEnvironment(factory=case.make, vector="sync")
-    episodes = int(JUDGING_STEPS / (evaluate_policy(case.rule, env, episodes=2).steps / 2) / 3)
-    seen = evaluate_policy(act, env, case.alpha, case.limit, episodes=episodes, seed=1000)
-    risk = seen.cvar / case.limit
-    return f"| `{name}` | {price:g} | {seen.expected_cost:.4g} | {risk:.2f} | {seconds:.0f} |"
+    cost, cvar = judged(act, case)
+    return f"| `{name}` | {price:g} | {cost:.4g} | {cvar / case.limit:.2f} | {seconds:.0f} |"
 
 
 def main() -> None:

@@ -140,9 +140,15 @@ def run(name: str, seed: int | None, from_rule: bool, times: float, without: str
             subject = train_policy(env, *request, budget=budget, seed=seed, warm_start=start)
         met = subject.assessment.verdict == "met"
     seconds = time.process_time() - began
-    length = evaluate_policy(case.rule, env, episodes=2).steps / 2
-    seen = evaluate_policy(subject, env, *request, episodes=int(JUDGING_STEPS / length), seed=1000)
-    return Run(seen.expected_cost, seen.cvar, met, seconds)
+    return Run(*judged(subject, case), met, seconds)
+
+
+def judged(subject: Any, case: Case) -> tuple[float, float]:
+    """E[G] and CVaR of a policy or a rule, on separate episodes."""
+    env = GymEnvironment(factory=case.make, vector="sync")
+    episodes = int(JUDGING_STEPS / (evaluate_policy(case.rule, env, episodes=2).steps / 2))
+    seen = evaluate_policy(subject, env, case.alpha, case.limit, episodes=episodes, seed=1000)
+    return seen.expected_cost, seen.cvar
 
 
 def gap(rule: Run, runs: list[Run]) -> float:

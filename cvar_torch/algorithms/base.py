@@ -198,6 +198,7 @@ class Algorithm(ReleasedAlgorithm, Stateful):
         length = self.lagrangian.scales.length
         self.clock.stride = self.clock.due(steering.used)
         self.lagrangian.episodes = steering.total_steps(length) / length
+        self.lagrangian.warm = steering.warm
         for constraint, target in zip(self.constraints, steering.targets, strict=True):
             constraint.follow(target)
             if shift is not None and shift.column == constraint.limit.column:

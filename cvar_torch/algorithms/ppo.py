@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -111,10 +112,7 @@ class PPO(GrowingBatches):
         batch = self._collect(self.batch_size(most_episodes))
         self.step_var(batch.outcomes)
         credit = assign_credit(self, batch.first, exploring_starts(self, batch))
-        self._fit_critic(credit)
-        credit = _less_shared(credit)
-        entropy, norm = self.update(list(priced(self, batch, credit)))
-        self._balance(credit)
+        entropy, norm = self._learn(credit, partial(priced, self, batch))
         v, variance = self.step_cvar(batch.outcomes)
         self.step_multipliers(batch.outcomes)
         self.visits.note(any(each.violation > each.scales.spread for each in self.constraints))
@@ -252,7 +250,7 @@ class PPO(GrowingBatches):
 
     def _collect(self, count: int) -> Experience:
         """Run the policy. While long episodes run, it learns from each part of them."""
-        self._updates, self.lagrangian.warm = 0, self.steering.warm
+        self._updates = 0
         if not isinstance(self.sampler, StepSampler):
             return collect(self, count)
         self.epochs = self._fitting_epochs() if self._fits_epochs else self.epochs
@@ -266,21 +264,25 @@ class PPO(GrowingBatches):
 
     def _learn_from_part(self, count: int, episodes: Episodes) -> None:
         credit = assign_credit(self, episodes)
+        self._learn(credit, lambda credit: [decisions_of(credit, self.objective(count))])
+
+    def _learn(
+        self, credit: Credit, price: Callable[[Credit], Iterable[Decisions]]
+    ) -> tuple[float, float]:
+        """Update the critic, the policy and lambda's unit. Returns what `update` does."""
         self._fit_critic(credit)
-        credit = _less_shared(credit)
-        self.update([decisions_of(credit, self.objective(count))])
-        self._balance(credit)
+        if isinstance(credit, StepCredit):
+            credit = replace(credit, advantage=less_shared(credit.trace, credit.advantage))
+        figures = self.update(list(price(credit)))
+        if isinstance(credit, StepCredit):  # Before the update, a rare loss would cut its price.
+            self.lagrangian.balance(credit.advantage, self.averaging_rate)
+        return figures
 
     def _fit_critic(self, credit: Credit) -> None:
         if isinstance(self.baseline, Critic) and isinstance(credit, StepCredit):
             self.baseline.slowing = 1 - (1 - LAST_CRITIC_STEP) * self.clock.progress
             self.baseline.minibatches = self.minibatches or _minibatches(len(credit.trace))
         fit_baseline(self, credit, self.epochs)
-
-    def _balance(self, credit: Credit) -> None:
-        """Measure each lambda's unit. Before the update, a rare loss would cut its own price."""
-        if isinstance(credit, StepCredit):
-            self.lagrangian.balance(credit.advantage, self.averaging_rate)
 
     def _fitting_epochs(self) -> int:
         """A small budget makes few batches, so each is used for longer."""
@@ -306,12 +308,6 @@ class PPO(GrowingBatches):
         if not isinstance(chunks[0], StepDecisions):
             return TABLE_MINIBATCHES
         return _minibatches(sum(len(chunk.advantage) for chunk in chunks))
-
-
-def _less_shared(credit: Credit) -> Credit:
-    if not isinstance(credit, StepCredit):
-        return credit
-    return replace(credit, advantage=less_shared(credit.trace, credit.advantage))
 
 
 def _minibatches(own_steps: int) -> int:

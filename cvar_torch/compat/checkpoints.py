@@ -1,11 +1,13 @@
 """A trainer's state of an earlier format, brought up to the present one."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 FORMAT = 4
 
 State = dict[str, Any]
+Conversion = Callable[[State], State]
 
 _RENAMED = {
     "aim_": "by_limit.0.aim_",
@@ -43,13 +45,7 @@ def _from_3(state: State, trainer: Any) -> State:
     trainer.take_up(*state["attempt"])
     fresh = trainer.state_dict()["algorithm"]
     new = {key: x for key, x in fresh.items() if key.endswith(_NEW_IN_4)}
-    controller = state["controller"]
-    if (trials := controller["trials"]) is not None:
-        fork, best = trials["fork"], trials["best"]
-        best = best and [new | best[0], *best[1:]]
-        controller = controller | {"trials": trials | {"fork": fork and new | fork, "best": best}}
-    algorithm = new | state["algorithm"]
-    return state | {"format": FORMAT, "algorithm": algorithm, "controller": controller}
+    return _converted(state, lambda old: new | old, lambda old: old)
 
 
 def _from_2(state: State, trainer: Any) -> State:
@@ -74,6 +70,11 @@ def _from_2(state: State, trainer: Any) -> State:
         rest = {name: value for name, value in old.items() if name != "iterations"}
         return rest | {"terms": old["iterations"], "pool": []}
 
+    return fresh | _converted(state, algorithm, block) | {"attempt": [*fresh["attempt"][:3], 0.0]}
+
+
+def _converted(state: State, algorithm: Conversion, block: Conversion) -> State:
+    """Convert every algorithm's and block's state, those of the search's trials too."""
     controller = state["controller"]
     if (trials := controller["trials"]) is not None:
         fork, best = trials["fork"], trials["best"]
@@ -85,7 +86,7 @@ def _from_2(state: State, trainer: Any) -> State:
         "snapshots": [[block(old), policy] for old, policy in controller["snapshots"]],
     }
     own = {"format": FORMAT, "algorithm": algorithm(state["algorithm"]), "controller": controller}
-    return fresh | state | own | {"attempt": [*fresh["attempt"][:3], 0.0]}
+    return state | own
 
 
 def _from_1(state: State, limited: bool) -> State:

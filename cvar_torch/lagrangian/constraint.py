@@ -12,6 +12,8 @@ from cvar_torch.risk.state import Scalar, Stateful
 
 RELUCTANCE = 0.1
 """lambda's unit follows at this share of its rate what may be lambda's own doing."""
+LAG = 14
+"""`Constraint.earlier` is about this many ticks behind."""
 
 
 class Modules(NamedTuple):
@@ -120,6 +122,10 @@ class Constraint(Stateful):
             v, variance = self.limit.at(outcomes, self.var.xi)
         self.cvar.step(v, step_size)
         self.error = math.sqrt(variance / outcomes.count)
+
+    def step_earlier(self, ticks: int) -> None:
+        """Move `earlier` after psi."""
+        self.earlier += (self.cvar.psi - self.earlier) * ticks / LAG
 
     def step_scales(self, outcomes: Outcomes, rate: float, small_batches: bool) -> None:
         """Follow the size of the cost, and of a violation."""

@@ -23,10 +23,10 @@ from cvar_torch.schedules import Clock
 
 LONGEST_STRIDE = 8
 """Where a batch takes many ticks of the clock, a measured lambda moves by up to so many."""
-LAG = 14
-"""`Constraint.earlier` is about this many ticks behind."""
-BLENDED_TAIL, MOST_BLENDED = 200, 0.15
-"""With n tail episodes in all of training, 200 / (200 + n) of a charge goes by the mean cost."""
+FIRST_BLEND = 0.6
+"""This share of a charge goes by the mean cost at first. It fades, since it is biased."""
+BLENDED_TAIL = 200
+"""With n tail episodes in all of training, that share is at most 200 / (200 + n)."""
 
 
 class Objective(NamedTuple):
@@ -102,7 +102,8 @@ class Lagrangian(Stateful):
         """What steps are charged. They use the forecast, if an algorithm keeps it up."""
         payoffs, remainder = [c.payoff for c in self.tracked], self.forecast.remainder
         tail = self.episodes / max(constraint.rarity for constraint in self.tracked)
-        return Charges(payoffs, remainder, min(1 / (1 + tail / BLENDED_TAIL), MOST_BLENDED))
+        blend = min(FIRST_BLEND * (1 - self.clock.progress) ** 2, 1 / (1 + tail / BLENDED_TAIL))
+        return Charges(payoffs, remainder, blend)
 
     def stall_charges(self) -> Floats:
         """What an episode that reaches the step cap is charged besides, on G and each payoff."""
@@ -145,7 +146,7 @@ class Lagrangian(Stateful):
         for constraint in self.constraints:
             if constraint.balanced:
                 ticks = 1 if self.warm else min(self.clock.stride, LONGEST_STRIDE)
-                constraint.earlier += (constraint.cvar.psi - constraint.earlier) * ticks / LAG
+                constraint.step_earlier(ticks)
                 slowing = ticks * (warm_up.urgency(constraint) if warm_up else 1.0)
             else:
                 slowing = max(

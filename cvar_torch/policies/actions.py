@@ -153,7 +153,7 @@ class BoxActions(Actions):
                 f"The policy must return a distribution of shape [n, {self.width}], like a Normal."
             )
         if sharpness is not None and isinstance(output, Normal):
-            output = HeldNormal(output.loc, output.scale * (1 - sharpness))
+            output = _narrowed(output, 1 - sharpness)
         elif self.never_draws(sharpness):
             output = HeldNormal(output.mean, torch.zeros_like(output.mean))
         return Independent(output, 1, validate_args=False)
@@ -197,6 +197,14 @@ class HeldNormal(Normal):
     def expand(self, batch_shape: Any, _instance: Any = None) -> Normal:
         """A plain Normal of a larger shape."""
         return Normal(self.loc.expand(batch_shape), self.scale, validate_args=False)
+
+
+def _narrowed(normal: Normal, share: Tensor) -> HeldNormal:
+    """With a share of its spread. The score grows as that falls, so the barrier must too."""
+    narrow = HeldNormal(normal.loc, normal.scale * share)
+    if isinstance(normal, HeldNormal) and normal.barrier is not None:
+        narrow.barrier = normal.barrier / share
+    return narrow
 
 
 class _Normalised(Categorical):

@@ -67,7 +67,24 @@ def test_the_margin_is_that_of_a_tail_shrunk_to_the_limit(trainer, mean, cvar, o
     block = SimpleNamespace(each=lambda _: [(SimpleNamespace(risk=cvar), constraint)])
     for _ in range(30):
         trainer.course.aim_while_steering(block, [1.0])
+    trainer.course.phase = "steer"
     assert trainer.course.target(0).aim == pytest.approx(10 - offset)
+
+
+@pytest.mark.parametrize(("progress", "aim"), [(0, 10), (0.3, 9.5), (0.6, 8), (1, 8)])
+def test_the_aim_moves_inside_as_the_run_goes_on(trainer, progress, aim):
+    clock, trainer.course.offsets = trainer.algorithm.clock, [2.0]
+    clock.time = round(progress * clock.duration)
+    assert trainer.course.target(0).aim == pytest.approx(aim)
+
+
+@pytest.mark.parametrize(
+    ("progress", "episodes", "blend"), [(0, 100, 0.6), (0.5, 100, 0.15), (1, 100, 0), (0, 9e3, 0.1)]
+)
+def test_the_charge_on_the_mean_fades_with_time_and_data(trainer, progress, episodes, blend):
+    lagrangian = trainer.algorithm.lagrangian
+    lagrangian.clock.time, lagrangian.episodes = progress * lagrangian.clock.duration, episodes
+    assert lagrangian.charges().blend == pytest.approx(blend)
 
 
 @pytest.mark.parametrize(("loss", "weight"), [(0.1, 0.1), (3.0, 3.0), (1e6, MOST_WEIGHT)])

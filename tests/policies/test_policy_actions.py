@@ -101,3 +101,13 @@ def test_a_bounded_gaussian_can_always_come_back():
     (barrier(distribution) + distribution.entropy()).sum().backward()
     assert policy.network.mean.head.bias.grad.item() == -1
     assert policy.network.spread.grad.item() == pytest.approx(-5)
+
+
+@pytest.mark.parametrize("sharpness", [0.5, 0.9])
+def test_a_narrowed_gaussian_keeps_its_barrier_in_step_with_its_score(sharpness):
+    policy = Policy(Spec(Box(-1, 1, (1,)), Box(0, 1, (1,))))
+    policy.sharpen(sharpness)
+    with torch.no_grad():
+        policy.network.mean.head.bias.fill_(30.0)
+    barrier(policy(torch.zeros(1, 1), torch.zeros(1), torch.zeros(1))).sum().backward()
+    assert policy.network.mean.head.bias.grad.item() == pytest.approx(-1 / (1 - sharpness))

@@ -9,6 +9,9 @@ from cvar_torch.training.budget import Spending
 from cvar_torch.training.courses.selected import Selected
 from cvar_torch.training.selection.evaluation import Candidate
 
+FULL_MARGIN_FROM = 0.6
+"""The aim moves inside over this share of a run. An early policy's margin is far too wide."""
+
 
 class Aimed(Selected):
     """Its last policy has its margin, so a budget too small for selection can do without."""
@@ -16,6 +19,9 @@ class Aimed(Selected):
     def target(self, place: int) -> Target:
         """The statistic is at least xi, so above the aim no lambda could bring it there."""
         target, limit = super().target(place), self.constraints[place].limit
+        if self.exploring:
+            due = min(self.algorithm.clock.progress / FULL_MARGIN_FROM, 1.0) ** 2
+            target = target._replace(aim=target.aim + (1 - due) * self.offsets[place])
         grid = self.algorithm.sampler.grid(limit.column)
         if grid and 0 <= target.aim < target.high <= limit.bound:
             return target._replace(high=target.aim // grid * grid)
