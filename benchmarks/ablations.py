@@ -14,10 +14,10 @@ from cvar_torch.algorithms.average import IterateAverage
 from cvar_torch.algorithms.decisions import StepDecisions
 from cvar_torch.algorithms.loss_scale import LossScale
 from cvar_torch.baselines import critic
-from cvar_torch.lagrangian import Lagrangian, constraint, lagrangian
+from cvar_torch.lagrangian import Lagrangian, constraint
 from cvar_torch.lagrangian.forecast import Forecast
 from cvar_torch.lagrangian.remedies import WarmUp
-from cvar_torch.training.courses import Aimed, Course, Selected, aimed
+from cvar_torch.training.courses import Aimed, Course, aimed
 from cvar_torch.training.preparation.action_scales import RangeSearch
 
 
@@ -41,7 +41,6 @@ _PATCHES = {
     "pairs": (PPO, "start", _single_episodes),
     "mirroring": (PPO, "mirrors", _giving(False)),
     "forecast": (Forecast, "remainder", None),
-    "blend": (lagrangian, "FIRST_BLEND", 0.0),
     "discount": (ppo, "HORIZON", math.inf),
     "fading": (critic, "noise", lambda trace, errors: 1 + 0 * errors),
     "unit": (Lagrangian, "balance", _giving(None)),
@@ -57,7 +56,6 @@ _PATCHES = {
     "entropy": (Lagrangian, "temperature", _giving(0.0)),
     "novelty": (ppo, "NOVELTY", 0.0),
     "restarts": (Course, "next_attempt", _giving(None)),
-    "last_narrowing": (Aimed, "nominees", Selected.nominees),
     "averaging": (IterateAverage, "write_to", _giving(None)),
     "overtime": (Course, "outside", False),
     "smoothing": (Lagrangian, "_wanted", 0.0),

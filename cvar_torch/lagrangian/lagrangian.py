@@ -23,10 +23,6 @@ from cvar_torch.schedules import Clock
 
 LONGEST_STRIDE = 8
 """Where a batch takes many ticks of the clock, a measured lambda moves by up to so many."""
-FIRST_BLEND = 0.6
-"""This share of a charge goes by the mean cost at first. It fades, since it is biased."""
-BLENDED_TAIL = 200
-"""With n tail episodes in all of training, that share is at most 200 / (200 + n)."""
 
 
 class Objective(NamedTuple):
@@ -55,8 +51,6 @@ class Lagrangian(Stateful):
     After each batch, call `step_var`, `step_cvar` and `step_lambda`.
     """
 
-    episodes = math.inf
-    """How many training may take in all."""
     warm = False
     """Whether the policy began as a good one. lambda then has no distance to make up."""
 
@@ -100,10 +94,7 @@ class Lagrangian(Stateful):
 
     def charges(self) -> Charges:
         """What steps are charged. They use the forecast, if an algorithm keeps it up."""
-        payoffs, remainder = [c.payoff for c in self.tracked], self.forecast.remainder
-        tail = self.episodes / max(constraint.rarity for constraint in self.tracked)
-        blend = min(FIRST_BLEND * (1 - self.clock.progress) ** 2, 1 / (1 + tail / BLENDED_TAIL))
-        return Charges(payoffs, remainder, blend)
+        return Charges([each.payoff for each in self.tracked], self.forecast.remainder)
 
     def stall_charges(self) -> Floats:
         """What an episode that reaches the step cap is charged besides, on G and each payoff."""

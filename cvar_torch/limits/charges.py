@@ -46,11 +46,6 @@ class Charges:
 
     payoffs: Sequence[Payoff]
     remainder: Remainder | None = None
-    blend: float = 0.0
-    """This share of the charge goes by an average episode's chance of the tail, not its own.
-
-    All episodes then tell of the risk. The noise falls, but the gradient leans to that of E[C].
-    """
 
     def of_steps(
         self, costs: Floats, spent: Floats, step: Indices, last: NDArray[np.bool_]
@@ -91,14 +86,4 @@ class Charges:
         width = LOGISTIC_WIDTH * deviation
         over = (total - knot) / np.where(width > 0, width, 1.0)
         smooth = slope * (knot + width * np.logaddexp(0, over)) + jump * expit(over)
-        own = np.where(width > 0, smooth, payoff(total))
-        return (1 - self.blend) * own + self.blend * self._usual_slope(payoff) * total
-
-    def _usual_slope(self, payoff: Payoff) -> float:
-        """What a unit of cost adds to the expected payoff at the start of an episode."""
-        (mean,), (deviation,) = self._left(np.zeros(1), 1 + payoff.column)
-        if deviation == 0:
-            return float(payoff.slope * (mean >= payoff.knot))
-        width = LOGISTIC_WIDTH * deviation
-        chance = expit((mean - payoff.knot) / width)
-        return float(payoff.slope * chance + payoff.jump * chance * (1 - chance) / width)
+        return np.where(width > 0, smooth, payoff(total))

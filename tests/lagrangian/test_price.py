@@ -78,15 +78,6 @@ def test_the_aim_moves_inside_as_the_run_goes_on(trainer, progress, aim):
     assert trainer.course.target(0).aim == pytest.approx(aim)
 
 
-@pytest.mark.parametrize(
-    ("progress", "episodes", "blend"), [(0, 100, 0.6), (0.5, 100, 0.15), (1, 100, 0), (0, 9e3, 0.1)]
-)
-def test_the_charge_on_the_mean_fades_with_time_and_data(trainer, progress, episodes, blend):
-    lagrangian = trainer.algorithm.lagrangian
-    lagrangian.clock.time, lagrangian.episodes = progress * lagrangian.clock.duration, episodes
-    assert lagrangian.charges().blend == pytest.approx(blend)
-
-
 @pytest.mark.parametrize(("loss", "weight"), [(0.1, 0.1), (3.0, 3.0), (1e6, MOST_WEIGHT)])
 def test_a_batch_with_a_rare_loss_counts_for_more_up_to_a_bound(loss, weight):
     def weight_of(size):

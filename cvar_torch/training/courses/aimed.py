@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 
 from cvar_torch.lagrangian import Target
-from cvar_torch.policies.weights import sharpened
 from cvar_torch.training.blocks import Block
 from cvar_torch.training.budget import Spending
 from cvar_torch.training.courses.selected import Selected
-from cvar_torch.training.selection.evaluation import Candidate
 
 FULL_MARGIN_FROM = 0.6
 """The aim moves inside over this share of a run. An early policy's margin is far too wide."""
@@ -26,13 +24,6 @@ class Aimed(Selected):
         if grid and 0 <= target.aim < target.high <= limit.bound:
             return target._replace(high=target.aim // grid * grid)
         return target
-
-    def nominees(self) -> list[Candidate]:
-        """Noise that was there only to be learned from is narrowed further."""
-        if not self.algorithm.narrows():
-            return super().nominees()
-        amount = self.algorithm.sharpnesses()[0]
-        return [x._replace(state=sharpened(x.state, amount)) for x in super().nominees()]
 
     def aim_while_converging(self, margins: Sequence[float], spending: Spending) -> None:
         """As while steering."""

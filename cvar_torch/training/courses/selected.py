@@ -115,7 +115,7 @@ class Selected(Course):
             final = 0.0 if start is None else FINAL_SHARE * episodes
             found = Selector(judge, episodes - final).choose(self._candidates())
             return final_choice(judge, [found], start, final)
-        nominees = self._candidates()[:MOST_UNMEASURED] if self.deterministic else self.nominees()
+        nominees = self._candidates()[:MOST_UNMEASURED] if self.deterministic else self._nominees()
         shares = RIVAL_SHARE * min(len(nominees) + (start is not None), MOST_SHARES)
         # With a mere handful for selection, the verdict has none to spare.
         return final_choice(judge, nominees, start, 0 if episodes else shares * judge.sizes.verdict)
@@ -154,7 +154,7 @@ class Selected(Course):
         listed = self.snapshots.candidates(self.block, sharpen=not self.deterministic)
         return list(map(self._returned, listed))
 
-    def nominees(self) -> list[Candidate]:
+    def _nominees(self) -> list[Candidate]:
         """The snapshots to choose among, where there are no episodes for selection."""
         if 2 * self.block.duration > self.algorithm.block or not self.snapshots.kept:
             if not self.block.episodes:
