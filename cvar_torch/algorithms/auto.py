@@ -29,6 +29,8 @@ FEW_STEPS = 40_000
 AFFORDABLE_STEPS, AFFORDABLE_BOX_STEPS = 500_000, 2_000_000
 """Beyond these, for discrete and `Box` actions, replay's updates would take too long."""
 PERSISTENT, LONG_EPISODE = 0.75, 200
+FEW_EPISODES = 500
+"""A budget of fewer episodes of full length gives PPO too few batches, however noisy they are."""
 
 
 class Evidence(NamedTuple):
@@ -75,7 +77,8 @@ def _mechanical(problem: Problem, evidence: Evidence) -> bool:
         return False
     # Convolutions make its many updates dear, and PPO learns choices from a memory better.
     suits = spec.pixels is None and (spec.continuous or not problem.remembers)
-    suits = suits and not any(ranks.gather(sampler.noisy_steps))
+    few = (evidence.steps or 0) < FEW_EPISODES * (spec.horizon or 0)
+    suits = suits and (few or not any(ranks.gather(sampler.noisy_steps)))
     return suits and _replayable(problem, evidence) and evidence.persistence() > PERSISTENT
 
 
@@ -84,7 +87,7 @@ PREFERENCES = (
     Preference(ModelBased, "observations and actions are Discrete, so a model can be counted"),
     Preference(MiniBatch, "episodes are cheap here", _cheap),
     Preference(Replay, "the steps are few, so each should be stored and used again", _few),
-    Preference(Replay, "long episodes change slowly and without noise", _mechanical),
+    Preference(Replay, "long episodes change slowly, and are few or free of noise", _mechanical),
     Preference(PPO, "the steps are dear, so each batch should give several updates"),
 )
 

@@ -54,8 +54,8 @@ def test_few_dear_steps_go_to_replay_cvar_if_it_supports_the_rest():
 
 
 class Gusty(gymnasium.Wrapper):
-    def __init__(self):
-        super().__init__(gymnasium.make("Pendulum-v1"))
+    def __init__(self, steps=200):
+        super().__init__(gymnasium.make("Pendulum-v1", max_episode_steps=steps))
 
     def step(self, action):
         return self.env.step(action + 0.1 * self.np_random.standard_normal(dtype="float32"))
@@ -66,12 +66,13 @@ class Gusty(gymnasium.Wrapper):
     [
         ("Pendulum-v1", "replay_cvar"),
         (Gusty, "ppo_cvar"),
+        (partial(Gusty, 400), "replay_cvar"),
         (lambda: gymnasium.make("Pendulum-v1", max_episode_steps=50), "ppo_cvar"),
         (LostSales, "ppo_cvar"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*C is taken to be G")
-def test_a_larger_budget_goes_to_replay_cvar_only_on_long_slow_episodes_without_noise(env, name):
+def test_a_larger_budget_goes_to_replay_cvar_only_on_long_slow_episodes(env, name):
     settings = Settings(Auto(), budget=Budget(steps=100_000))
     with sampler_for(env, NoRisk()) as sampler:
         assert Trainer(sampler, NoRisk(), settings).algorithm.name == name
