@@ -195,7 +195,9 @@ class Algorithm(ReleasedAlgorithm, Stateful):
     def iterate(self, steering: Steering, most_episodes: float = math.inf) -> Step:
         """One `step` under the loop's steering."""
         self.steering, self.extra_episodes, shift = steering, [], self.shift
+        length = self.lagrangian.scales.length
         self.clock.stride = self.clock.due(steering.used)
+        self.lagrangian.episodes = steering.total_steps(length) / length
         self.lagrangian.warm = steering.warm
         for constraint, target in zip(self.constraints, steering.targets, strict=True):
             constraint.follow(target)

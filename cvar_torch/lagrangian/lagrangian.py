@@ -51,6 +51,8 @@ class Lagrangian(Stateful):
     After each batch, call `step_var`, `step_cvar` and `step_lambda`.
     """
 
+    episodes = math.inf
+    """How many training may take in all."""
     warm = False
     """Whether the policy began as a good one. lambda then has no distance to make up."""
 

@@ -86,3 +86,10 @@ def test_a_batch_with_a_rare_loss_counts_for_more_up_to_a_bound(loss, weight):
     scale = LossScale()
     assert weight_of(1.0) == pytest.approx(1.0)
     assert weight_of(loss) == pytest.approx(weight)
+
+
+def test_the_lagrangian_knows_how_many_episodes_training_may_take(trainer):
+    algorithm = trainer.algorithm
+    length = algorithm.lagrangian.scales.length
+    trainer.iterate()
+    assert algorithm.lagrangian.episodes == algorithm.steering.total_steps(length) / length < 20_000
