@@ -1,4 +1,4 @@
-"""The course where steps are dear: lambda aims inside the limits throughout."""
+"""The course where steps are dear: lambda aims inside the limits while the policy learns."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,10 @@ class Aimed(Selected):
     """Its last policy has its margin, so a budget too small for selection can do without."""
 
     def target(self, place: int) -> Target:
-        """The statistic is at least xi, so above the aim no lambda could bring it there."""
+        """Only part of the margin early on, and xi no higher than the aim.
+
+        The statistic is at least xi, so above the aim no lambda could bring it there.
+        """
         target, limit = super().target(place), self.constraints[place].limit
         if self.exploring:
             due = min(self.algorithm.clock.progress / FULL_MARGIN_FROM, 1.0) ** 2
